@@ -1,0 +1,21 @@
+# See docs/installation.md.
+#   make setup [ROUTE=packages|source] [PYTHON=python3.12]
+#   make run [RANKS=4]
+
+.PHONY: setup run lint test
+
+setup:
+	@bash scripts/setup.sh $(ROUTE)
+
+run: setup
+	bash scripts/launch.sh .venv/bin/python -m mgsim input/soliton_3d.toml --overwrite
+
+lint: setup
+	.venv/bin/ruff check .
+	.venv/bin/ruff format --check .
+	.venv/bin/mypy
+	.venv/bin/lint-imports
+
+# The tests start mpirun, and must find the one that the libraries were built for.
+test: lint
+	PATH="$$PWD/.venv/bin:$$PATH" .venv/bin/python -m pytest -n 2

@@ -1,0 +1,1 @@
+"""The input: its types, and how it is read and validated."""

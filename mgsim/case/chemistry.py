@@ -1,0 +1,135 @@
+"""The `[species]` and `[reaction]` tables."""
+
+import re
+from typing import Annotated, Any, NamedTuple, Self
+
+import sympy
+from pydantic import AfterValidator, PlainValidator, ValidationInfo, model_validator
+from sympy import Expr, S
+
+from mgsim.case import values
+from mgsim.case.names import Names
+from mgsim.case.values import Constant, FilePath, Rate, Table
+from mgsim.expressions import nodes
+from mgsim.expressions.tokens import NAME
+
+ARRAY_SUFFIXES = (".npy", ".h5", ".hdf5", ".hdf")
+
+
+class ArrayFile(Table):
+    """A field stored in a NumPy or HDF5 file."""
+
+    file: FilePath
+    dataset: str | None = None
+
+
+def _initial(value: Any, info: ValidationInfo) -> Expr | ArrayFile:
+    if isinstance(value, str) and value.lower().endswith(ARRAY_SUFFIXES):
+        value = {"file": value}
+    if isinstance(value, dict):
+        return ArrayFile.model_validate(value, context=info.context)
+    return values.expression_in(Names.initial_scope)(value, info)
+
+
+def _diffusivity(value: Any, info: ValidationInfo) -> tuple[float, ...]:
+    axes = values.context(info).names.axes
+    if not isinstance(value, dict):
+        return (values.not_negative(values.number(value, info)),) * len(axes)
+    if set(value) != set(axes):
+        raise ValueError(f"give one number, or a table with exactly the axes {', '.join(axes)}")
+    return tuple(values.not_negative(values.number(value[axis], info)) for axis in axes)
+
+
+Initial = Annotated[Expr | ArrayFile, PlainValidator(_initial)]
+Diffusivity = Annotated[tuple[float, ...], PlainValidator(_diffusivity)]  # one for each axis
+
+
+class Species(Table):
+    diffusivity: Diffusivity | None = None
+    rate: Rate = S.Zero
+    source: Rate = S.Zero
+    initial: Initial | None = None
+    background: Constant = S.Zero
+
+    @property
+    def declares_background(self) -> bool:
+        return "background" in self.model_fields_set
+
+
+class Equation(NamedTuple):
+    """The stoichiometric coefficients on each side of the arrow, by species."""
+
+    reactants: dict[str, Expr]
+    products: dict[str, Expr]
+
+
+def _equation(value: Any, info: ValidationInfo) -> Equation:
+    text = str(value).replace("\N{RIGHTWARDS ARROW}", "->")
+    if re.search("<[-=]|\N{RIGHTWARDS HARPOON OVER LEFTWARDS HARPOON}", text):
+        raise ValueError("a reaction runs one way. Write two reactions, or give the net rate")
+    sides = text.split("->")
+    if not isinstance(value, str) or len(sides) != 2 or len(text) > 1000:
+        raise ValueError('needs exactly one arrow, as in "2 X + Y -> 3 X"')
+    equation = Equation(*(_side(side, info) for side in sides))
+    if not any(equation):
+        raise ValueError('names no species. Write it as in "2 X + Y -> 3 X"')
+    return equation
+
+
+def _side(text: str, info: ValidationInfo) -> dict[str, Expr]:
+    """Terms such as `X`, `2 X`, `2X` or `(1 + r) P`, joined by `+`. Nothing is `0` or blank."""
+    names = values.context(info).names
+    coefficients: dict[str, Expr] = {}
+    if text.strip() in ("", "0"):
+        return coefficients
+    for term in re.split(r"\+(?![^(]*\))", text):
+        match = re.fullmatch(rf"(.*[\s)*]|[\d.]*)({NAME})", term.strip(), re.DOTALL)
+        if match is None:
+            raise ValueError(f"'{term.strip()}' is not a term. Write each as in '2 X'")
+        name = names.check_species(match[2])
+        coefficient = values.constant(match[1].rstrip("* ") or 1, info)
+        coefficients[name] = coefficients.get(name, S.Zero) + values.not_negative(coefficient)
+    return coefficients
+
+
+def _not_negative(rate: Expr) -> Expr:
+    return values.not_negative(rate) if rate.is_number else rate
+
+
+def _positive(rate: Expr) -> Expr:
+    return values.positive(rate) if rate.is_number else rate
+
+
+class Reaction(Table):
+    equation: Annotated[Equation, PlainValidator(_equation)]
+    rate_constant: Annotated[Rate, AfterValidator(_not_negative)] | None = None
+    vmax: Annotated[Rate, AfterValidator(_not_negative)] | None = None
+    km: Annotated[Rate, AfterValidator(_positive)] | None = None
+    rate: Rate | None = None
+
+    @model_validator(mode="after")
+    def _check_law(self) -> Self:
+        given = self.model_fields_set & {"rate_constant", "vmax", "km", "rate"}
+        if given not in ({"rate_constant"}, {"vmax", "km"}, {"rate"}):
+            has = " and ".join(sorted(given)) or "no rate law"
+            raise ValueError(f"has {has}. Give rate_constant, or both vmax and km, or rate")
+        if "vmax" in given and len(self.equation.reactants) != 1:
+            raise ValueError("vmax and km need exactly one reactant. Give any other law as rate")
+        return self
+
+    @property
+    def speed(self) -> Expr:
+        """How often the reaction happens, per unit volume and time."""
+        reactants = {sympy.Symbol(name): count for name, count in self.equation.reactants.items()}
+        if self.rate is not None:
+            return self.rate
+        if self.vmax is not None:
+            # |S| removes the pole at S = -km, past which a step that overshoots would never return.
+            (substrate,) = reactants
+            return self.vmax * substrate / (self.km + nodes.Absolute(substrate))
+        return self.rate_constant * sympy.Mul(*map(sympy.Pow, reactants, reactants.values()))
+
+    def net_gain(self, species: str) -> Expr:
+        """The amount of a species that one occurrence of the reaction makes."""
+        reactants, products = self.equation
+        return products.get(species, S.Zero) - reactants.get(species, S.Zero)

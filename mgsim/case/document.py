@@ -1,0 +1,113 @@
+"""The input as plain tables: read from TOML, laid over its built-in model, and overridden."""
+
+import codecs
+import copy
+import re
+import tomllib
+from collections.abc import Iterable
+from importlib import resources
+from pathlib import Path
+from typing import Any
+
+from mgsim.errors import InputError, suggestion
+
+Document = dict[str, Any]
+
+LARGEST_FILE = 1 << 20
+_MODELS = resources.files("mgsim") / "models"
+_BYTE_ORDER_MARKS = {
+    codecs.BOM_UTF8: "utf-8-sig",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+
+
+def read_document(path: Path) -> Document:
+    """The tables of a TOML file, in any of the encodings that editors save."""
+    try:
+        with path.open("rb") as file:
+            content = file.read(LARGEST_FILE + 1)
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read: {error.strerror}. Check the path.") from None
+    if len(content) > LARGEST_FILE:
+        raise InputError(f"{path}: is larger than 1 MiB. Give the TOML file that describes a run.")
+    text = _decode(content).replace("\r\n", "\n").replace("\r", "\n")
+    text = text.replace("\N{MINUS SIGN}", "-").replace("\N{NO-BREAK SPACE}", " ")
+    try:
+        return tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        place = re.search(r"at line (\d+)", str(error))
+        line = text.split("\n")[int(place[1]) - 1].strip()[:200] if place else ""
+        raise InputError(
+            f"{path}: is not valid TOML: {error}\n    {line}\n"
+            'Put expressions and words in straight quotes ("2 * pi"), write decimals as 0.5, '
+            "and give each key once."
+        ) from None
+
+
+def _decode(content: bytes) -> str:
+    for mark, encoding in _BYTE_ORDER_MARKS.items():
+        if content.startswith(mark):
+            return content.decode(encoding, errors="replace")
+    if 0 in content[:2]:
+        return content.decode("utf-16-be" if content[0] == 0 else "utf-16-le", errors="replace")
+    try:
+        return content.decode("utf-8")
+    except UnicodeDecodeError:
+        return content.decode("cp1252", errors="replace")
+
+
+def model_names() -> list[str]:
+    """The built-in models."""
+    names = (entry.name for entry in _MODELS.iterdir())
+    return sorted(name.removesuffix(".toml") for name in names if name.endswith(".toml"))
+
+
+def resolve(document: Document, settings: Iterable[str], origin: str) -> Document:
+    """The complete input: the model's tables, under the document's, under `KEY=VALUE` settings."""
+    overrides = [_parse_setting(setting, origin) for setting in settings]
+    document = copy.deepcopy(document)
+    model = document.pop("model", None)
+    for override in overrides:
+        model = override.pop("model", model)
+    if model is not None:
+        if model not in model_names():
+            hint = suggestion(str(model), model_names())
+            raise InputError(f"{origin}: model: there is no built-in model '{model}'. {hint}")
+        text = (_MODELS / f"{model}.toml").read_text(encoding="utf-8")
+        document = _merge(tomllib.loads(text), document)
+
+    for override in overrides:
+        time = override.get("time")
+        if isinstance(time, dict) and isinstance(document.get("time"), dict):
+            # A step and a tolerance exclude each other, so setting one withdraws the other.
+            for key, rival in [("step", "tolerance"), ("tolerance", "step")]:
+                if key in time:
+                    document["time"].pop(rival, None)
+        document = _merge(document, override)
+    return document
+
+
+def _merge(under: Document, over: Document) -> Document:
+    merged = dict(under)
+    for key, value in over.items():
+        both_tables = isinstance(value, dict) and isinstance(under.get(key), dict)
+        merged[key] = _merge(under[key], value) if both_tables else value
+    return merged
+
+
+def _parse_setting(setting: str, origin: str) -> Document:
+    """`a.b=VALUE` as nested tables. A value that is not TOML is text, so it needs no quotes."""
+    key, equals, text = setting.partition("=")
+    path = [part.strip() for part in key.split(".")]
+    if not (equals and all(path) and text.strip()):
+        raise InputError(
+            f"{origin}: --set {setting}: write it as KEY=VALUE, as in --set parameters.B=30"
+        )
+    try:
+        (value,) = tomllib.loads(f"value = {text}").values()
+    except (ValueError, RecursionError):
+        value = text.strip()
+    for part in reversed(path):
+        value = {part: value}
+    return value

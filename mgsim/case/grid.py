@@ -1,0 +1,113 @@
+"""The `[grid]` table: a tensor product of axes, with values at the cell centres."""
+
+import itertools
+import math
+from functools import cached_property
+from typing import Annotated, Literal, Self
+
+import numpy as np
+from pydantic import model_validator
+
+from mgsim.case.names import AXIS_NAMES
+from mgsim.case.values import AsList, Count, Number, Positive, Table
+
+_ALLOWED_AXES = {"cartesian": ("x", "y", "z"), "cylindrical": ("r", "z"), "spherical": ("r",)}
+
+
+class Axis(Table):
+    """Layers between successive `edges`. In each, cell widths form a geometric progression."""
+
+    edges: tuple[Number, ...]
+    cells: Annotated[tuple[Count, ...], AsList]
+    grading: Annotated[tuple[Positive, ...], AsList] | None = None
+    periodic: bool = False
+
+    @model_validator(mode="after")
+    def _check_layers(self) -> Self:
+        layers = len(self.edges) - 1
+        if layers < 1 or any(a >= b for a, b in itertools.pairwise(self.edges)):
+            raise ValueError("edges must be two or more increasing numbers, as in [0, 1]")
+        for key, values in [("cells", self.cells), ("grading", self.grading)]:
+            if values is not None and len(values) != layers:
+                raise ValueError(
+                    f"the edges make {layers} layer(s), but {key} has {len(values)} value(s). "
+                    "Give one for each layer"
+                )
+        return self
+
+    @property
+    def size(self) -> int:
+        return sum(self.cells)
+
+    @property
+    def length(self) -> float:
+        return self.edges[-1] - self.edges[0]
+
+    @property
+    def uniform(self) -> bool:
+        spacings = np.diff(self.edges) / self.cells
+        ungraded = all(ratio == 1 for ratio in self.grading or ())
+        return ungraded and bool(np.ptp(spacings) <= 1e-12 * spacings[0])
+
+    @cached_property
+    def faces(self) -> np.ndarray:
+        """The `size + 1` positions that bound the cells."""
+        faces = [np.array(self.edges[:1])]
+        ratios = self.grading or [1.0] * len(self.cells)
+        layers = zip(itertools.pairwise(self.edges), self.cells, ratios, strict=True)
+        for (start, stop), cells, ratio in layers:
+            reach = np.cumsum(ratio ** np.linspace(0, 1, cells))
+            faces += [start + (stop - start) * reach[:-1] / reach[-1], np.array([stop])]
+        return np.concatenate(faces)
+
+    @cached_property
+    def centres(self) -> np.ndarray:
+        return (self.faces[:-1] + self.faces[1:]) / 2
+
+
+class Grid(Table):
+    coordinates: Literal["cartesian", "cylindrical", "spherical"] = "cartesian"
+    x: Axis | None = None
+    y: Axis | None = None
+    r: Axis | None = None
+    z: Axis | None = None
+
+    @model_validator(mode="after")
+    def _check_axes(self) -> Self:
+        allowed = _ALLOWED_AXES[self.coordinates]
+        for name in self.axes:
+            if name not in allowed:
+                raise ValueError(
+                    f"{self.coordinates} coordinates have no axis {name}. "
+                    f"Use {', '.join(allowed)}, or change grid.coordinates"
+                )
+        if not self.axes or ("r" in allowed and self.r is None):
+            raise ValueError(
+                f"an axis is missing. Add {allowed[0]} = {{ edges = [0, 1], cells = 64 }}"
+            )
+        if self.r is not None and (self.r.edges[0] < 0 or self.r.periodic):
+            raise ValueError("a radius is neither negative nor periodic. Correct grid.r")
+        return self
+
+    @property
+    def axes(self) -> dict[str, Axis]:
+        """The axes that are present, in the order of every array's dimensions."""
+        return {name: getattr(self, name) for name in AXIS_NAMES if getattr(self, name)}
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(axis.size for axis in self.axes.values())
+
+    @property
+    def halved_axis(self) -> str | None:
+        """The last periodic axis. A real field's spectrum needs only half the modes along it."""
+        return next((name for name, axis in reversed(self.axes.items()) if axis.periodic), None)
+
+    def cell_measures(self, name: str) -> np.ndarray:
+        """One axis's factor of each cell's volume: its width, or the ring or shell it spans."""
+        inner, outer = self.axes[name].faces[:-1], self.axes[name].faces[1:]
+        if name != "r":
+            return outer - inner
+        if self.coordinates == "cylindrical":
+            return math.pi * (outer - inner) * (outer + inner)
+        return 4 / 3 * math.pi * (outer - inner) * (outer**2 + outer * inner + inner**2)

@@ -1,0 +1,138 @@
+"""Turns a file or a document into a case, or into one error that lists all that is wrong."""
+
+import copy
+import typing
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from pydantic import ValidationError
+from pydantic_core import ErrorDetails
+
+from mgsim.case.case import Case, refusal
+from mgsim.case.chemistry import ArrayFile
+from mgsim.case.document import Document, read_document, resolve
+from mgsim.case.names import AlreadyReportedError, Names, Problem
+from mgsim.case.values import Context, Table
+from mgsim.errors import suggestion
+
+_EXAMPLES = {
+    "grid": "[grid] with x = { edges = [0, 1], cells = 64, periodic = true }",
+    "species": 'a table such as [species.u], or a built-in model such as model = "model-g"',
+    "time": "[time] with end = 10",
+    "end": "end = 10",
+    "edges": "edges = [0, 1]",
+    "cells": "cells = 64",
+    "equation": 'equation = "2 X + Y -> 3 X"',
+    "file": 'file = "start.npy"',
+}
+_EXPECTED = {
+    "model_type": "a table, as in { key = value }",
+    "dict_type": "a table, as in { key = value }",
+    "tuple_type": "a list, in square brackets",
+    "string_type": "text, in quotes",
+    "bool_type": "true or false",
+    "bool_parsing": "true or false",
+}
+
+
+def read_case(path: Path, settings: Sequence[str] = ()) -> Case:
+    """The case in a TOML file, with `KEY=VALUE` settings laid over it."""
+    return build_case(read_document(path), settings, origin=str(path), folder=path.parent)
+
+
+def build_case(
+    document: Document, settings: Sequence[str] = (), *, origin: str = "input", folder: Path = Path()
+) -> Case:
+    """The case that some tables describe. Relative paths in them start from `folder`."""
+    written, document = document, resolve(document, settings, origin)
+    names = Names(document)
+    try:
+        case = Case.model_validate(document, context=Context(names, folder))
+    except ValidationError as error:
+        problems = [problem for details in error.errors() if (problem := _explain(details))]
+        raise refusal(origin, names.problems + problems) from None
+    problems = [*names.problems, *case.conflicts()]
+    if not problems:
+        problems, case._warnings = _idle_parameters(names, written, settings)
+    if problems:
+        raise refusal(origin, problems)
+
+    case._origin = origin
+    case._document = _self_contained(document, case)
+    return case
+
+
+def _idle_parameters(
+    names: Names, written: Document, settings: Sequence[str]
+) -> tuple[list[Problem], list[str]]:
+    """Errors and warnings for the user's parameters that nothing uses.
+
+    A misspelt override just defines one more parameter, and the run would go on with the old
+    value. So it is an error where that is the likely story, and a warning otherwise.
+    """
+    in_file = written.get("parameters", {})
+    overridden = {setting.partition("=")[0].strip() for setting in settings}
+    used = [name for name in names.parameters if name in names.used]
+    lookalikes = {name.lower().replace("_", "") for name in used} if "model" in written else set()
+    problems, warnings = [], []
+    for name in names.parameters:
+        key = f"parameters.{name}"
+        if name in used or not (name in in_file or key in overridden):
+            continue
+        message = f"nothing uses it, so it changes nothing. {suggestion(name, used)}"
+        if name not in in_file or name.lower().replace("_", "") in lookalikes:
+            problems.append((key, message))
+        else:
+            warnings.append(f"{key}: {message}")
+    return problems, warnings
+
+
+def _self_contained(document: Document, case: Case) -> Document:
+    document = copy.deepcopy(document)
+    document.get("output", {}).pop("directory", None)
+    for name, species in case.species.items():
+        if isinstance(species.initial, ArrayFile):
+            table = species.initial.model_dump(exclude_none=True)
+            table["file"] = str(species.initial.file.absolute())
+            document["species"][name]["initial"] = table
+    return document
+
+
+def _explain(details: ErrorDetails) -> Problem | None:
+    """One of pydantic's findings, as a key and a message with a remedy."""
+    location, kind, extra = details["loc"], details["type"], details.get("ctx", {})
+    key = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in location)[1:]
+    last = str(location[-1])
+    if kind == "value_error":
+        cause = extra["error"]
+        return None if isinstance(cause, AlreadyReportedError) else (key, str(cause))
+    if kind == "extra_forbidden":
+        return key, f"unknown key. {suggestion(last, _keys_of(location[:-1]))}"
+    if kind in ("missing", "too_short"):
+        return key, f"is missing. Add {_EXAMPLES.get(last, 'it')}"
+    if kind == "literal_error":
+        choices = extra["expected"].replace(" or ", ", ").replace("'", "").split(", ")
+        given = details["input"]
+        return key, f"{given!r} is not a choice. {suggestion(str(given), choices)}"
+    if kind in _EXPECTED:
+        return key, f"must be {_EXPECTED[kind]}"
+    return key, details["msg"].replace("Input should", "must")
+
+
+def _keys_of(location: tuple[int | str, ...]) -> list[str]:
+    """The valid keys of the table at a location."""
+    table: type[Table] = Case
+    parts = iter(location)
+    for part in parts:
+        annotation = table.model_fields[str(part)].annotation
+        if typing.get_origin(annotation) is dict:
+            next(parts)  # the user's own name for the entry
+        table = _table_within(annotation) or table
+    return [*table.model_fields, *([] if location else ["model"])]
+
+
+def _table_within(annotation: Any) -> type[Table] | None:
+    if isinstance(annotation, type) and issubclass(annotation, Table):
+        return annotation
+    return next(filter(None, map(_table_within, typing.get_args(annotation))), None)

@@ -1,0 +1,91 @@
+"""The tables that say how to run: `[time]`, `[solver]`, `[output]` and `[checkpoint]`."""
+
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    Field,
+    PlainValidator,
+    ValidationInfo,
+    model_validator,
+)
+from sympy import Expr
+
+from mgsim.case import values
+from mgsim.case.names import Names
+from mgsim.case.values import AsList, Count, FilePath, Positive, Table, WallTime
+from mgsim.expressions import nodes
+
+DEFAULT_TOLERANCE = 1e-5
+
+
+class Time(Table):
+    end: Annotated[values.Number, AfterValidator(values.not_negative)]
+    step: Positive | None = None
+    tolerance: Annotated[Positive, Field(lt=1)] = DEFAULT_TOLERANCE
+    max_step: Positive | None = None
+    steady: Positive | None = None
+
+    @model_validator(mode="after")
+    def _check_stepping(self) -> Self:
+        for key in ("tolerance", "max_step"):
+            if self.step is not None and key in self.model_fields_set:
+                raise ValueError(f"step fixes the steps and {key} is for adaptive ones. Keep one")
+        return self
+
+
+def _kept_fraction(value: Any, info: ValidationInfo) -> float | None:
+    if isinstance(value, bool):
+        return 2 / 3 if value else None
+    fraction = values.number(value, info)
+    if not 0 < fraction < 1:
+        raise ValueError("give true, false, or the fraction of each axis's modes to keep")
+    return fraction
+
+
+class Solver(Table):
+    method: Literal["exponential", "split"] | None = None
+    splitting: Literal["strang", "lie"] = "strang"
+    reaction: Literal["rk4", "taylor", "implicit"] = "rk4"
+    taylor_order: Annotated[Count, Field(le=8)] = 4
+    dealias: Annotated[float | None, PlainValidator(_kept_fraction)] = None
+    precision: Literal["double", "single"] = "double"
+    process_grid: Annotated[tuple[Count, ...], AsList] | None = None
+
+
+def _one_number(series: Expr) -> Expr:
+    loose = sorted(symbol.name for symbol in _symbols_outside_reductions(series))
+    if loose:
+        raise ValueError(
+            f"'{loose[0]}' varies in space, but a series is one number at each time. "
+            "Put it inside mean(), integral(), min(), max() or at()"
+        )
+    return series
+
+
+def _symbols_outside_reductions(expression: Expr) -> set[Expr]:
+    if isinstance(expression, nodes.Reduction):
+        return set()
+    if expression.is_Symbol:
+        return {expression} - {nodes.TIME}
+    return set().union(*map(_symbols_outside_reductions, expression.args))
+
+
+Series = Annotated[
+    Expr, BeforeValidator(values.expression_in(Names.series_scope)), AfterValidator(_one_number)
+]
+
+
+class Output(Table):
+    directory: FilePath | None = None
+    every: Positive | None = None
+    fields: Annotated[tuple[str, ...], AsList] | None = None
+    series_every: Positive | None = None
+    series: dict[str, Series] = Field(default_factory=dict)
+
+
+class Checkpoint(Table):
+    every: WallTime = 1800.0
+    every_steps: Count | None = None
+    keep: Count = 2

@@ -1,0 +1,1 @@
+"""The expression language: its functions, its parser and its evaluation by NumPy."""

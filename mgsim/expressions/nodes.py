@@ -1,0 +1,118 @@
+"""The nodes that expressions need beyond SymPy's own.
+
+A test is a number, 1 or 0, so it can be multiplied and differentiated like any other. SymPy's
+`Piecewise`, `Min` and `Abs` are avoided: they are slow to build, and their derivatives bring in
+delta functions and complex parts that no kernel can evaluate.
+"""
+
+import sympy
+from sympy import Expr, S
+
+TIME = sympy.Symbol("t")
+
+
+def deviation(species: str) -> sympy.Symbol:
+    """The symbol for a species' concentration minus its background."""
+    return sympy.Symbol(f"phi_{species}")
+
+
+def exact(value: float) -> Expr:
+    """The shortest decimal that rounds to `value`, as a rational; NaN if it is not finite."""
+    return sympy.Rational(repr(float(value))) if abs(value) < float("inf") else S.NaN
+
+
+class Test(sympy.Function):
+    """1 where a condition holds and 0 elsewhere."""
+
+    def _eval_derivative(self, symbol: Expr) -> Expr:
+        return S.Zero
+
+
+class Less(Test):
+    """a < b."""
+
+
+class LessOrEqual(Test):
+    """a <= b."""
+
+
+class Equal(Test):
+    """a == b."""
+
+
+class Both(Test):
+    """a and b."""
+
+
+class Either(Test):
+    """a or b."""
+
+
+class Where(sympy.Function):
+    """where(test, a, b). The branch that is not taken may be undefined."""
+
+    @classmethod
+    def eval(cls, test: Expr, if_true: Expr, if_false: Expr) -> Expr | None:
+        if test.is_Rational:
+            return if_false if test == 0 else if_true
+        return if_true if if_true == if_false else None
+
+    def _eval_derivative(self, symbol: Expr) -> Expr:
+        test, if_true, if_false = self.args
+        return Where(test, if_true.diff(symbol), if_false.diff(symbol))
+
+
+class Minimum(sympy.Function):
+    """The smaller of two values."""
+
+    def _eval_derivative(self, symbol: Expr) -> Expr:
+        a, b = self.args
+        return Where(Less(a, b), a.diff(symbol), b.diff(symbol))
+
+
+class Maximum(sympy.Function):
+    """The larger of two values."""
+
+    def _eval_derivative(self, symbol: Expr) -> Expr:
+        a, b = self.args
+        return Where(Less(b, a), a.diff(symbol), b.diff(symbol))
+
+
+class Absolute(sympy.Function):
+    """|a|, with the slope of the positive branch at 0."""
+
+    def _eval_derivative(self, symbol: Expr) -> Expr:
+        (a,) = self.args
+        return Where(Less(a, 0), -1, 1) * a.diff(symbol)
+
+
+class Noise(sympy.Function):
+    """The n-th `noise()` of an expression. The number keeps SymPy from merging two of them."""
+
+    is_number = False
+
+
+class Reduction(sympy.Function):
+    """One number made from a field, which is the first argument."""
+
+    is_number = False
+
+
+class Mean(Reduction):
+    """The mean over the domain."""
+
+
+class Total(Reduction):
+    """The integral over the domain."""
+
+
+class Smallest(Reduction):
+    """The smallest value in any cell."""
+
+
+class Largest(Reduction):
+    """The largest value in any cell."""
+
+
+class Probe(Reduction):
+    """The value at the point whose coordinates are the further arguments."""

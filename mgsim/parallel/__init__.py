@@ -1,0 +1,1 @@
+"""Ranks: how a grid is shared between them, and how they agree."""

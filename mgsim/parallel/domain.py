@@ -1,0 +1,89 @@
+"""This rank's block of the grid, and expressions evaluated on it."""
+
+import functools
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import sympy
+from mpi4py import MPI
+from sympy import Expr
+
+from mgsim.case.grid import Grid
+from mgsim.expressions.evaluate import evaluate
+from mgsim.parallel.pencils import Pencils
+from mgsim.parallel.tiles import chunks
+
+# A number, an array of the block's shape, or a function that gives a chunk of one.
+Values = Mapping[Expr, float | np.ndarray | Callable[[slice], np.ndarray]]
+
+
+class Domain:
+    """The grid in the home layout, where the last axis is whole."""
+
+    def __init__(self, grid: Grid, comm: MPI.Comm, ranks: tuple[int, ...]) -> None:
+        self.grid = grid
+        self.comm = comm
+        self.pencils = Pencils(comm, ranks)
+        self.layout = self.pencils.layout(grid.shape, len(grid.shape) - 1)
+        self.shape = self.layout.shape
+        # Pieces of the block that fit in cache, and in which the last axis is whole.
+        self.slabs = chunks(self.shape) if len(self.shape) > 1 else [slice(0, self.shape[0])]
+        self.coordinates: dict[Expr, np.ndarray] = {
+            sympy.Symbol(name): self.layout.along(number, axis.centres)
+            for number, (name, axis) in enumerate(grid.axes.items())
+        }
+
+    def chunks(self, expression: Expr, values: Values) -> Iterator[tuple[slice, np.ndarray]]:
+        """An expression's values in double precision, a few planes at a time to save memory."""
+
+        def part(value: Any, chunk: slice) -> Any:
+            if callable(value):
+                return value(chunk)
+            if np.ndim(value) == 0:
+                return value
+            return np.asarray(value[chunk] if len(value) > 1 else value, dtype=np.float64)
+
+        needed = {k: v for k, v in {**self.coordinates, **values}.items() if expression.has(k)}
+        for chunk in self.slabs:
+            result = evaluate(expression, {key: part(v, chunk) for key, v in needed.items()})
+            yield chunk, np.broadcast_to(result, (chunk.stop - chunk.start, *self.shape[1:]))
+
+    def evaluate(self, expression: Expr, values: Values, dtype: np.dtype) -> np.ndarray:
+        """An expression's values on the whole block."""
+        result = np.empty(self.shape, dtype)
+        with np.errstate(over="ignore"):
+            for chunk, part in self.chunks(expression, values):
+                result[chunk] = part
+        return result
+
+    def integral(self, expression: Expr, values: Values) -> float:
+        """The sum over all cells of value times volume. Collective."""
+        total = 0.0
+        with np.errstate(all="ignore"):
+            for chunk, part in self.chunks(expression, values):
+                for measures in reversed(self._measures[1:]):
+                    part = (part * measures).sum(axis=-1)
+                total += float((part * self._measures[0][chunk]).sum())
+        return self.comm.allreduce(total)
+
+    @property
+    def volume(self) -> float:
+        return float(np.prod([self.grid.cell_measures(name).sum() for name in self.grid.axes]))
+
+    def locate_largest(self, array: np.ndarray) -> tuple[float, str]:
+        """The largest size in a field, NaN counting as infinite, and where it is. Collective."""
+        sizes = np.nan_to_num(np.abs(array), nan=np.inf, posinf=np.inf, copy=False)
+        local = np.unravel_index(np.argmax(sizes), self.shape)
+        index = [int(i + start) for i, start in zip(local, self.layout.start, strict=True)]
+        size, index = min(self.comm.allgather((-float(sizes[local]), index)))
+        axes = zip(self.grid.axes.items(), index, strict=True)
+        return -size, ", ".join(f"{name} = {axis.centres[i]:.6g}" for (name, axis), i in axes)
+
+    def close(self) -> None:
+        self.pencils.close()
+
+    @functools.cached_property
+    def _measures(self) -> list[np.ndarray]:
+        parts = zip(self.grid.axes, self.layout.slices, strict=True)
+        return [self.grid.cell_measures(name)[part] for name, part in parts]

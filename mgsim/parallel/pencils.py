@@ -1,0 +1,109 @@
+"""Distributed arrays as pencils, and the transposes between them.
+
+In the layout for axis a, every rank holds whole lines along a. On a process grid (p, q):
+
+    layout 2 (home)    x / p    y / q    z
+    layout 1           x / p    y        z / q
+    layout 0           x        y / p    z / q
+
+Slabs are the case q = 1, in which layouts 2 and 1 are the same. Arrays are always in C order.
+"""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from mpi4py import MPI
+from mpi4py_fft.pencil import Pencil, Subcomm
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The part of a global array that this rank holds."""
+
+    global_shape: tuple[int, ...]
+    start: tuple[int, ...]
+    shape: tuple[int, ...]
+
+    @property
+    def slices(self) -> tuple[slice, ...]:
+        return tuple(slice(a, a + n) for a, n in zip(self.start, self.shape, strict=True))
+
+    def along(self, axis: int, values: np.ndarray) -> np.ndarray:
+        """This rank's share of values given for a whole axis, shaped to broadcast."""
+        local = values[self.slices[axis]]
+        return local.reshape([-1 if other == axis else 1 for other in range(len(self.shape))])
+
+    def indices(self, chunk: slice = slice(None)) -> np.ndarray:
+        """The position of each local element in the flattened global array."""
+        ranges = [np.arange(part.start, part.stop) for part in self.slices]
+        ranges[0] = ranges[0][chunk]
+        flat = np.zeros((), dtype=np.uint64)
+        for size, local in zip(self.global_shape, ranges, strict=True):
+            flat = flat[..., None] * np.uint64(size) + local.astype(np.uint64)
+        return flat
+
+
+class Block(NamedTuple):
+    """This rank's part of a distributed array."""
+
+    array: np.ndarray
+    layout: Layout
+
+
+class Transpose:
+    """Moves arrays between the layouts for two neighbouring axes."""
+
+    def __init__(self, transfer: Any) -> None:
+        self._transfer = transfer
+
+    def down(self, source: np.ndarray, target: np.ndarray) -> None:
+        """From the layout for axis a + 1 to the one for axis a."""
+        self._transfer.forward(source, target)
+
+    def up(self, source: np.ndarray, target: np.ndarray) -> None:
+        """From the layout for axis a to the one for axis a + 1."""
+        self._transfer.backward(source, target)
+
+
+class Pencils:
+    """A process grid. It owns the MPI objects behind its transposes, until it is closed."""
+
+    def __init__(self, comm: MPI.Comm, ranks: tuple[int, ...]) -> None:
+        self.comm = comm
+        self.ranks = ranks
+        self._subcomm = Subcomm(comm, [*ranks, 1], reorder=False) if ranks else None
+        self._transfers: dict[tuple, Any] = {}
+
+    @property
+    def outer_axes(self) -> int:
+        """How many leading axes are not whole in a few planes of the home layout."""
+        return 2 if self.ranks[1:] > (1,) else min(1, len(self.ranks))
+
+    def layout(self, shape: tuple[int, ...], axis: int) -> Layout:
+        """The layout in which lines along `axis` are whole."""
+        if self._subcomm is None:
+            return Layout(shape, (0,), shape)
+        pencil = self._pencil(shape, axis)
+        return Layout(shape, pencil.substart, pencil.subshape)
+
+    def transpose(self, shape: tuple[int, ...], dtype: np.dtype, axis: int) -> Transpose | None:
+        """Between the layouts for `axis + 1` and `axis`; None if they are the same."""
+        if self.ranks[axis] == 1:
+            return None
+        key = (shape, np.dtype(dtype), axis)
+        if key not in self._transfers:
+            upper, lower = self._pencil(shape, axis + 1), self._pencil(shape, axis)
+            self._transfers[key] = upper.transfer(lower, dtype)
+        return Transpose(self._transfers[key])
+
+    def close(self) -> None:
+        while self._transfers:
+            self._transfers.popitem()[1].destroy()
+        if self._subcomm is not None:
+            self._subcomm.destroy()
+
+    def _pencil(self, shape: tuple[int, ...], axis: int) -> Pencil:
+        assert self._subcomm is not None
+        *split, whole = self._subcomm
+        return Pencil([*split[:axis], whole, *split[axis:]], shape, axis)

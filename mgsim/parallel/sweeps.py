@@ -1,0 +1,46 @@
+"""Applies an operator to the lines of a field, along each axis in turn."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from mgsim.parallel.domain import Domain
+from mgsim.parallel.tiles import aligned
+
+# Changes, in place, an array whose lines along the given axis are whole.
+LineOperator = Callable[[np.ndarray, int], None]
+
+
+class Sweeps:
+    """Keeps the buffers into which a real field is transposed.
+
+    The `inner` axes are whole in any few planes of the home layout, so a caller can do them while
+    those planes are in cache. The rest are the outer axes.
+    """
+
+    def __init__(self, domain: Domain, dtype: np.dtype) -> None:
+        pencils, shape = domain.pencils, domain.grid.shape
+        outer = pencils.outer_axes
+        self.inner = range(len(shape) - 1, outer - 1, -1)
+        self.layouts = [pencils.layout(shape, axis) for axis in range(len(shape))]
+        self._transposes = [pencils.transpose(shape, dtype, axis) for axis in range(outer)]
+        self._buffers = {
+            axis: aligned(self.layouts[axis].shape, dtype)
+            for axis, transpose in enumerate(self._transposes)
+            if transpose
+        }
+
+    def along_outer(self, field: np.ndarray, operator: LineOperator) -> None:
+        """Apply the operator along the outer axes, last first, and bring the field home."""
+        self._descend(field, len(self._transposes) - 1, operator)
+
+    def _descend(self, array: np.ndarray, axis: int, operator: LineOperator) -> None:
+        if axis < 0:
+            return
+        transpose, lines = self._transposes[axis], self._buffers.get(axis, array)
+        if transpose:
+            transpose.down(array, lines)
+        operator(lines, axis)
+        self._descend(lines, axis - 1, operator)
+        if transpose:
+            transpose.up(lines, array)

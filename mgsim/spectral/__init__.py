@@ -1,0 +1,1 @@
+"""Spectral methods: the exponential and the split stepper."""

@@ -1,0 +1,193 @@
+"""Krogstad's fourth-order exponential Runge-Kutta method (J. Comput. Phys. 203, 2005).
+
+For du/dt = L u + N(u, t), with N_j the value of N at stage j and phi_k taken at c h L:
+
+    c = 0      U_0 = u
+    c = 1/2    U_1 = exp(c h L) u + h (phi_1 / 2) N_0
+    c = 1/2    U_2 = exp(c h L) u + h ((phi_1 / 2 - phi_2) N_0 + phi_2 N_1)
+    c = 1      U_3 = exp(h L) u + h ((phi_1 - 2 phi_2) N_0 + 2 phi_2 N_2)
+    result     U_4 = exp(h L) u + h ((phi_1 - 3 phi_2 + 4 phi_3) N_0
+                                     + (2 phi_2 - 4 phi_3) (N_1 + N_2) + (4 phi_3 - phi_2) N_3)
+
+Putting N_4 for N_3 gives a third-order result, and the difference estimates the error. It costs no
+transform, since N_4 is the next step's N_0.
+"""
+
+from collections import OrderedDict
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from mgsim.spectral.combination import Combination
+from mgsim.spectral.operator import LinearOperator
+from mgsim.spectral.phi import PhiFunctions, phi_functions
+from mgsim.spectral.system import System, missed_by_parabola, sample_times
+from mgsim.spectral.transform import Transform
+from mgsim.stepper import inside
+
+_SMALLEST_CACHE = 64 << 20  # bytes of tables; a large run may use as many as its state has
+
+
+class _Formula(NamedTuple):
+    fraction: float  # c
+    weights: dict[int, tuple[float, float, float]]  # of phi_1, phi_2 and phi_3, for each N_j
+    is_difference: bool = False  # between two results, in which u and the forcings cancel
+
+
+_STAGES = (
+    _Formula(0.5, {0: (0.5, 0, 0)}),
+    _Formula(0.5, {0: (0.5, -1, 0), 1: (0, 1, 0)}),
+    _Formula(1.0, {0: (1, -2, 0), 2: (0, 2, 0)}),
+)
+_RESULT = _Formula(1.0, {0: (1, -3, 4), 1: (0, 2, -4), 2: (0, 2, -4), 3: (0, -1, 4)})
+_ERROR = _Formula(1.0, {3: (0, -1, 4), 4: (0, 1, -4)}, is_difference=True)
+
+
+class _Line:
+    """One formula for some of the unknowns.
+
+    Its operands are u, and then for each j the remainders N_j and the forcings at that stage.
+    """
+
+    def __init__(
+        self,
+        formula: _Formula,
+        outputs: Sequence[int],
+        system: System,
+        directions: np.ndarray,
+        coupling: np.ndarray,
+        dtype: np.dtype,
+    ) -> None:
+        self.formula = formula
+        self._outputs = list(outputs)
+        self._unknowns = 0 if formula.is_difference else len(coupling)
+        self._forcings = [] if formula.is_difference else system.forcings
+        self._terms = system.directions.shape[1] + len(self._forcings)
+        driven = coupling @ (directions[:, : self._terms] != 0)
+        pattern = np.hstack([coupling[:, : self._unknowns], *[driven] * len(formula.weights)])
+        self.combination = Combination(pattern[self._outputs], dtype, store=self._unknowns > 0)
+
+    def entries(self, half: PhiFunctions, whole: PhiFunctions, length: float) -> np.ndarray:
+        """The table's rows for a batch of matrices."""
+        exponential, applied = whole if self.formula.fraction == 1 else half
+        blocks = [exponential[:, : self._unknowns]]
+        for weights in self.formula.weights.values():
+            blocks.append(length * np.tensordot(weights, applied[:, :, : self._terms], axes=1))
+        return np.concatenate(blocks, axis=1)[self._outputs][self.combination.pattern].T
+
+    def operands(
+        self, state: list[np.ndarray], remainders: list[list[np.ndarray]], signals: np.ndarray
+    ) -> tuple[list[float], list[np.ndarray]]:
+        arrays = state[: self._unknowns]
+        weights = [1.0] * len(arrays)
+        for j in self.formula.weights:
+            arrays += [*remainders[j], *(forcing.spectrum for forcing in self._forcings)]
+            weights += [1.0] * len(remainders[j]) + list(signals[: len(self._forcings), j])
+        return weights, arrays
+
+
+class Krogstad:
+    """Holds the spectra u in `state`. A step is proposed first, and then perhaps accepted."""
+
+    def __init__(
+        self, system: System, operator: LinearOperator, transform: Transform, *, adaptive: bool
+    ) -> None:
+        self._system = system
+        self._operator = operator
+        self._transform = transform
+        unknowns, remainders = map(range, system.directions.shape)
+        self.state = [transform.zeros() for _ in unknowns]
+        self._next = [transform.zeros() for _ in unknowns]
+        self._remainders = [[transform.zeros() for _ in remainders] for _ in range(4)]
+        self._remainders.append(self._remainders[1])  # N_1 is spent by the time N_4 is found
+        self._first_is_known = self._last_is_known = False
+
+        forced = (forcing.direction for forcing in system.forcings)
+        self._directions = np.column_stack([system.directions, *forced])
+        shared = (system, self._directions, operator.coupling(), transform.dtype)
+        self._lines = {"result": _Line(_RESULT, unknowns, *shared)}
+        if system.reads:
+            self._lines |= {f"U{j + 1}": _Line(f, system.reads, *shared) for j, f in enumerate(_STAGES)}
+        if system.reads and adaptive:
+            self._lines["error"] = _Line(_ERROR, unknowns, *shared)
+        self._tables: OrderedDict[float, dict[str, np.ndarray]] = OrderedDict()
+
+    def propose(self, time: float, length: float) -> np.ndarray:
+        """Work out U_4. Returns the size of each of its unknowns on this rank."""
+        start, end = self._span = inside(time, length)
+        self._length = length
+        times = np.array([start, (start + end) / 2, (start + end) / 2, end])
+        self._signals = np.array([forcing.at(times) for forcing in self._system.forcings])
+        self._signals.shape = (-1, len(times))
+
+        if not self._first_is_known:
+            self._system.remainder(start, self._read(self.state), self._remainders[0])
+        self._first_is_known, self._last_is_known = self._system.autonomous, False
+        stage = self._read(self._next)
+        for j in (1, 2, 3):
+            if stage:
+                self._combine(f"U{j}", stage)
+            self._system.remainder(times[j], stage, self._remainders[j])
+        return self._combine("result", self._next)
+
+    def errors(self) -> np.ndarray:
+        """For each unknown, a bound on the largest estimated error of the proposal. Collective.
+
+        N_3 and N_4 share their time, so their difference is blind to the explicit dependence on
+        time. The error of that is added.
+        """
+        system, comm, (start, end) = self._system, self._transform.domain.comm, self._span
+        missed = system.remainder(end, self._read(self._next), self._remainders[4], since=start)
+        self._last_is_known = system.autonomous
+        if not system.autonomous:
+            missed = np.max(comm.allgather(missed), axis=0)
+        times = sample_times(start, end)
+        forced = [forcing.size * missed_by_parabola(forcing.at(times)) for forcing in system.forcings]
+        errors = self._length * np.abs(self._directions) @ np.concatenate([missed, forced])
+        return errors + comm.allreduce(self._combine("error")) if system.reads else errors
+
+    def accept(self) -> None:
+        self.state, self._next = self._next, self.state
+        self._first_is_known = self._last_is_known
+        if self._last_is_known:
+            first, last = self._remainders[4], self._remainders[0]
+            self._remainders[0], self._remainders[1], self._remainders[4] = first, last, last
+
+    def state_changed(self) -> None:
+        """Call after writing into `state`."""
+        self._first_is_known = False
+
+    def _read(self, spectra: list[np.ndarray]) -> list[np.ndarray]:
+        return [spectra[unknown] for unknown in self._system.reads]
+
+    def _combine(self, name: str, outputs: Sequence[np.ndarray] = ()) -> np.ndarray:
+        line, table = self._lines[name], self._tables_for(self._length)[name]
+        weights, operands = line.operands(self.state, self._remainders, self._signals)
+        return line.combination(table, self._operator.rows, weights, operands, outputs)
+
+    def _tables_for(self, length: float) -> dict[str, np.ndarray]:
+        if length not in self._tables:
+            budget = max(_SMALLEST_CACHE, sum(array.nbytes for array in self.state))
+            each = sum(table.nbytes for table in next(iter(self._tables.values()), {}).values())
+            while self._tables and (len(self._tables) + 1) * max(each, budget >> 8) > budget:
+                self._tables.popitem(last=False)
+            self._tables[length] = self._tabulate(length)
+        self._tables.move_to_end(length)
+        return self._tables[length]
+
+    def _tabulate(self, length: float) -> dict[str, np.ndarray]:
+        """A table for each line, with a last row of zeros for the modes that are dropped."""
+        real = self._transform.real_dtype
+        tables = {
+            name: np.zeros((self._operator.count + 1, line.combination.pattern.sum()), real)
+            for name, line in self._lines.items()
+        }
+        negligible = np.finfo(real).tiny / np.finfo(real).eps  # subnormal numbers are slow
+        with np.errstate(all="ignore"):
+            for batch, matrices in self._operator.batches():
+                half, whole = phi_functions(length * matrices, self._directions)
+                for name, line in self._lines.items():
+                    entries = line.entries(half, whole, length)
+                    tables[name][batch] = np.where(np.abs(entries) < negligible, 0, entries)
+        return tables

@@ -1,0 +1,60 @@
+"""The split method: exact diffusion and pointwise reaction, in turn, on the grid's values.
+
+    Lie       diffuse(h) react(h)                    first order
+    Strang    react(h / 2) diffuse(h) react(h / 2)   second order
+
+The rightmost acts first.
+"""
+
+import functools
+
+import numpy as np
+from mpi4py import MPI
+
+from mgsim.case.case import Case
+from mgsim.grid_stepper import GridStepper
+from mgsim.parallel.domain import Domain
+from mgsim.parallel.sweeps import Sweeps
+from mgsim.spectral.diffusion import LineDiffusion
+from mgsim.spectral.stepper import SpectralStepper
+from mgsim.stepper import inside
+from mgsim.symbolic.kinetics import analyse
+from mgsim.symbolic.reaction import compile_reaction, reaction_order
+
+
+class SplitStepper(SpectralStepper, GridStepper):
+    def __init__(self, case: Case, domain: Domain) -> None:
+        super().__init__(case, domain)
+        self._strang = case.solver.splitting == "strang"
+        self.error_order = 1 + min(2 if self._strang else 1, reaction_order(case.solver))
+        self._reaction = compile_reaction(analyse(case), case.solver, case.dtype, domain.coordinates)
+        self._diffusions = [LineDiffusion(basis, case.dtype) for basis in self.bases]
+        self._sweeps = Sweeps(domain, case.dtype)
+
+    def step(self, time: float, length: float) -> bool:
+        first = length / 2 if self._strang else length
+        fields = list(self.fields.values())
+        diffusers = [functools.partial(self._diffuse, row * length) for row in self.case.diffusivities]
+        failed = False
+        with np.errstate(all="ignore"):
+            for chunk in self.domain.slabs:
+                failed |= self._react(chunk, time, first)
+                for field, diffuse in zip(fields, diffusers, strict=True):
+                    for axis in self._sweeps.inner:
+                        diffuse(field[chunk], axis)
+            for field, diffuse, row in zip(fields, diffusers, self.case.diffusivities, strict=True):
+                if row.any():
+                    self._sweeps.along_outer(field, diffuse)
+        for chunk in self.domain.slabs:
+            if self._strang:
+                failed |= self._react(chunk, time + first, first)
+            else:
+                failed |= not all(np.isfinite(field[chunk]).all() for field in fields)
+        return not self.domain.comm.allreduce(failed, MPI.LOR)
+
+    def _react(self, chunk: slice, time: float, length: float) -> bool:
+        arrays = [field[chunk] for field in self.fields.values()]
+        return self._reaction(arrays, [*inside(time, length), length], chunk)
+
+    def _diffuse(self, spreads: np.ndarray, array: np.ndarray, axis: int) -> None:
+        self._diffusions[axis](array, axis, spreads[axis])

@@ -1,0 +1,147 @@
+"""Equations in the form that an exponential method needs, for each mode k:
+
+du/dt = (J - diag(D k^2)) u + B N(u, t) + sum over q of b_q f_q(k) g_q(t)
+"""
+
+import abc
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from sympy import Expr
+
+from mgsim.case.case import Case
+from mgsim.expressions.evaluate import evaluate
+from mgsim.expressions.nodes import TIME
+from mgsim.spectral.transform import Transform
+from mgsim.symbolic.kinetics import Kinetics
+from mgsim.symbolic.program import Kernel, Program
+
+# A step takes its time dependence from a parabola through its ends and middle. Two more samples,
+# which make up the five-point Lobatto rule, show what that misses.
+_SAMPLES = 0.5 + 0.5 * np.array([-1, 0, 1, -np.sqrt(3 / 7), np.sqrt(3 / 7)])
+_PARABOLA = np.vander(_SAMPLES[3:], 3) @ np.linalg.inv(np.vander(_SAMPLES[:3], 3))
+_MISFIT = 49 / 180 * np.hstack([-_PARABOLA, np.eye(2)])
+
+
+def missed_by_parabola(samples: np.ndarray) -> np.ndarray:
+    """The mean of |g - parabola| over a step, from g at `sample_times` along the first axis."""
+    return np.abs(np.tensordot(_MISFIT, samples - samples[1], axes=1)).sum(axis=0)
+
+
+def sample_times(start: float, end: float) -> np.ndarray:
+    return start + (end - start) * _SAMPLES
+
+
+class Forcing(NamedTuple):
+    """A source b f(x) g(t), whose profile f is transformed once."""
+
+    direction: np.ndarray
+    spectrum: np.ndarray
+    size: float  # of the spectrum, over all ranks
+    signal: Expr
+
+    def at(self, times: np.ndarray) -> np.ndarray:
+        return np.broadcast_to(evaluate(self.signal, {TIME: times}), times.shape)
+
+
+class System(abc.ABC):
+    """n unknowns and r remainders."""
+
+    jacobian: np.ndarray  # J, shape (n, n)
+    diffusivities: np.ndarray  # D, shape (n, axes)
+    directions: np.ndarray  # B, shape (n, r)
+    reads: list[int]  # the unknowns on which N depends
+    autonomous: bool  # whether N is free of t
+    forcings: list[Forcing]
+
+    @abc.abstractmethod
+    def remainder(
+        self,
+        time: float,
+        inputs: Sequence[np.ndarray],
+        outputs: Sequence[np.ndarray],
+        since: float | None = None,
+    ) -> np.ndarray:
+        """Set the spectra of N from those of the unknowns that it reads.
+
+        Returns, for each N on this rank, the largest `missed_by_parabola` of its explicit
+        dependence on time from `since` to `time`; zeros if `since` is None.
+        """
+
+
+def forcings(kinetics: Kinetics, transform: Transform) -> list[Forcing]:
+    domain, result = transform.domain, []
+    for source in kinetics.sources:
+        spectrum = transform.zeros()
+        transform.forward(domain.evaluate(source.profile, {}, transform.real_dtype), spectrum)
+        size = float(np.abs(spectrum.view(transform.real_dtype)).sum(dtype=np.float64))
+        direction = np.array(source.direction, dtype=np.float64)
+        result.append(Forcing(direction, spectrum, domain.comm.allreduce(size), source.signal))
+    return result
+
+
+class PointwiseTerms:
+    """Functions of some fields, of position and of time, evaluated on the grid between spectra."""
+
+    def __init__(self, fields: Sequence[Expr], terms: Sequence[Expr], transform: Transform) -> None:
+        self.autonomous = not any(term.has(TIME) for term in terms)
+        self._transform = transform
+        self._kernel = self._compile(fields, terms)
+
+    def __call__(
+        self,
+        time: float,
+        inputs: Sequence[np.ndarray],
+        outputs: Sequence[np.ndarray],
+        since: float | None = None,
+    ) -> np.ndarray:
+        """As `System.remainder`."""
+        missed = np.zeros(len(outputs))
+
+        def compute(chunk: slice, given: Sequence[np.ndarray], wanted: Sequence[np.ndarray]) -> None:
+            self._kernel([*given, *wanted], [time], chunk)
+            if since is not None and not self.autonomous:
+                samples = np.empty((len(_SAMPLES), len(wanted), *wanted[0].shape), wanted[0].dtype)
+                for sample, moment in zip(samples, sample_times(since, time), strict=True):
+                    self._kernel([*given, *sample], [moment], chunk)
+                worst = missed_by_parabola(samples).reshape(len(wanted), -1).max(axis=1)
+                np.maximum(missed, worst, out=missed)
+
+        self._transform.apply(compute, inputs, outputs)
+        return missed
+
+    def _compile(self, fields: Sequence[Expr], terms: Sequence[Expr]) -> Kernel:
+        program = Program(self._transform.real_dtype, self._transform.domain.coordinates)
+        values = {field: program.load(program.array()) for field in fields}
+        values[TIME] = program.scalar()
+        for result in program.let([term.xreplace(values) for term in terms]):
+            program.line(f"{program.array()} = {result}")
+        return program.compile()
+
+
+class ReactionDiffusion(System):
+    """The unknowns are the species' deviations."""
+
+    def __init__(self, case: Case, kinetics: Kinetics, transform: Transform) -> None:
+        terms = [remainder.expression for remainder in kinetics.remainders]
+        directions = [remainder.direction for remainder in kinetics.remainders]
+        deviations = kinetics.deviations
+        self.jacobian = kinetics.linear
+        self.diffusivities = case.diffusivities
+        self.directions = np.array(directions, dtype=np.float64).reshape(-1, len(deviations)).T
+        self.reads = [n for n, phi in enumerate(deviations) if any(t.has(phi) for t in terms)]
+        self.forcings = forcings(kinetics, transform)
+        self.autonomous = True
+        if terms:
+            self._terms = PointwiseTerms([deviations[n] for n in self.reads], terms, transform)
+            self.autonomous = self._terms.autonomous
+
+    def remainder(
+        self,
+        time: float,
+        inputs: Sequence[np.ndarray],
+        outputs: Sequence[np.ndarray],
+        since: float | None = None,
+    ) -> np.ndarray:
+        return self._terms(time, inputs, outputs, since) if outputs else np.zeros(0)

@@ -1,0 +1,71 @@
+"""What the time loop asks of a numerical method."""
+
+import abc
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+from sympy import Expr
+
+from mgsim.case.case import Case
+from mgsim.parallel.domain import Domain
+from mgsim.parallel.pencils import Block
+
+
+class Stepper(abc.ABC):
+    """A method and the solution that it advances. It knows nothing of files or schedules.
+
+    Every method is collective. Fields are named by their symbols, such as phi_X, and are arrays
+    in the domain's home layout.
+    """
+
+    #: The estimate of the local error shrinks as this power of the step.
+    error_order: int
+
+    def __init__(self, case: Case, domain: Domain) -> None:
+        self.case = case
+        self.domain = domain
+
+    @abc.abstractmethod
+    def step(self, time: float, length: float) -> bool:
+        """Take a step. If it gives a value that is not finite, keep finite ones and say False."""
+
+    @abc.abstractmethod
+    def attempt(self, time: float, length: float) -> float:
+        """Try a step, and return its error over the tolerance. Above 1, it is not taken."""
+
+    @abc.abstractmethod
+    def field(self, symbol: Expr) -> np.ndarray:
+        """A field's values, to be read before the next step and not to be changed."""
+
+    @abc.abstractmethod
+    def set_field(self, symbol: Expr, values: np.ndarray) -> None: ...
+
+    @abc.abstractmethod
+    def probe(self, symbol: Expr, values: np.ndarray, point: Sequence[float]) -> float:
+        """A field with the given values, interpolated as accurately as the method allows."""
+
+    @abc.abstractmethod
+    def state(self) -> Mapping[str, Block]:
+        """The very arrays on which all later steps depend. A restart writes into them."""
+
+    def relative_error(self, errors: np.ndarray, sizes: np.ndarray) -> float:
+        """The worst of each species' error over its size, in units of the tolerance.
+
+        A species counts as no smaller than a millionth of the largest. Otherwise one that starts
+        from nothing, or holds only rounding error, could never meet a relative tolerance.
+        """
+        if not (np.isfinite(errors).all() and np.isfinite(sizes).all()):
+            return np.inf
+        tolerance = self.case.time.tolerance
+        rounding = 10 * float(np.finfo(self.case.dtype).eps) / tolerance
+        floor = min(1, max(1e-6, rounding)) * sizes.max() + 1e-30
+        return float((errors / np.maximum(sizes, floor)).max()) / tolerance
+
+
+def inside(time: float, length: float) -> tuple[float, float]:
+    """A step's first and last times, moved inward by a hair.
+
+    Steps end on the times at which a term switches. Each must see its own side of the switch.
+    """
+    margin = min(2e-13 * (time + length), length / 4)
+    return time + margin, time + length - margin

@@ -1,0 +1,116 @@
+"""Checkpoints: a stepper's arrays and a record of scalars, each with a checksum."""
+
+import hashlib
+import json
+import re
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+from mgsim.errors import InputError
+from mgsim.parallel.collective import on_first_rank, together
+from mgsim.parallel.noise import GOLDEN_GAMMA, scramble
+from mgsim.parallel.pencils import Block
+from mgsim.parallel.tiles import chunks
+from mgsim.storage import hdf5
+from mgsim.storage.files import check_version
+
+Record = dict[str, Any]  # anything that JSON can hold
+
+_DAMAGE = (OSError, KeyError, ValueError, TypeError, RuntimeError)  # what h5py makes of a bad file
+
+
+class DamagedCheckpointError(InputError):
+    def __init__(self, path: Path, cause: str) -> None:
+        super().__init__(path, cause)
+
+    def __str__(self) -> str:
+        return "{}: the checkpoint is damaged: {}.".format(*self.args)
+
+
+def checkpoint_path(folder: Path, step: int) -> Path:
+    return folder / f"{step:012d}.h5"
+
+
+def find_checkpoints(folder: Path) -> list[Path]:
+    """Oldest first."""
+    return sorted(path for path in folder.glob("*.h5") if re.fullmatch(r"\d{12}", path.stem))
+
+
+def checksum(comm: MPI.Comm, block: Block) -> str:
+    """The sum, modulo 2^64, of a hash of each word with its global position.
+
+    A sum is the same however the array is split, so a restart on any rank count can verify it.
+    """
+    array, layout = block
+    total = 0
+    for chunk in chunks(array.shape, array.itemsize):
+        positions = layout.indices(chunk).reshape(-1, 1)
+        words = array[chunk].reshape(-1, 1).view(f"u{min(8, array.itemsize)}")
+        parts = np.arange(words.shape[1], dtype=np.uint64)
+        for part in parts:
+            keys = (positions[:, 0] * np.uint64(len(parts)) + part) * GOLDEN_GAMMA
+            total += int(scramble(words[:, part] ^ keys).sum())
+    return f"{comm.allreduce(total) % 2**64:016x}"
+
+
+def write_checkpoint(comm: MPI.Comm, path: Path, state: Mapping[str, Block], record: Record) -> None:
+    """`record` must hold `time`, `step` and `input`, which are also stored for people to read."""
+    arrays = {
+        name: {
+            "shape": block.layout.global_shape,
+            "type": block.array.dtype.name,
+            "checksum": checksum(comm, block),
+        }
+        for name, block in state.items()
+    }
+    text = json.dumps({**record, "arrays": arrays}).encode()
+
+    def lay_out(file: Any) -> None:
+        file.attrs.update(time=record["time"], step=record["step"])
+        file.attrs["checksum"] = np.bytes_(hashlib.sha256(text).hexdigest())
+        file["record"] = np.bytes_(text)
+        file["input"] = np.bytes_(record["input"].encode())
+        group = file.create_group("state")
+        for name, block in state.items():
+            hdf5.reserve(group, name, block.layout.global_shape, block.array.dtype)
+
+    hdf5.write_file(comm, path, lay_out, ((f"state/{n}", block) for n, block in state.items()))
+
+
+def read_record(comm: MPI.Comm, path: Path) -> Record:
+    """The record that was written, with the shape and type of each array under `arrays`."""
+
+    def read() -> Record:
+        if not path.is_file():
+            raise InputError(f"{path}: there is no such checkpoint. Check the path.")
+        try:
+            with hdf5.open_to_read(path) as file:
+                check_version(path, int(file.attrs["format_version"]))
+                if "checksum" not in file.attrs and "state" not in file:
+                    raise DamagedCheckpointError(path, "it holds no state. Is it a snapshot?")
+                text, expected = bytes(file["record"][()]), bytes(file.attrs["checksum"]).decode()
+        except _DAMAGE as error:
+            raise DamagedCheckpointError(path, str(error)) from None
+        if hashlib.sha256(text).hexdigest() != expected:
+            raise DamagedCheckpointError(path, "its record fails its checksum")
+        return json.loads(text)
+
+    return on_first_rank(comm, read)
+
+
+def read_state(comm: MPI.Comm, path: Path, record: Record, state: Mapping[str, Block]) -> None:
+    """Fill the blocks, and verify them."""
+    with together(comm):
+        try:
+            with hdf5.open_to_read(path) as file:
+                for name, block in state.items():
+                    hdf5.read_block(file["state"][name], block)
+        except _DAMAGE as error:
+            raise DamagedCheckpointError(path, str(error)) from None
+    for name, block in state.items():
+        if checksum(comm, block) != record["arrays"][name]["checksum"]:
+            raise DamagedCheckpointError(path, f"{name} fails its checksum")

@@ -1,0 +1,71 @@
+"""Snapshots of the fields, one HDF5 file each."""
+
+import re
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mgsim.errors import InputError
+from mgsim.parallel.domain import Domain
+from mgsim.parallel.pencils import Block
+from mgsim.storage import hdf5
+from mgsim.storage.files import check_version
+
+
+class Field(NamedTuple):
+    """A field to be written. It is computed only then, so that one at a time is in memory."""
+
+    values: Callable[[], np.ndarray]
+    attributes: Mapping[str, float]
+
+
+class Snapshot(NamedTuple):
+    """What an index needs to know of a file."""
+
+    path: Path
+    time: float
+    item_bytes: dict[str, int]  # for each field
+
+
+def snapshot_path(folder: Path, number: int) -> Path:
+    return folder / f"{number:06d}.h5"
+
+
+def find_snapshots(folder: Path) -> list[Path]:
+    """Oldest first."""
+    found = (path for path in folder.glob("*.h5") if re.fullmatch(r"\d{6,}", path.stem))
+    return sorted(found, key=lambda path: int(path.stem))
+
+
+def write_snapshot(
+    domain: Domain, path: Path, fields: Mapping[str, Field], dtype: np.dtype, time: float, step: int
+) -> Snapshot:
+    """Collective."""
+
+    def lay_out(file: Any) -> None:
+        file.attrs.update(time=time, step=step)
+        for name, axis in domain.grid.axes.items():
+            file.create_dataset(name, data=axis.centres).make_scale(name)
+            file[name].attrs.update(edges=axis.edges, periodic=int(axis.periodic))
+        for name, field in fields.items():
+            dataset = hdf5.reserve(file, name, domain.grid.shape, dtype)
+            dataset.attrs.update(field.attributes)
+            for dimension, axis_name in zip(dataset.dims, domain.grid.axes, strict=True):
+                dimension.attach_scale(file[axis_name])
+
+    blocks = ((name, Block(field.values(), domain.layout)) for name, field in fields.items())
+    hdf5.write_file(domain.comm, path, lay_out, blocks)
+    return Snapshot(path, time, dict.fromkeys(fields, dtype.itemsize))
+
+
+def describe_snapshot(path: Path) -> Snapshot:
+    try:
+        with hdf5.open_to_read(path) as file:
+            check_version(path, int(file.attrs["format_version"]))
+            fields = {name: data for name, data in file.items() if not data.is_scale}
+            item_bytes = {name: data.dtype.itemsize for name, data in fields.items()}
+            return Snapshot(path, float(file.attrs["time"]), item_bytes)
+    except (OSError, KeyError) as error:
+        raise InputError(f"{path}: cannot be read: {error}. Move it out of the folder.") from None

@@ -1,0 +1,1 @@
+"""Analysis of the kinetics with SymPy, and their compilation into kernels."""

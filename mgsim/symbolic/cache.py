@@ -1,0 +1,130 @@
+"""Compiles source text with Numba, and keeps the machine code on disk between runs.
+
+Each kernel has one signature and a folder of its own, named by a hash of all that its code depends
+on. One process builds the folder while the others wait on a lock, and a checksum of the result is
+written last. So ranks and jobs can start cold together, and a damaged entry is built again.
+"""
+
+import contextlib
+import fcntl
+import functools
+import hashlib
+import inspect
+import os
+import shutil
+import sys
+import tempfile
+import types
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+Compiled = Callable[..., Any]
+
+# Fused multiply-adds are the only liberty taken: infinities and NaNs must keep their meaning.
+_HEADER = """import math
+import numba
+import numpy as np
+
+jit = numba.njit(error_model="numpy", fastmath={"contract"})
+"""
+_FOOTER = """
+def build(cache):
+    options = dict(error_model="numpy", fastmath={{"contract"}}, nogil=True, cache=cache)
+    return numba.njit({signature!r}, **options)({name})
+"""
+
+
+def compile_function(function: Compiled, signature: str, *helpers: Compiled) -> Compiled:
+    """Compile a function that uses only `np`, `math` and the given helpers."""
+    return compile_source(inspect.getsource(function), function.__name__, signature, helpers)
+
+
+@functools.cache
+def compile_source(
+    source: str, name: str, signature: str, helpers: tuple[Compiled, ...] = ()
+) -> Compiled:
+    """Compile the function `name` in `source`, for one Numba signature."""
+    text = "\n".join(
+        [
+            "from __future__ import annotations",
+            _HEADER,
+            *(f"@jit\n{inspect.getsource(helper)}" for helper in helpers),
+            source,
+            _FOOTER.format(signature=signature, name=name),
+        ]
+    )
+    key = "mgsim_kernel_" + hashlib.sha256((_toolchain() + text).encode()).hexdigest()[:32]
+    for root in _cache_roots():
+        with contextlib.suppress(OSError):
+            return _from_cache(root / key, text)
+    return _load(key, text, None)
+
+
+def _from_cache(folder: Path, text: str) -> Compiled:
+    if not _is_sound(folder):
+        with _lock(folder.with_suffix(".lock")):
+            if not _is_sound(folder):
+                shutil.rmtree(folder, ignore_errors=True)
+                # Built under another name, in case the file system does not honour the lock.
+                with tempfile.TemporaryDirectory(dir=folder.parent) as scratch:
+                    draft = Path(scratch) / folder.name
+                    draft.mkdir()
+                    (draft / "kernel.py").write_text(text, encoding="utf-8")
+                    kernel = _load(folder.name, text, draft)
+                    (draft / "checksum").write_bytes(_checksum(draft))
+                    with contextlib.suppress(OSError):
+                        draft.rename(folder)
+                return kernel
+    return _load(folder.name, text, folder)
+
+
+def _load(key: str, text: str, folder: Path | None) -> Compiled:
+    module = sys.modules[key] = types.ModuleType(key)
+    module.__file__ = str(folder / "kernel.py") if folder else f"<{key}>"
+    exec(compile(text, module.__file__, "exec"), module.__dict__)  # generated, never users' text
+    return module.build(folder is not None)
+
+
+def _checksum(folder: Path) -> bytes:
+    digest = hashlib.sha256()
+    for path in [folder / "kernel.py", *sorted(folder.glob("__pycache__/*.nb[ic]"))]:
+        digest.update(path.read_bytes())
+    # Numba compiles again, unguarded, if the source's time changes, as when a cache is copied.
+    digest.update(str((folder / "kernel.py").stat().st_mtime_ns).encode())
+    return digest.hexdigest().encode()
+
+
+def _is_sound(folder: Path) -> bool:
+    try:
+        return (folder / "checksum").read_bytes() == _checksum(folder)
+    except OSError:
+        return False
+
+
+@contextlib.contextmanager
+def _lock(path: Path) -> Iterator[None]:
+    with path.open("a") as file:
+        with contextlib.suppress(OSError):  # some cluster file systems have no locks
+            fcntl.flock(file, fcntl.LOCK_EX)
+        yield
+
+
+def _cache_roots() -> Iterator[Path]:
+    """The places to try, best first. The cache holds code, so it must be the user's own."""
+    caches = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")  # noqa: PTH111
+    preferred = Path(os.environ.get("MGSIM_CACHE") or Path(caches) / "mgsim")
+    for root in [preferred, Path(tempfile.gettempdir()) / f"mgsim-cache-{os.getuid()}"]:
+        with contextlib.suppress(OSError):
+            root.mkdir(mode=0o700, parents=True, exist_ok=True)
+            if root.stat().st_uid == os.getuid():
+                yield root
+
+
+@functools.cache
+def _toolchain() -> str:
+    import llvmlite.binding as llvm
+    import numba
+
+    processor = llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten()
+    return repr([sys.version, numba.__version__, processor])

@@ -1,0 +1,53 @@
+"""Functions that generated kernels call. They are compiled with the kernel that needs them."""
+
+import math
+
+import numpy as np
+
+
+def smaller(a: float, b: float) -> float:
+    """min(a, b), but NaN if either is: a failure must not be clipped out of sight."""
+    return a if (a < b) | (a != a) else b
+
+
+def larger(a: float, b: float) -> float:
+    """max(a, b), but NaN if either is."""
+    return a if (a > b) | (a != a) else b
+
+
+def erfinv(y: float) -> float:
+    """The x with erf(x) = y, by Newton's method on erf, or on log erfc in the tails."""
+    size = abs(float(y))
+    if not size < 1:
+        return y * math.inf if size == 1 else math.nan
+    x = math.sqrt(-math.log1p(-size * size)) if size > 1e-8 else size
+    for _ in range(6):
+        slope = 2 / math.sqrt(math.pi) * math.exp(-x * x)
+        if size < 0.5:
+            x -= (math.erf(x) - size) / slope
+        else:
+            x += math.log(math.erfc(x) / (1 - size)) * math.erfc(x) / slope
+    return math.copysign(x, y)
+
+
+def solve_in_place(matrix: np.ndarray, vector: np.ndarray) -> None:
+    """Replace `vector` by the solution of matrix x = vector. Gaussian elimination, with pivoting."""
+    size = vector.size
+    for k in range(size):
+        pivot = k
+        for i in range(k + 1, size):
+            if abs(matrix[i, k]) > abs(matrix[pivot, k]):
+                pivot = i
+        if pivot != k:
+            vector[k], vector[pivot] = vector[pivot], vector[k]
+            for j in range(k, size):
+                matrix[k, j], matrix[pivot, j] = matrix[pivot, j], matrix[k, j]
+        for i in range(k + 1, size):
+            factor = matrix[i, k] / matrix[k, k]
+            vector[i] -= factor * vector[k]
+            for j in range(k + 1, size):
+                matrix[i, j] -= factor * matrix[k, j]
+    for k in range(size - 1, -1, -1):
+        for j in range(k + 1, size):
+            vector[k] -= matrix[k, j] * vector[j]
+        vector[k] /= matrix[k, k]

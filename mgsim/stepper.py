@@ -48,18 +48,29 @@ class Stepper(abc.ABC):
     def state(self) -> Mapping[str, Block]:
         """The very arrays on which all later steps depend. A restart writes into them."""
 
-    def relative_error(self, errors: np.ndarray, sizes: np.ndarray) -> float:
-        """The worst of each species' error over its size, in units of the tolerance.
+    def longest_step(self) -> float:
+        """A limit on adaptive steps that the error estimate would find only by failing."""
+        return np.inf
 
-        A species counts as no smaller than a millionth of the largest. Otherwise one that starts
-        from nothing, or holds only rounding error, could never meet a relative tolerance.
-        """
+    def close(self) -> None:  # noqa: B027
+        """Free what Python does not."""
+
+    def relative_error(self, errors: np.ndarray, sizes: np.ndarray) -> float:
+        """The worst of each species' error over its size, in units of the tolerance."""
         if not (np.isfinite(errors).all() and np.isfinite(sizes).all()):
             return np.inf
         tolerance = self.case.time.tolerance
-        rounding = 10 * float(np.finfo(self.case.dtype).eps) / tolerance
-        floor = min(1, max(1e-6, rounding)) * sizes.max() + 1e-30
-        return float((errors / np.maximum(sizes, floor)).max()) / tolerance
+        return float((errors / floored_sizes(sizes, self.case.dtype, tolerance)).max()) / tolerance
+
+
+def floored_sizes(sizes: np.ndarray, dtype: np.dtype, tolerance: float) -> np.ndarray:
+    """Sizes in which each species counts as no smaller than a millionth of the largest.
+
+    Otherwise one that starts from nothing, or holds only rounding error, could never meet a
+    relative tolerance.
+    """
+    rounding = 10 * float(np.finfo(dtype).eps) / tolerance
+    return np.maximum(sizes, min(1, max(1e-6, rounding)) * sizes.max() + 1e-30)
 
 
 def inside(time: float, length: float) -> tuple[float, float]:

@@ -31,7 +31,7 @@ die() {
 have() { command -v "$1" >/dev/null; }
 recorded() { cat "$STATE/$1" 2>/dev/null || true; }
 stack() { .venv/bin/python scripts/stack.py "$@"; }
-pip() { .venv/bin/python -m pip "$@"; }
+pip() { "${venv_alias:-.venv}/bin/python" -m pip "$@"; }
 
 # Usage: step DESCRIPTION COMMAND... Shows the command's output only if it fails.
 step() {
@@ -287,14 +287,22 @@ build() {
         pip install --no-compile --no-cache-dir --no-binary "$1" "${@:2}" "$requirement"
 }
 
-# With isolation h5py would compile an mpi4py of its own, and petsc4py a second PETSc.
 build_h5py() (
     unset HDF5_DIR HDF5_PKGCONFIG_NAME
     export CC=$mpicc HDF5_MPI=ON "${hdf5?}"
-    build h5py --no-build-isolation
+    build h5py "$@"
 )
 
-build_petsc4py() { build petsc4py --no-build-isolation --no-binary petsc; }
+# PETSc's build cannot quote a path, so it reaches an awkward one through a link.
+build_petsc() (
+    if [[ $PWD == *[^[:alnum:]/._-]* ]]; then
+        folder=$(mktemp -d)
+        trap 'rm -r "$folder"' EXIT
+        venv_alias=$folder/venv
+        ln -s "$PWD/.venv" "$venv_alias"
+    fi
+    build "$@"
+)
 
 install_from_source() {
     local mpicc=${MPICC:-mpicc} mpirun=${MPIRUN:-mpirun} python hdf5 lacking providers
@@ -323,9 +331,10 @@ install_from_source() {
         pip install --no-compile --prefer-binary -r $STATE/requirements.txt
     step "building mpi4py" build mpi4py
     step "building mpi4py-fft" build mpi4py-fft
-    step "building h5py" build_h5py
-    step "building PETSc, the longest step" build petsc
-    step "building petsc4py" build_petsc4py
+    # With isolation h5py would compile an mpi4py of its own, and petsc4py a second PETSc.
+    step "building h5py" build_h5py --no-build-isolation
+    step "building PETSc, which takes longest" build_petsc petsc
+    step "building petsc4py" build_petsc petsc4py --no-build-isolation --no-binary petsc
     step "installing mgsim" pip install --no-compile --prefer-binary -e "$PROJECT"
 }
 

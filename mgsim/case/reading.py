@@ -42,7 +42,11 @@ def read_case(path: Path, settings: Sequence[str] = ()) -> Case:
 
 
 def build_case(
-    document: Document, settings: Sequence[str] = (), *, origin: str = "input", folder: Path = Path()
+    document: Document,
+    settings: Sequence[str] = (),
+    *,
+    origin: str = "input",
+    folder: Path = Path(),
 ) -> Case:
     """The case that some tables describe. Relative paths in them start from `folder`."""
     written, document = document, resolve(document, settings, origin)

@@ -87,11 +87,13 @@ def seconds(value: Any) -> float:
     text = str(value).strip()
     if clock := re.fullmatch(r"(?:(\d+)-)?(\d+):([0-5]?\d):([0-5]?\d(?:\.\d*)?)", text):
         units = (86400, 3600, 60, 1)
-        return sum(float(part or 0) * unit for part, unit in zip(clock.groups(), units, strict=True))
+        return sum(
+            float(part or 0) * unit for part, unit in zip(clock.groups(), units, strict=True)
+        )
     amount = re.fullmatch(r"((?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?)\s*([a-z]*?)s?", text)
     if amount and (amount[2] or "s") in _SECONDS:
         return float(amount[1]) * _SECONDS[amount[2] or "s"]
-    raise ValueError(f"'{text}' is not a wall time. Write HH:MM:SS, or \"90 s\", \"30 min\", \"2 h\"")
+    raise ValueError(f'\'{text}\' is not a wall time. Write HH:MM:SS, or "90 s", "30 min", "2 h"')
 
 
 def _listed(value: Any) -> Any:

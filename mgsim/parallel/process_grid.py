@@ -12,7 +12,9 @@ def most_ranks(grid: Grid) -> tuple[int, ...]:
     Process axis i splits grid axis i, and after a transpose grid axis i + 1. No block may be empty,
     in a spectrum either.
     """
-    modes = [a.size // 2 + 1 if name == grid.halved_axis else a.size for name, a in grid.axes.items()]
+    modes = [
+        a.size // 2 + 1 if name == grid.halved_axis else a.size for name, a in grid.axes.items()
+    ]
     return tuple(min(pair) for pair in zip(grid.shape, modes[1:], strict=False))
 
 

@@ -9,7 +9,9 @@ import numpy as np
 TILE_BYTES = 1 << 17
 
 
-def pieces(size: int, item_bytes: int, piece_bytes: int = TILE_BYTES, multiple: int = 1) -> list[slice]:
+def pieces(
+    size: int, item_bytes: int, piece_bytes: int = TILE_BYTES, multiple: int = 1
+) -> list[slice]:
     """Slices that cover range(size), of about `piece_bytes` each and equal but for the last."""
     count = max(1, round(size * item_bytes / piece_bytes))
     length = multiple * math.ceil(size / count / multiple)

@@ -108,7 +108,9 @@ class Krogstad:
         shared = (system, self._directions, operator.coupling(), transform.dtype)
         self._lines = {"result": _Line(_RESULT, unknowns, *shared)}
         if system.reads:
-            self._lines |= {f"U{j + 1}": _Line(f, system.reads, *shared) for j, f in enumerate(_STAGES)}
+            self._lines |= {
+                f"U{j + 1}": _Line(f, system.reads, *shared) for j, f in enumerate(_STAGES)
+            }
         if system.reads and adaptive:
             self._lines["error"] = _Line(_ERROR, unknowns, *shared)
         self._tables: OrderedDict[float, dict[str, np.ndarray]] = OrderedDict()
@@ -143,7 +145,9 @@ class Krogstad:
         if not system.autonomous:
             missed = np.max(comm.allgather(missed), axis=0)
         times = sample_times(start, end)
-        forced = [forcing.size * missed_by_parabola(forcing.at(times)) for forcing in system.forcings]
+        forced = [
+            forcing.size * missed_by_parabola(forcing.at(times)) for forcing in system.forcings
+        ]
         errors = self._length * np.abs(self._directions) @ np.concatenate([missed, forced])
         return errors + comm.allreduce(self._combine("error")) if system.reads else errors
 

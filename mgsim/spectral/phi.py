@@ -19,7 +19,9 @@ class PhiFunctions(NamedTuple):
     applied: np.ndarray  # phi_1(A) B, phi_2(A) B and phi_3(A) B, shape (3, n, r, count)
 
 
-def phi_functions(matrices: np.ndarray, directions: np.ndarray) -> tuple[PhiFunctions, PhiFunctions]:
+def phi_functions(
+    matrices: np.ndarray, directions: np.ndarray
+) -> tuple[PhiFunctions, PhiFunctions]:
     """The functions of A / 2 and of A, for matrices A and one matrix B of shape (n, r)."""
     norms = np.abs(matrices).sum(axis=0).max(axis=0)
     halvings = np.maximum(1, np.frexp(norms / _TAYLOR_RADIUS)[1])
@@ -70,5 +72,7 @@ def _doubled(functions: PhiFunctions, excess: np.ndarray) -> tuple[PhiFunctions,
     off_diagonal[diagonal, diagonal] = 0
     excess = excess * (2 + excess) + np.einsum("ijm,jim->im", off_diagonal, off_diagonal)
     squared = _product(exponential, exponential)
-    squared[diagonal, diagonal] = np.where(abs(excess) < 0.5, 1 + excess, squared[diagonal, diagonal])
+    squared[diagonal, diagonal] = np.where(
+        abs(excess) < 0.5, 1 + excess, squared[diagonal, diagonal]
+    )
     return PhiFunctions(squared, applied), excess

@@ -27,14 +27,18 @@ class SplitStepper(SpectralStepper, GridStepper):
         super().__init__(case, domain)
         self._strang = case.solver.splitting == "strang"
         self.error_order = 1 + min(2 if self._strang else 1, reaction_order(case.solver))
-        self._reaction = compile_reaction(analyse(case), case.solver, case.dtype, domain.coordinates)
+        self._reaction = compile_reaction(
+            analyse(case), case.solver, case.dtype, domain.coordinates
+        )
         self._diffusions = [LineDiffusion(basis, case.dtype) for basis in self.bases]
         self._sweeps = Sweeps(domain, case.dtype)
 
     def step(self, time: float, length: float) -> bool:
         first = length / 2 if self._strang else length
         fields = list(self.fields.values())
-        diffusers = [functools.partial(self._diffuse, row * length) for row in self.case.diffusivities]
+        diffusers = [
+            functools.partial(self._diffuse, row * length) for row in self.case.diffusivities
+        ]
         failed = False
         with np.errstate(all="ignore"):
             for chunk in self.domain.slabs:

@@ -99,7 +99,9 @@ class PointwiseTerms:
         """As `System.remainder`."""
         missed = np.zeros(len(outputs))
 
-        def compute(chunk: slice, given: Sequence[np.ndarray], wanted: Sequence[np.ndarray]) -> None:
+        def compute(
+            chunk: slice, given: Sequence[np.ndarray], wanted: Sequence[np.ndarray]
+        ) -> None:
             self._kernel([*given, *wanted], [time], chunk)
             if since is not None and not self.autonomous:
                 samples = np.empty((len(_SAMPLES), len(wanted), *wanted[0].shape), wanted[0].dtype)

@@ -25,13 +25,19 @@ Pointwise = Callable[[slice, Sequence[np.ndarray], Sequence[np.ndarray]], object
 class _Tile:
     """Scratch arrays, and the chain of one-axis transforms from the first to the last."""
 
-    def __init__(self, values: np.ndarray, bases: dict[int, Basis], modes: np.ndarray | None) -> None:
+    def __init__(
+        self, values: np.ndarray, bases: dict[int, Basis], modes: np.ndarray | None
+    ) -> None:
         self.values = self.modes = values
         self._plans: list[Plan] = []
         for axis in sorted(bases, reverse=True):
             source = self.modes
             if bases[axis].halved:
-                shape = (*source.shape[:axis], len(bases[axis].wavenumbers), *source.shape[axis + 1 :])
+                shape = (
+                    *source.shape[:axis],
+                    len(bases[axis].wavenumbers),
+                    *source.shape[axis + 1 :],
+                )
                 complex_type = np.promote_types(source.dtype, np.complex64)
                 self.modes = aligned(shape, complex_type) if modes is None else modes
             self._plans.append(bases[axis].plan(source, self.modes, axis))

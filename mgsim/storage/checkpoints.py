@@ -57,7 +57,9 @@ def checksum(comm: MPI.Comm, block: Block) -> str:
     return f"{comm.allreduce(total) % 2**64:016x}"
 
 
-def write_checkpoint(comm: MPI.Comm, path: Path, state: Mapping[str, Block], record: Record) -> None:
+def write_checkpoint(
+    comm: MPI.Comm, path: Path, state: Mapping[str, Block], record: Record
+) -> None:
     """`record` must hold `time`, `step` and `input`, which are also stored for people to read."""
     arrays = {
         name: {

@@ -123,8 +123,8 @@ def _fill_in_turn(comm: MPI.Comm, path: Path, name: str, block: Block) -> None:
 def _fill_together(comm: MPI.Comm, path: Path, name: str, block: Block) -> None:
     # Collective calls let MPI-IO merge the many short runs of a pencil, but must pair up.
     counts = comm.allgather(len(list(_calls(block))))
-    with together(comm), writing(path):
-        with h5py.File(draft_of(path), "r+", driver="mpio", comm=comm) as file:
-            dataset = file[name]
-            with dataset.collective if len(set(counts)) == 1 else contextlib.nullcontext():
-                _write_block(dataset, block)
+    opening = {"driver": "mpio", "comm": comm}
+    with together(comm), writing(path), h5py.File(draft_of(path), "r+", **opening) as file:
+        dataset = file[name]
+        with dataset.collective if len(set(counts)) == 1 else contextlib.nullcontext():
+            _write_block(dataset, block)

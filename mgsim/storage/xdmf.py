@@ -1,7 +1,7 @@
 """The index through which ParaView and VisIt see the snapshots as one time series.
 
 XDMF takes an array's last index for x on every mesh but a curvilinear one. The snapshots are in
-axis order, so any other mesh would show them mirrored. Hence the points are listed, once, in a file.
+axis order, so any other mesh would show them mirrored. So the points are listed, once, in a file.
 """
 
 from collections.abc import Sequence

@@ -31,7 +31,7 @@ def erfinv(y: float) -> float:
 
 
 def solve_in_place(matrix: np.ndarray, vector: np.ndarray) -> None:
-    """Replace `vector` by the solution of matrix x = vector. Gaussian elimination, with pivoting."""
+    """Replace `vector` by the solution of matrix x = vector. Gaussian elimination with pivots."""
     size = vector.size
     for k in range(size):
         pivot = k

@@ -1,0 +1,104 @@
+"""Chooses the length of each step."""
+
+import abc
+import math
+from fractions import Fraction
+
+from mgsim.case.settings import Time
+from mgsim.run.forcing import Forcing
+from mgsim.run.times import equal_step, exact_time
+from mgsim.stepper import Stepper
+
+_SAFETY = 0.9
+_MOST_GROWTH = 4.0
+_LEAST_SHRINKAGE = 0.1
+_SHORTEST = 1e-12  # relative to the time
+_MOST_REJECTIONS = 100  # in a row
+
+
+class StepFailedError(Exception):
+    """No step could be taken. The stepper holds finite values."""
+
+    def __init__(self, length: Fraction) -> None:
+        self.length = float(length)
+
+
+class Control(abc.ABC):
+    def __init__(self, stepper: Stepper, forcing: Forcing) -> None:
+        self._stepper = stepper
+        self._forcing = forcing
+        self.wanted = Fraction(1, 1024)  # with `rejections`, all that a restart needs
+        self.rejections = 0
+
+    @abc.abstractmethod
+    def advance(self, time: Fraction, target: Fraction) -> Fraction:
+        """Take one step that does not pass `target`, and return its length."""
+
+
+class FixedSteps(Control):
+    """Equal steps up to each target, as long as they can be without exceeding `time.step`."""
+
+    def __init__(self, stepper: Stepper, forcing: Forcing, step: float) -> None:
+        super().__init__(stepper, forcing)
+        self._step = exact_time(step)
+
+    def advance(self, time: Fraction, target: Fraction) -> Fraction:
+        length = equal_step(target - time, self._step)
+        if switch := self._forcing.first_switch(time, length):
+            length = switch - time
+        if not self._stepper.step(float(time), float(length)):
+            raise StepFailedError(length)
+        return length
+
+
+class AdaptiveSteps(Control):
+    """h becomes 0.9 h / error^(1 / order), rounded down to a ladder of lengths.
+
+    Steps that repeat let a stepper reuse its tables and factorisations. Nothing here depends on
+    `time.end`, so a run that is extended takes the steps of one that was long from the start.
+    """
+
+    def __init__(self, stepper: Stepper, forcing: Forcing, longest: float | None) -> None:
+        super().__init__(stepper, forcing)
+        self._longest = longest
+
+    def advance(self, time: Fraction, target: Fraction) -> Fraction:
+        for retries in range(_MOST_REJECTIONS):
+            length = self._next_length(time, target)
+            error = self._stepper.attempt(float(time), float(length))
+            factor = _SAFETY / max(error, 1e-30) ** (1 / self._stepper.error_order)
+            if error <= 1:
+                # A step that was cut short, and went well, says nothing against a longer one.
+                ceiling = float(self.wanted) * (1 if retries else _MOST_GROWTH)
+                proposal = rung_below(min(float(length) * factor, ceiling))
+                self.wanted = proposal if factor < 1 else max(proposal, self.wanted)
+                return length
+            self.rejections += 1
+            self.wanted = rung_below(float(length) * max(factor, _LEAST_SHRINKAGE))
+            if self.wanted < _SHORTEST * time:
+                break
+        raise StepFailedError(self.wanted)
+
+    def _next_length(self, time: Fraction, target: Fraction) -> Fraction:
+        limit = min(self._longest or math.inf, self._stepper.longest_step())
+        if self.wanted > limit:
+            self.wanted = exact_time(limit) if limit == self._longest else rung_below(limit)
+        while True:
+            reach = min(3 * self.wanted, target - time)
+            span = (self._forcing.first_switch(time, reach) or target) - time
+            length = equal_step(span, self.wanted) if span <= reach else self.wanted
+            if length < _SHORTEST * time or not self._forcing.hides_a_pulse(time, length):
+                return length
+            self.wanted = rung_below(float(length) / 2)
+
+
+def rung_below(length: float) -> Fraction:
+    """The largest of 1, 1.25, 1.5 or 1.75 times a power of 2 that does not exceed `length`."""
+    mantissa, exponent = math.frexp(length)
+    return Fraction(math.floor(8 * mantissa), 8) * Fraction(2) ** exponent
+
+
+def build_control(settings: Time, stepper: Stepper, forcing: Forcing) -> Control:
+    if settings.step is not None:
+        return FixedSteps(stepper, forcing, settings.step)
+    return AdaptiveSteps(stepper, forcing, settings.max_step)

@@ -1,0 +1,90 @@
+"""A case being solved: the stepper, the time and the count of steps. It writes no files."""
+
+from fractions import Fraction
+from typing import Any
+
+from mpi4py import MPI
+
+from mgsim.case.case import Case
+from mgsim.expressions import nodes
+from mgsim.parallel.domain import Domain
+from mgsim.run.control import StepFailedError, build_control
+from mgsim.run.diagnosis import explain_failure, require_finite_rates
+from mgsim.run.forcing import Forcing
+from mgsim.run.initial import initial_deviation
+from mgsim.run.measurements import Measurements
+from mgsim.run.methods import build_stepper, choose_method
+from mgsim.run.steadiness import Steadiness
+
+
+class Simulation:
+    """Every method is collective. `ranks` is the process grid, and must use all of `comm`."""
+
+    def __init__(self, case: Case, comm: MPI.Comm, ranks: tuple[int, ...]) -> None:
+        self.case = case
+        self.comm = comm
+        self.method = choose_method(case).method
+        self.domain = Domain(case.grid, comm, ranks)
+        try:
+            self.stepper = build_stepper(self.method, case, self.domain)
+        except BaseException:
+            self.domain.close()
+            raise
+        forcing = Forcing(case.rates.values())
+        self.control = build_control(case.time, self.stepper, forcing)
+        self.steadiness = Steadiness(self.stepper, forcing)
+        self.time = Fraction(0)
+        self.steps = 0
+        self.last_step = 0.0
+        self.is_steady = False
+
+    def start(self) -> None:
+        """Set the initial state."""
+        for name in self.case.species:
+            values = initial_deviation(self.case, self.domain, name)
+            self.stepper.set_field(nodes.deviation(name), values)
+
+    def step(self, target: Fraction) -> None:
+        """Take one step towards a time, or onto it."""
+        watching = self.case.time.steady is not None
+        if watching:
+            self.steadiness.before_step()
+        try:
+            length = self.control.advance(self.time, target)
+        except StepFailedError as failure:
+            raise explain_failure(self.stepper, float(self.time), failure.length) from None
+        self.time += length
+        self.steps += 1
+        self.last_step = float(length)
+        self.is_steady = watching and self.steadiness.after_step(float(self.time), self.last_step)
+
+    def check_rates(self) -> None:
+        """Refuse equations that are undefined from the outset."""
+        require_finite_rates(self.stepper, float(self.time))
+
+    def measure(self) -> Measurements:
+        return Measurements(self.stepper, float(self.time))
+
+    def record(self) -> dict[str, Any]:
+        """With the stepper's arrays, all on which later steps depend."""
+        return {
+            "time": float(self.time),
+            "exact_time": str(self.time),
+            "step": self.steps,
+            "wanted_step": str(self.control.wanted),
+            "rejected_steps": self.control.rejections,
+            "peaks": self.steadiness.peaks,
+            "has_moved": self.steadiness.has_moved,
+            "is_steady": self.is_steady,
+        }
+
+    def resume(self, record: dict[str, Any]) -> None:
+        self.time, self.steps = Fraction(record["exact_time"]), record["step"]
+        self.control.wanted = Fraction(record["wanted_step"])
+        self.control.rejections = record["rejected_steps"]
+        self.steadiness.peaks, self.steadiness.has_moved = record["peaks"], record["has_moved"]
+        self.is_steady = record["is_steady"]
+
+    def close(self) -> None:
+        self.stepper.close()
+        self.domain.close()

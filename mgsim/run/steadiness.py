@@ -1,0 +1,52 @@
+"""Decides when a run has become steady."""
+
+import numpy as np
+from mpi4py import MPI
+
+from mgsim.grid_stepper import largest_size
+from mgsim.run.forcing import Forcing
+from mgsim.stepper import Stepper, floored_sizes
+
+
+class Steadiness:
+    """Watches t max|dc/dt| / (the largest deviation of c so far), for the worst species.
+
+    The measure is small at the start too, merely because t is. So it counts only once it has been
+    above the threshold, and only if no term that depends on time has yet to change.
+    """
+
+    def __init__(self, stepper: Stepper, forcing: Forcing) -> None:
+        self._stepper = stepper
+        self._forcing = forcing
+        self._previous: list[np.ndarray] = []
+        self.peaks = [0.0] * len(stepper.case.unknowns)
+        self.has_moved = False
+
+    def before_step(self) -> None:
+        if not self._previous:
+            self._previous = [self._stepper.field(u).copy() for u in self._stepper.case.unknowns]
+
+    def forget(self) -> None:
+        """Call when the fields were changed other than by a step."""
+        self._previous = []
+
+    def after_step(self, time: float, length: float) -> bool:
+        """Whether the run is steady. Collective."""
+        case = self._stepper.case
+        assert case.time.steady is not None
+        largest = np.zeros((2, len(self._previous)))
+        for number, (symbol, previous) in enumerate(zip(case.unknowns, self._previous, strict=True)):
+            current = self._stepper.field(symbol)
+            size = max(largest_size(previous), largest_size(current), self.peaks[number])
+            previous -= current
+            largest[:, number] = largest_size(previous), size
+            np.copyto(previous, current)
+        self._stepper.domain.comm.Allreduce(MPI.IN_PLACE, largest, MPI.MAX)
+        changes, peaks = largest
+        self.peaks = peaks.tolist()
+        scales = floored_sizes(peaks, case.dtype, case.time.steady)
+        moving = bool((changes / scales).max() * time / length >= case.time.steady)
+        self.has_moved |= moving
+        if moving or not self.has_moved:
+            return False
+        return self._forcing.has_settled(time, case.time.end, case.time.steady)

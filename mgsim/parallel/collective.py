@@ -1,6 +1,7 @@
 """Keeps ranks in step when something goes wrong on only some of them."""
 
 import contextlib
+import time
 from collections.abc import Callable, Iterator
 from typing import TypeVar
 
@@ -30,3 +31,35 @@ def on_first_rank(comm: MPI.Comm, action: Callable[[], Result]) -> Result:
         if comm.rank == 0:
             result = action()
     return comm.bcast(result)
+
+
+def on_working_ranks(comm: MPI.Comm, count: int, action: Callable[[MPI.Comm], Result]) -> Result:
+    """Do something on a new communicator of the first `count` ranks, while the rest sleep.
+
+    Every rank gets the result, or the error.
+    """
+    team = comm.Split(0 if comm.rank < count else MPI.UNDEFINED)
+    result = None
+    if count == comm.size:
+        try:
+            return action(team)
+        finally:
+            team.Free()
+    with together(comm):
+        try:
+            if comm.rank < count:
+                result = action(team)
+        except MgsimError:
+            _rest(comm, team)
+            raise
+        _rest(comm, team)
+    return comm.bcast(result)
+
+
+def _rest(comm: MPI.Comm, team: MPI.Comm) -> None:
+    """Wait for all ranks. A blocking call would spin, and take a core from those that work."""
+    if team != MPI.COMM_NULL:
+        team.Free()
+    arrival, pause = comm.Ibarrier(), 1e-4
+    while not arrival.Test():
+        time.sleep(pause := min(2 * pause, 0.05))

@@ -38,7 +38,7 @@ class Layout:
         """The position of each local element in the flattened global array."""
         ranges = [np.arange(part.start, part.stop) for part in self.slices]
         ranges[0] = ranges[0][chunk]
-        flat = np.zeros((), dtype=np.uint64)
+        flat: np.ndarray = np.zeros((), dtype=np.uint64)
         for size, local in zip(self.global_shape, ranges, strict=True):
             flat = flat[..., None] * np.uint64(size) + local.astype(np.uint64)
         return flat

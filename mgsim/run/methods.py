@@ -33,7 +33,9 @@ def choose_method(case: Case) -> Choice:
         if getattr(case.solver, key) != type(case.solver).model_fields[key].default:
             if choice.method not in methods:
                 remedy = f'Remove it, or set solver.method = "{methods[0]}"'
-                problems.append((f"solver.{key}", f"the {choice.method} method has no use for it. {remedy}"))
+                problems.append(
+                    (f"solver.{key}", f"the {choice.method} method has no use for it. {remedy}")
+                )
             elif key == "taylor_order" and case.solver.reaction != "taylor":
                 problems.append((f"solver.{key}", 'has no effect. Set solver.reaction = "taylor"'))
     if problems:

@@ -35,7 +35,9 @@ class Steadiness:
         case = self._stepper.case
         assert case.time.steady is not None
         largest = np.zeros((2, len(self._previous)))
-        for number, (symbol, previous) in enumerate(zip(case.unknowns, self._previous, strict=True)):
+        for number, (symbol, previous) in enumerate(
+            zip(case.unknowns, self._previous, strict=True)
+        ):
             current = self._stepper.field(symbol)
             size = max(largest_size(previous), largest_size(current), self.peaks[number])
             previous -= current

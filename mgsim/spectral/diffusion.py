@@ -1,4 +1,4 @@
-"""Exact diffusion along one axis: transform each line, multiply by exp(-D k^2 h), transform back."""
+"""Exact diffusion along one axis: transform each line, multiply by exp(-D k^2 h), invert."""
 
 import dataclasses
 from typing import NamedTuple

@@ -83,7 +83,7 @@ class _Line:
         weights = [1.0] * len(arrays)
         for j in self.formula.weights:
             arrays += [*remainders[j], *(forcing.spectrum for forcing in self._forcings)]
-            weights += [1.0] * len(remainders[j]) + list(signals[: len(self._forcings), j])
+            weights += [1.0] * len(remainders[j]) + [signals[q, j] for q in range(len(self._forcings))]
         return weights, arrays
 
 

@@ -46,7 +46,7 @@ def _taylor(matrices: np.ndarray, directions: np.ndarray) -> tuple[PhiFunctions,
     """Horner's rule, phi_k = 1 / k! + A phi_(k+1). Also the diagonal of exp(A) - 1."""
     identity = np.eye(len(matrices))[..., None]
     phi = np.zeros_like(matrices)
-    applied = []
+    applied: list[np.ndarray] = []
     for k in range(_TAYLOR_TERMS + 2, 0, -1):
         phi = identity / math.factorial(k) + _product(matrices, phi)
         if k <= 3:

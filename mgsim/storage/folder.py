@@ -42,6 +42,8 @@ class Folder:
 
     def lock(self) -> None:
         """Create the folder and keep other runs out. The lock ends with this process."""
+        if self._lock is not None:
+            return
         try:
             self.path.mkdir(parents=True, exist_ok=True)
             self._lock = (self.path / ".lock").open("a")
@@ -77,6 +79,11 @@ class Folder:
                 path.unlink(missing_ok=True)
             self.fields.mkdir(exist_ok=True)
             self.checkpoints.mkdir(exist_ok=True)
+
+    def rotate_checkpoints(self, keep: int) -> None:
+        with writing(self.checkpoints):
+            for path in find_checkpoints(self.checkpoints)[:-keep]:
+                path.unlink()
 
     def write_summary(self, summary: dict[str, Any]) -> None:
         content = {"format_version": FORMAT_VERSION, **summary}

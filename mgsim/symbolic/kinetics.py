@@ -59,7 +59,8 @@ class Kinetics:
     def combine(self, state: Iterable[Expr], terms: Iterable[Expr]) -> list[Expr]:
         """J state + sum of b term, for values of `self.terms` or of their derivatives."""
         total = self.jacobian * sympy.Matrix(list(state))
-        for part, term in zip([*self.remainders, *self.sources], terms, strict=True):
+        parts: list[Remainder | Source] = [*self.remainders, *self.sources]
+        for part, term in zip(parts, terms, strict=True):
             total += sympy.Matrix(part.direction) * term
         return list(total)
 

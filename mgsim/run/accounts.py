@@ -1,0 +1,56 @@
+"""What a run has cost, and what it ran on."""
+
+import contextlib
+import platform
+import resource
+import sys
+import time
+from collections import defaultdict
+from collections.abc import Iterator
+
+from mpi4py import MPI
+
+import mgsim
+from mgsim.storage import hdf5
+
+_LIBRARIES = ("numpy", "scipy", "sympy", "numba", "mpi4py", "mpi4py_fft", "h5py", "petsc4py")
+
+
+class Timings:
+    """Wall time by phase, in seconds. `started` is a reading of `time.monotonic`."""
+
+    def __init__(self, started: float) -> None:
+        self._started = started
+        self.totals: dict[str, float] = defaultdict(float)
+        self.longest: dict[str, float] = defaultdict(float)
+        self.latest: dict[str, float] = defaultdict(float)
+
+    @property
+    def elapsed(self) -> float:
+        return time.monotonic() - self._started
+
+    @contextlib.contextmanager
+    def phase(self, name: str) -> Iterator[None]:
+        start = time.monotonic()
+        yield
+        self.latest[name] = time.monotonic() - start
+        self.totals[name] += self.latest[name]
+        self.longest[name] = max(self.longest[name], self.latest[name])
+
+
+def peak_memory(comm: MPI.Comm) -> dict[str, int]:
+    """Resident bytes. Collective."""
+    unit = 1 if sys.platform == "darwin" else 1024
+    peaks = comm.allgather(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit)
+    return {"largest_rank": max(peaks), "all_ranks": sum(peaks)}
+
+
+def versions() -> dict[str, str]:
+    loaded = {name: sys.modules[name].__version__ for name in _LIBRARIES if name in sys.modules}
+    return {
+        "mgsim": mgsim.__version__,
+        "python": platform.python_version(),
+        **loaded,
+        "hdf5": hdf5.h5py.version.hdf5_version,
+        "mpi": MPI.Get_library_version().strip("\0").splitlines()[0].split(",")[0].strip(),
+    }

@@ -1,0 +1,136 @@
+"""One run in one folder: all is checked first, and only then is anything written."""
+
+import contextlib
+import math
+import time
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+from mgsim.case.case import Case
+from mgsim.case.chemistry import ArrayFile
+from mgsim.errors import InputError
+from mgsim.parallel.collective import on_first_rank, on_working_ranks
+from mgsim.parallel.process_grid import process_grid
+from mgsim.run.accounts import Timings
+from mgsim.run.loop import advance_to_end
+from mgsim.run.methods import choose_method
+from mgsim.run.progress import Log
+from mgsim.run.recorder import Recorder
+from mgsim.run.restart import resume, resume_newest
+from mgsim.run.simulation import Simulation
+from mgsim.run.stopping import Watch
+from mgsim.storage.checkpoints import Record, find_checkpoints
+from mgsim.storage.folder import Folder
+
+
+@dataclass(frozen=True)
+class Options:
+    """The command line's options, and the `time.monotonic` from which the wall time counts."""
+
+    output: Path | None = None
+    restart: bool = False
+    restart_from: Path | None = None
+    overwrite: bool = False
+    wall_time: float | None = None
+    quiet: bool = False
+    started: float = field(default_factory=time.monotonic)
+
+
+def output_directory(case: Case, options: Options) -> Path:
+    return options.output or case.output.directory or Path("output") / Path(case.origin).stem
+
+
+def run_case(case: Case, comm: MPI.Comm, options: Options) -> dict[str, Any]:
+    """Run to the end, and return the summary. Collective."""
+    log = Log(speaks=comm.rank == 0 and not options.quiet)
+    method, ranks = choose_method(case).method, process_grid(case, comm.size)
+    for warning in case.warnings:
+        log.say(f"Warning: {case.origin}: {warning}")
+    working = math.prod(ranks)
+    if working < comm.size:
+        log.say(f"Warning: this grid can use {working} of the {comm.size} ranks. The rest idle.")
+    split = f" ({' x '.join(map(str, ranks))})" if math.prod(ranks[1:]) > 1 else ""
+    log.say(
+        f"{case.origin}: {' x '.join(map(str, case.grid.shape))} cells, {method} method, "
+        f"{working} rank{'s' * (working > 1)}{split}"
+    )
+    return on_working_ranks(comm, working, lambda team: _run(case, team, ranks, options, log))
+
+
+def _run(
+    case: Case, comm: MPI.Comm, ranks: tuple[int, ...], options: Options, log: Log
+) -> dict[str, Any]:
+    timings, folder = Timings(options.started), Folder(output_directory(case, options))
+    with contextlib.ExitStack() as cleanup:
+        cleanup.callback(folder.unlock)
+        continues = on_first_rank(comm, lambda: _inspect(folder, case, options))
+        simulation = Simulation(case, comm, ranks)
+        cleanup.callback(simulation.close)
+        record = _set_state(simulation, folder, options, log)
+        simulation.check_rates()
+
+        on_first_rank(comm, lambda: _claim(folder, case, options, clear=not continues))
+        timings.totals["setup"] = timings.elapsed
+        recorder = Recorder(simulation, folder, timings, log)
+        recorder.begin(record if continues else None)
+        state = simulation.stepper.state().values()
+        watch = Watch(
+            comm,
+            timings,
+            stop_file=folder.stop_request,
+            wall_time=options.wall_time,
+            checkpoint_every=case.checkpoint.every,
+            state_bytes=sum(math.prod(b.layout.global_shape) * b.array.itemsize for b in state),
+        )
+        summary = advance_to_end(simulation, recorder, watch, timings, log)
+    log.say(f"Results are in {folder.path}")
+    return summary
+
+
+def _inspect(folder: Folder, case: Case, options: Options) -> bool:
+    """Refuse a folder in which something would be lost. Returns whether its run continues."""
+    files = folder.files()
+    if not files:
+        return False
+    if not folder.holds_a_run():
+        raise InputError(
+            f"{files[0]}: was not written by mgsim, and would be replaced. "
+            "Choose another folder with --output."
+        )
+    folder.lock()
+    own = {path.resolve() for path in files}
+    if options.restart_from is not None and options.restart_from.resolve() in own:
+        return True
+    if options.restart and find_checkpoints(folder.checkpoints):
+        return True
+    if not (options.restart or options.overwrite):
+        raise InputError(
+            f"{folder.path}: holds an earlier run. Continue it with --restart, replace it with "
+            "--overwrite, or choose another folder with --output."
+        )
+    for name, species in case.species.items():
+        if isinstance(species.initial, ArrayFile) and species.initial.file.resolve() in own:
+            message = "is part of the run that would be replaced. Choose another --output"
+            raise case.refusal(f"species.{name}.initial", f"{species.initial.file} {message}")
+    return False
+
+
+def _claim(folder: Folder, case: Case, options: Options, *, clear: bool) -> None:
+    folder.lock()
+    _inspect(folder, case, options)  # another run may have come and gone during the set-up
+    folder.tidy(clear=clear)
+
+
+def _set_state(simulation: Simulation, folder: Folder, options: Options, log: Log) -> Record | None:
+    """From a checkpoint, whose record is returned, or else from the input."""
+    if options.restart_from is not None:
+        return resume(simulation, options.restart_from, log)
+    if options.restart:
+        if paths := on_first_rank(simulation.comm, lambda: find_checkpoints(folder.checkpoints)):
+            return resume_newest(simulation, paths, log)
+        log.say(f"There is no checkpoint in {folder.path}, so the run starts from t = 0.")
+    simulation.start()
+    return None

@@ -1,0 +1,76 @@
+"""The time loop, the same for every method."""
+
+import contextlib
+import math
+from typing import Any
+
+from mgsim.errors import RunError
+from mgsim.run.accounts import Timings
+from mgsim.run.progress import Log, duration
+from mgsim.run.recorder import Recorder
+from mgsim.run.simulation import Simulation
+from mgsim.run.stopping import Watch
+from mgsim.run.times import earliest, exact_time, reached
+
+
+def advance_to_end(
+    simulation: Simulation, recorder: Recorder, watch: Watch, timings: Timings, log: Log
+) -> dict[str, Any]:
+    """Step until the run is finished, steady or stopped, and return its summary."""
+    try:
+        stop = _take_steps(simulation, recorder, watch, timings, log)
+        return _conclude(simulation, recorder, stop, timings, log)
+    except RunError as error:
+        with contextlib.suppress(RunError):  # the disk may be what failed
+            recorder.write_due(series=True, snapshot=False)
+        with contextlib.suppress(RunError):
+            recorder.write_summary("failed", error=str(error))
+        raise
+
+
+def _take_steps(
+    simulation: Simulation, recorder: Recorder, watch: Watch, timings: Timings, log: Log
+) -> str | None:
+    """Returns the reason for stopping early, if there is one."""
+    case = simulation.case
+    end, every_steps = exact_time(case.time.end), case.checkpoint.every_steps or math.inf
+    log.begin(float(simulation.time), float(end), simulation.steps)
+    try:
+        while not (reached(simulation.time, end) or simulation.is_steady):
+            stop, checkpoint_due = watch.poll()
+            if stop:
+                return stop
+            if simulation.steps and (checkpoint_due or simulation.steps % every_steps == 0):
+                recorder.write_checkpoint()
+                recorder.write_summary("running")
+                watch.checkpoint_written()
+            with timings.phase("steps"):
+                simulation.step(earliest(end, recorder.events))
+            recorder.after_step()
+            log.advance(float(simulation.time), simulation.steps, simulation.last_step)
+    finally:
+        log.finish()
+    return None
+
+
+def _conclude(
+    simulation: Simulation, recorder: Recorder, stop: str | None, timings: Timings, log: Log
+) -> dict[str, Any]:
+    place = f"t = {float(simulation.time):g} after {simulation.steps} steps"
+    if stop:
+        # The checkpoint comes first: time is short, and a restart then drops the extra row.
+        path = recorder.write_checkpoint()
+        recorder.write_due(series=True, snapshot=False)
+        log.say(f"Stopped by {stop} at {place}. --restart continues from {path}.")
+        return recorder.write_summary("stopped", stopped_by=stop)
+
+    recorder.write_due(series=True, snapshot=True)
+    if not recorder.values:
+        recorder.measure_series()
+    recorder.write_checkpoint(again=True)
+    status = "steady" if simulation.is_steady else "finished"
+    summary = recorder.write_summary(status)
+    log.say(f"{status.capitalize()} at {place}, in {duration(timings.elapsed)}.")
+    for name, value in recorder.values.items():
+        log.say(f"  {name} = {value:.8g}")
+    return summary

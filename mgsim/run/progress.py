@@ -1,0 +1,86 @@
+"""What a run says: a bar on a terminal, and plain periodic lines in a log."""
+
+import contextlib
+import os
+import sys
+import time
+from pathlib import Path
+from typing import Any
+
+_FIRST_INTERVAL, _LONGEST_INTERVAL = 5.0, 300.0  # seconds between lines
+_LAUNCHERS = ("mpirun", "mpiexec", "orterun", "prterun")
+
+
+class Log:
+    """Prints on one rank. `speaks` is False on the others."""
+
+    def __init__(self, *, speaks: bool) -> None:
+        self._speaks = speaks
+        self._bar: Any = None
+
+    def say(self, text: str) -> None:
+        if self._bar is not None:
+            self._bar.write(text)
+        elif self._speaks:
+            with contextlib.suppress(BrokenPipeError):  # a reader that left must not end the run
+                print(text, flush=True)
+
+    def begin(self, start: float, end: float, steps: int) -> None:
+        self._end = end
+        self._interval = _FIRST_INTERVAL
+        self._last = time.monotonic(), start, steps
+        if self._speaks and end > start and _on_terminal():
+            from tqdm import tqdm
+
+            tqdm.monitor_interval = 0  # no thread
+            layout = "{percentage:3.0f}%|{bar}| {desc}"
+            columns = os.get_terminal_size().columns or 100
+            self._bar = tqdm(
+                total=end, initial=start, bar_format=layout, ncols=columns, file=sys.stdout
+            )
+            self._interval = 0.2
+
+    def advance(self, moment: float, steps: int, length: float) -> None:
+        now, (then, earlier, steps_then) = time.monotonic(), self._last
+        if not self._speaks or (now - then < self._interval and moment < self._end):
+            return
+        left = (self._end - moment) * (now - then) / max(moment - earlier, 1e-300)
+        text = (
+            f"t = {moment:.6g}  step {steps}  dt = {length:.3g}  "
+            f"{(steps - steps_then) / (now - then):.3g} steps/s  {duration(left)} left"
+        )
+        self._last = now, moment, steps
+        if self._bar is None:
+            self.say(text)
+            self._interval = min(1.2 * self._interval, _LONGEST_INTERVAL)
+        else:
+            self._bar.n = moment
+            self._bar.set_description_str(text)
+
+    def finish(self) -> None:
+        if self._bar is not None:
+            self._bar.close()
+            self._bar = None
+
+
+def duration(seconds: float) -> str:
+    for unit, size in [("days", 86400), ("h", 3600), ("min", 60)]:
+        if seconds >= 2 * size:
+            return f"{seconds / size:.3g} {unit}"
+    return f"{seconds:.1f} s"
+
+
+def _on_terminal() -> bool:
+    """Open MPI gives every rank a terminal, so under it the launcher's own output decides."""
+    if not sys.stdout.isatty():
+        return False
+    if "OMPI_COMM_WORLD_SIZE" not in os.environ:
+        return True
+    parent = Path(f"/proc/{os.getppid()}")
+    try:
+        is_launcher = (parent / "comm").read_text().startswith(_LAUNCHERS)
+        return is_launcher and str((parent / "fd/1").readlink()).startswith(
+            ("/dev/pts", "/dev/tty")
+        )
+    except OSError:
+        return False

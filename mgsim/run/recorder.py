@@ -1,0 +1,168 @@
+"""Writes a simulation's snapshots, series, checkpoints and summary into its folder."""
+
+import functools
+import math
+from fractions import Fraction
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tomli_w
+
+from mgsim.expressions import nodes
+from mgsim.parallel.collective import on_first_rank
+from mgsim.run.accounts import Timings, peak_memory, versions
+from mgsim.run.progress import Log
+from mgsim.run.simulation import Simulation
+from mgsim.run.times import Schedule
+from mgsim.storage import checkpoints, snapshots, xdmf
+from mgsim.storage.files import write_text, writing
+from mgsim.storage.folder import Folder
+from mgsim.storage.series import SeriesFile
+
+
+class Recorder:
+    """Every method is collective. At any one time the order is series, snapshot, checkpoint, so
+    that a checkpoint vouches for all output up to its time.
+    """
+
+    def __init__(self, simulation: Simulation, folder: Folder, timings: Timings, log: Log) -> None:
+        self._simulation = simulation
+        self._folder = folder
+        self._timings = timings
+        self._log = log
+        self._case = case = simulation.case
+        self._once = functools.partial(on_first_rank, simulation.comm)
+        self._input = tomli_w.dumps(case.document)
+        self._snapshot_times = Schedule(case.output.every, simulation.time)
+        self._series_times = Schedule(case.output.series_every, simulation.time)
+        self._snapshots: list[snapshots.Snapshot] = []
+        self._series_time: float | None = None
+        self._checkpoint_step: int | None = None
+        self._undefined: set[str] = set()
+        self.values: dict[str, float] = {}
+
+    @property
+    def events(self) -> list[Fraction | None]:
+        """The next times that steps must land on."""
+        return [self._snapshot_times.due, self._series_times.due]
+
+    def begin(self, resumed: checkpoints.Record | None) -> None:
+        """Start the output, or take it up at the checkpoint with the given record."""
+        self.write_summary("running")
+        if resumed is not None:
+            self._series_time, self._checkpoint_step = resumed["series_time"], resumed["step"]
+        self._snapshots, self._series_time = self._once(self._rewind)
+        if self._case.output_fields and not self._once(self._folder.points.exists):
+            xdmf.write_points(self._simulation.domain, self._folder.points)
+        self.write_due(series=self._series_time is None, snapshot=not self._snapshots)
+
+    def after_step(self) -> None:
+        output, time = self._case.output, self._simulation.time
+        snapshot = self._snapshot_times.passed(time)
+        every_step = output.series_every is None and bool(output.series)
+        self.write_due(series=self._series_times.passed(time) or every_step, snapshot=snapshot)
+
+    def write_due(self, *, series: bool, snapshot: bool) -> None:
+        """Neither is written twice for one time."""
+        time = float(self._simulation.time)
+        if series and self._series_time != time:
+            with self._timings.phase("series"):
+                self._write_series(time)
+        is_new = not self._snapshots or self._snapshots[-1].time != time
+        if snapshot and is_new and self._case.output_fields:
+            with self._timings.phase("snapshots"):
+                self._write_snapshot(time)
+
+    def write_checkpoint(self, *, again: bool = False) -> Path:
+        """With `again`, even if this step has one, since output has been written after it."""
+        simulation = self._simulation
+        path = checkpoints.checkpoint_path(self._folder.checkpoints, simulation.steps)
+        if self._checkpoint_step == simulation.steps and not again:
+            return path
+        record = simulation.record() | {
+            "input": self._input,
+            "method": simulation.method,
+            "faces": {name: axis.faces.tolist() for name, axis in self._case.grid.axes.items()},
+            "backgrounds": {name: float(s.background) for name, s in self._case.species.items()},
+            "series_time": self._series_time,
+        }
+        with self._timings.phase("checkpoints"):
+            self._once(lambda: self._series.sync())
+            checkpoints.write_checkpoint(simulation.comm, path, simulation.stepper.state(), record)
+            self._once(lambda: self._folder.rotate_checkpoints(self._case.checkpoint.keep))
+        self._checkpoint_step = simulation.steps
+        return path
+
+    def write_summary(self, status: str, **details: Any) -> dict[str, Any]:
+        simulation = self._simulation
+        summary = {
+            "status": status,
+            "time": float(simulation.time),
+            "steps": simulation.steps,
+            "rejected_steps": simulation.control.rejections,
+            "method": simulation.method,
+            "ranks": simulation.comm.size,
+            "process_grid": list(simulation.domain.pencils.ranks),
+            "series": {k: v if math.isfinite(v) else None for k, v in self.values.items()},
+            **details,
+            "timings": {**self._timings.totals, "total": self._timings.elapsed},
+            "peak_memory": peak_memory(simulation.comm),
+            "versions": versions(),
+        }
+        self._once(lambda: self._folder.write_summary(summary))
+        return summary
+
+    def measure_series(self) -> None:
+        self.values = self._simulation.measure().series(self._case.output.series)
+
+    def _rewind(self) -> tuple[list[snapshots.Snapshot], float | None]:
+        """Drop what an earlier attempt wrote past the present time."""
+        folder, simulation = self._folder, self._simulation
+        found = [snapshots.describe_snapshot(p) for p in snapshots.find_snapshots(folder.fields)]
+        kept = [snapshot for snapshot in found if snapshot.time <= float(simulation.time)]
+        with writing(folder.path):
+            for path in checkpoints.find_checkpoints(folder.checkpoints):
+                if int(path.stem) > simulation.steps:
+                    path.unlink()
+            for snapshot in reversed(found[len(kept) :]):
+                snapshot.path.unlink()
+        write_text(folder.input, self._input)
+        self._write_index(kept)
+        self._series = SeriesFile(folder.series, list(self._case.output.series), self._series_time)
+        return kept, self._series.last_time
+
+    def _write_series(self, time: float) -> None:
+        self.measure_series()
+        self._once(lambda: self._series.append(time, self.values))
+        self._series_time = time
+        for name, value in self.values.items():
+            if not math.isfinite(value) and name not in self._undefined:
+                self._undefined.add(name)
+                self._log.say(f"Warning: the series {name} is {value} at t = {time:g}.")
+
+    def _write_snapshot(self, time: float) -> None:
+        simulation, case = self._simulation, self._case
+        backgrounds = {
+            nodes.deviation(name).name: {"background": float(species.background)}
+            for name, species in case.species.items()
+        }
+
+        def values(name: str) -> np.ndarray:
+            return simulation.measure().field(case.fields[name])
+
+        fields = {
+            name: snapshots.Field(functools.partial(values, name), backgrounds.get(name, {}))
+            for name in case.output_fields
+        }
+        number = int(self._snapshots[-1].path.stem) + 1 if self._snapshots else 0
+        path = snapshots.snapshot_path(self._folder.fields, number)
+        self._snapshots.append(
+            snapshots.write_snapshot(
+                simulation.domain, path, fields, case.dtype, time, simulation.steps
+            )
+        )
+        self._once(lambda: self._write_index(self._snapshots))
+
+    def _write_index(self, listed: list[snapshots.Snapshot]) -> None:
+        write_text(self._folder.index, xdmf.index_text(self._case.grid.shape, listed))

@@ -1,0 +1,107 @@
+"""Puts a checkpoint's state into a simulation whose input may have changed since."""
+
+import tomllib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mgsim.case.case import refusal
+from mgsim.case.names import Problem
+from mgsim.errors import InputError
+from mgsim.expressions import nodes
+from mgsim.run.progress import Log
+from mgsim.run.simulation import Simulation
+from mgsim.run.times import exact_time, reached
+from mgsim.storage.checkpoints import DamagedCheckpointError, Record, read_record, read_state
+
+_NEW_RUN = (
+    "Restore it, or start a new run from a snapshot, as in "
+    'species.NAME.initial = "output/fields/000005.h5"'
+)
+_NOT_PHYSICS = ("output.", "checkpoint.", "time.end", "solver.process_grid")
+
+
+def resume_newest(simulation: Simulation, paths: list[Path], log: Log) -> Record:
+    """Resume from the last of some checkpoints that is sound."""
+    damage = []
+    for path in reversed(paths):
+        try:
+            return resume(simulation, path, log)
+        except DamagedCheckpointError as error:
+            damage.append(str(error))
+            if path != paths[0]:
+                log.say(f"Warning: {error} Trying the one before it.")
+    raise InputError(
+        f"{damage[-1]}\nNo sound checkpoint is left, and nothing was deleted. Restore one from a "
+        "backup, start a new run from a snapshot, or start again with --overwrite."
+    )
+
+
+def resume(simulation: Simulation, path: Path, log: Log) -> Record:
+    """Collective. Returns the checkpoint's record."""
+    case, stepper = simulation.case, simulation.stepper
+    record = read_record(simulation.comm, path)
+    earlier = tomllib.loads(record["input"])
+    if problems := list(_obstacles(simulation, record, earlier)):
+        raise refusal(case.origin, [(key, f"{path} {message}") for key, message in problems])
+    read_state(simulation.comm, path, record, stepper.state())
+    simulation.resume(record)
+    log.say(f"Continuing from {path}, at t = {record['time']:g}.")
+
+    old, new = dict(_flatten(earlier)), dict(_flatten(case.document))
+    for key in {**old, **new}:
+        if old.get(key) != new.get(key) and not key.startswith(_NOT_PHYSICS):
+            simulation.is_steady = False
+            note = " (no effect on a restart)" if ".initial" in key else ""
+            log.say(
+                f"Changed: {key}, from {old.get(key, 'unset')} to {new.get(key, 'unset')}{note}"
+            )
+
+    # New parameters may move the background. The concentrations must stay where they are.
+    for name, species in case.species.items():
+        if shift := record["backgrounds"][name] - float(species.background):
+            symbol = nodes.deviation(name)
+            stepper.set_field(symbol, stepper.field(symbol) + shift)
+    return record
+
+
+def _obstacles(simulation: Simulation, record: Record, earlier: dict) -> Iterator[Problem]:
+    case = simulation.case
+    if list(record["backgrounds"]) != list(case.species):
+        yield "species", f"has the species {', '.join(record['backgrounds'])}. {_NEW_RUN}"
+    elif not _same_grid(simulation, record["faces"], earlier["grid"]):
+        shape = " x ".join(str(len(faces) - 1) for faces in record["faces"].values())
+        yield "grid", f"has another grid, of {shape} cells. {_NEW_RUN}"
+    elif record["method"] != simulation.method:
+        yield "solver.method", f"is of the {record['method']} method. {_NEW_RUN}"
+    else:
+        stored = {name: (tuple(a["shape"]), a["type"]) for name, a in record["arrays"].items()}
+        state = simulation.stepper.state()
+        needed = {name: (b.layout.global_shape, b.array.dtype.name) for name, b in state.items()}
+        if stored != needed:
+            key = "solver.precision" if stored.keys() == needed.keys() else "flow"
+            yield key, f"was written with another setting. {_NEW_RUN}"
+    if not reached(exact_time(case.time.end), exact_time(record["time"])):
+        yield "time.end", f"is already at t = {record['time']:g}. Give an end at or after that"
+
+
+def _same_grid(simulation: Simulation, faces: dict[str, list[float]], table: dict) -> bool:
+    grid = simulation.case.grid
+    if list(faces) != list(grid.axes) or table.get("coordinates", "cartesian") != grid.coordinates:
+        return False
+    return all(
+        len(faces[name]) == len(axis.faces)
+        and np.allclose(faces[name], axis.faces, rtol=0, atol=1e-12 * axis.length)
+        and table[name].get("periodic", False) == axis.periodic
+        for name, axis in grid.axes.items()
+    )
+
+
+def _flatten(table: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    for key, value in table.items():
+        if isinstance(value, dict):
+            yield from _flatten(value, f"{prefix}{key}.")
+        else:
+            yield f"{prefix}{key}", value

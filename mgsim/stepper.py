@@ -1,7 +1,7 @@
 """What the time loop asks of a numerical method."""
 
 import abc
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 from sympy import Expr
@@ -9,6 +9,9 @@ from sympy import Expr
 from mgsim.case.case import Case
 from mgsim.parallel.domain import Domain
 from mgsim.parallel.pencils import Block
+
+# Does what `Stepper.field` does, but may remember its results.
+Fields = Callable[[Expr], np.ndarray]
 
 
 class Stepper(abc.ABC):
@@ -41,8 +44,8 @@ class Stepper(abc.ABC):
     def set_field(self, symbol: Expr, values: np.ndarray) -> None: ...
 
     @abc.abstractmethod
-    def probe(self, symbol: Expr, values: np.ndarray, point: Sequence[float]) -> float:
-        """A field with the given values, interpolated as accurately as the method allows."""
+    def probe(self, symbol: Expr, point: Sequence[float], time: float, fields: Fields) -> float:
+        """A field's value at a point, as accurately as the method allows."""
 
     @abc.abstractmethod
     def state(self) -> Mapping[str, Block]:

@@ -15,6 +15,11 @@ Document = dict[str, Any]
 
 LARGEST_FILE = 1 << 20
 _MODELS = resources.files("mgsim") / "models"
+_WORD = re.compile(
+    r"""\#[^\n]* | \"{3}.*?\"{3} | '{3}.*?'{3} | "(?:[^"\\\n]|\\.)*" | '[^'\n]*'
+    | (?P<key>[\w-]+)(?=[ \t]*[=.\]]) | [\w-]+""",
+    re.VERBOSE | re.DOTALL,
+)
 _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF8: "utf-8-sig",
     codecs.BOM_UTF16_LE: "utf-16",
@@ -34,7 +39,7 @@ def read_document(path: Path) -> Document:
     text = _decode(content).replace("\r\n", "\n").replace("\r", "\n")
     text = text.replace("\N{MINUS SIGN}", "-").replace("\N{NO-BREAK SPACE}", " ")
     try:
-        return tomllib.loads(text)
+        return tomllib.loads(_quote_keys(text))
     except (ValueError, RecursionError) as error:
         place = re.search(r"at line (\d+)", str(error))
         line = text.split("\n")[int(place[1]) - 1].strip()[:200] if place else ""
@@ -43,6 +48,11 @@ def read_document(path: Path) -> Document:
             'Put expressions and words in straight quotes ("2 * pi"), write decimals as 0.5, '
             "and give each key once."
         ) from None
+
+
+def _quote_keys(text: str) -> str:
+    """TOML wants quotes round a key such as a Greek letter, and few people know that."""
+    return _WORD.sub(lambda m: m[0] if (m["key"] or "").isascii() else f'"{m[0]}"', text)
 
 
 def _decode(content: bytes) -> str:

@@ -17,7 +17,7 @@ from mgsim.case.names import Names
 from mgsim.case.values import AsList, Count, FilePath, Positive, Table, WallTime
 from mgsim.expressions import nodes
 
-DEFAULT_TOLERANCE = 1e-5
+DEFAULT_TOLERANCE = 1e-4
 
 
 class Time(Table):

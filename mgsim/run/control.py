@@ -77,7 +77,7 @@ class AdaptiveSteps(Control):
             self.wanted = rung_below(float(length) * max(factor, _LEAST_SHRINKAGE))
             if self.wanted < _SHORTEST * time:
                 break
-        raise StepFailedError(self.wanted)
+        raise StepFailedError(length)
 
     def _next_length(self, time: Fraction, target: Fraction) -> Fraction:
         limit = min(self._longest or math.inf, self._stepper.longest_step())

@@ -34,7 +34,7 @@ class Forcing:
         switch = min((exact_time(moment) for moment in found if moment is not None), default=None)
         if switch is None or reached(time, switch) or reached(switch, time + length):
             return None
-        return switch
+        return self.first_switch(time, switch - time) or switch  # a kink can hide a brief window
 
     def hides_a_pulse(self, time: Fraction, length: Fraction) -> bool:
         """Whether a term varies far more within a step than its ends and middle suggest."""

@@ -1,7 +1,8 @@
 """Fields and series of the solution as it stands."""
 
+import functools
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -20,43 +21,43 @@ class Measurements:
     def __init__(self, stepper: Stepper, time: float) -> None:
         self._stepper = stepper
         self._domain = stepper.domain
-        self._numbers: dict[Expr, float] = {nodes.TIME: time}
-        self._fields: dict[Expr, np.ndarray] = {}
+        self._time = time
+        self._fetch = functools.cache(stepper.field)
+        self._reductions: dict[Expr, float] = {}
 
     def field(self, expression: Expr) -> np.ndarray:
         """Values on this rank's block, not to be changed. Collective."""
-        values = self._values(expression)
-        if expression in self._fields:
-            return self._fields[expression]
+        if expression in self._stepper.case.unknowns:
+            return self._fetch(expression)
+        values = self._values(expression, self._fetch)
         return self._domain.evaluate(expression, values, self._stepper.case.dtype)
 
     def series(self, series: Mapping[str, Expr]) -> dict[str, float]:
         """Collective."""
         centred = {name: self._stepper.case.centred(value) for name, value in series.items()}
-        return {name: float(evaluate(e, self._values(e))) for name, e in centred.items()}
+        return {n: float(evaluate(e, self._values(e, self._fetch))) for n, e in centred.items()}
 
-    def _values(self, expression: Expr) -> dict[Expr, Any]:
+    def _values(self, expression: Expr, unknown: Callable[[Expr], Any]) -> dict[Expr, Any]:
         """The fields and reductions in an expression, found in the same order on every rank."""
-        values: dict[Expr, Any] = {nodes.TIME: self._numbers[nodes.TIME]}
+        values: dict[Expr, Any] = {nodes.TIME: self._time}
         walk = sympy.preorder_traversal(expression)
         for node in walk:
             if isinstance(node, nodes.Reduction):
-                if node not in self._numbers:
-                    self._numbers[node] = self._reduce(node)
-                values[node] = self._numbers[node]
+                if node not in self._reductions:
+                    self._reductions[node] = self._reduce(node)
+                values[node] = self._reductions[node]
                 walk.skip()
             elif node in self._stepper.case.unknowns:
-                if node not in self._fields:
-                    self._fields[node] = self._stepper.field(node)
-                values[node] = self._fields[node]
+                if node not in values:
+                    values[node] = unknown(node)
                 walk.skip()
         return values
 
     def _reduce(self, node: Expr) -> float:
         integrand, domain = node.args[0], self._domain
-        values = self._values(integrand)
         if isinstance(node, nodes.Probe):
-            return self._probe(integrand, values, [float(a) for a in node.args[1:]])
+            return self._probe(integrand, [float(position) for position in node.args[1:]])
+        values = self._values(integrand, self._fetch)
         if isinstance(node, nodes.Mean | nodes.Total):
             total = domain.integral(integrand, values)
             return total / domain.volume if isinstance(node, nodes.Mean) else total
@@ -66,10 +67,11 @@ class Measurements:
             return math.nan
         return sign * domain.comm.allreduce(float(local), MPI.MAX)
 
-    def _probe(self, expression: Expr, values: dict[Expr, Any], point: list[float]) -> float:
+    def _probe(self, expression: Expr, point: list[float]) -> float:
         """Each field is interpolated, since a function of it may be too rough to be."""
-        for key, value in values.items():
-            if key in self._fields:
-                values[key] = self._stepper.probe(key, value, point)
+
+        def interpolated(symbol: Expr) -> float:
+            return self._stepper.probe(symbol, point, self._time, self._fetch)
+
         position = dict(zip(self._domain.coordinates, point, strict=True))
-        return float(evaluate(expression, values | position))
+        return float(evaluate(expression, self._values(expression, interpolated) | position))

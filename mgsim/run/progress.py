@@ -34,10 +34,8 @@ class Log:
 
             tqdm.monitor_interval = 0  # no thread
             layout = "{percentage:3.0f}%|{bar}| {desc}"
-            columns = os.get_terminal_size().columns or 100
-            self._bar = tqdm(
-                total=end, initial=start, bar_format=layout, ncols=columns, file=sys.stdout
-            )
+            size = {"ncols": os.get_terminal_size().columns or 100, "nrows": 24}
+            self._bar = tqdm(total=end, initial=start, bar_format=layout, file=sys.stdout, **size)
             self._interval = 0.2
 
     def advance(self, moment: float, steps: int, length: float) -> None:

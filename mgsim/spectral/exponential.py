@@ -1,7 +1,8 @@
 """The exponential method: diffusion and the linear reaction together and exactly, on spectra."""
 
+import functools
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from mpi4py import MPI
@@ -12,9 +13,11 @@ from mgsim.parallel.domain import Domain
 from mgsim.parallel.pencils import Block
 from mgsim.spectral.krogstad import Krogstad
 from mgsim.spectral.operator import LinearOperator
+from mgsim.spectral.probe import DefectCorrection
 from mgsim.spectral.stepper import SpectralStepper
 from mgsim.spectral.system import ReactionDiffusion, System
 from mgsim.spectral.transform import Transform
+from mgsim.stepper import Fields
 from mgsim.symbolic.kinetics import analyse
 
 _GROWTH_BETWEEN_CLEANINGS = 5.0  # as an exponent
@@ -63,10 +66,23 @@ class ExponentialStepper(SpectralStepper):
         self.transform.forward(values, spectrum)
         self._drop_aliased(spectrum)
 
+    def probe(self, symbol: Expr, point: Sequence[float], time: float, fields: Fields) -> float:
+        if self._correction is None:
+            return super().probe(symbol, point, time, fields)
+        deviations = self.kinetics.deviations
+        values = self._correction(self.bases, [fields(phi) for phi in deviations], point, time)
+        return float(values[deviations.index(symbol)])
+
     def state(self) -> Mapping[str, Block]:
         self.scheme.state_changed()
         pairs = zip(self.kinetics.deviations, self.scheme.state, strict=False)
         return {f"spectrum_{phi}": Block(array, self.transform.layout) for phi, array in pairs}
+
+    @functools.cached_property
+    def _correction(self) -> DefectCorrection | None:
+        if self.case.solver.dealias is not None or not self.kinetics.remainders:
+            return None
+        return DefectCorrection(self.domain, self.kinetics, self.case.diffusivities)
 
     def _build_system(self) -> System:
         return ReactionDiffusion(self.case, self.kinetics, self.transform)

@@ -83,7 +83,9 @@ class _Line:
         weights = [1.0] * len(arrays)
         for j in self.formula.weights:
             arrays += [*remainders[j], *(forcing.spectrum for forcing in self._forcings)]
-            weights += [1.0] * len(remainders[j]) + [signals[q, j] for q in range(len(self._forcings))]
+            weights += [1.0] * len(remainders[j]) + [
+                signals[q, j] for q in range(len(self._forcings))
+            ]
         return weights, arrays
 
 

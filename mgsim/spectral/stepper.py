@@ -2,13 +2,13 @@
 
 from collections.abc import Sequence
 
-import numpy as np
 from sympy import Expr
 
 from mgsim.case.case import Case
 from mgsim.parallel.domain import Domain
 from mgsim.spectral.basis import Basis
-from mgsim.stepper import Stepper
+from mgsim.spectral.probe import line_through
+from mgsim.stepper import Fields, Stepper
 
 
 class SpectralStepper(Stepper):
@@ -21,7 +21,6 @@ class SpectralStepper(Stepper):
             for name, axis in case.grid.axes.items()
         ]
 
-    def probe(self, symbol: Expr, values: np.ndarray, point: Sequence[float]) -> float:
-        for basis, position, part in zip(self.bases, point, self.domain.layout.slices, strict=True):
-            values = np.einsum("i,i...->...", basis.interpolation_weights(position)[part], values)
-        return self.domain.comm.allreduce(float(values))
+    def probe(self, symbol: Expr, point: Sequence[float], time: float, fields: Fields) -> float:
+        weights = [b.interpolation_weights(x) for b, x in zip(self.bases, point, strict=True)]
+        return float(line_through(self.domain, weights, fields(symbol), 0) @ weights[0])

@@ -64,7 +64,7 @@ def describe_snapshot(path: Path) -> Snapshot:
     try:
         with hdf5.open_to_read(path) as file:
             check_version(path, int(file.attrs["format_version"]))
-            fields = {name: data for name, data in file.items() if not data.is_scale}
+            fields = {name: data for name, data in file.items() if "CLASS" not in data.attrs}
             item_bytes = {name: data.dtype.itemsize for name, data in fields.items()}
             return Snapshot(path, float(file.attrs["time"]), item_bytes)
     except (OSError, KeyError) as error:

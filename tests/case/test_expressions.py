@@ -1,0 +1,84 @@
+import math
+import random
+
+import pytest
+import sympy
+
+from mgsim.expressions.evaluate import evaluate
+from mgsim.expressions.parser import Scope, parse
+from mgsim.expressions.tokens import ExpressionError
+
+NAMES = {name: sympy.Symbol(name) for name in ["x", "S", "N", "E", "I", "O", "beta", "lambda"]}
+
+
+def value(text, x=0.5):
+    return evaluate(parse(text, Scope(NAMES)), dict.fromkeys(NAMES.values(), x))
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("-x**2", -0.25),
+        ("2^3^2", 512),
+        ("2**-1 / 4 / x", 0.25),
+        ("1d-3 + 1E2 + .5", 100.501),
+        ("\N{MINUS SIGN}x", -0.5),
+        ("S + N + E + I * I + O + beta + lambda", 3.25),
+        ("0 < x <= 0.5", 1),
+        ("not x > 1 and (x == 2 or x != 2)", 1),
+        ("where(x > 1, log(-x), 7)", 7),
+        ("min(3, x, 2) + max(x, -1) + abs(-x)", 1.5),
+        ("erfinv(erf(x)) + erfc(0)", 1.5),
+        ("sqrt(x**2) * sech(x) * cosh(x) * cos(pi)", -0.5),
+    ],
+)
+def test_value(text, expected):
+    assert value(text) == pytest.approx(expected, rel=1e-14)
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("2x", r"2 \* x"),
+        ("0,5", "decimals"),
+        ("Beta", "Did you mean 'beta'"),
+        ("exp(x", "never closed"),
+        ("x +", "missing"),
+        ("", "missing"),
+        ("1 / 0", "not a finite"),
+        ("9**9**9**9", "not a finite"),
+        ("x(2)", "not a function"),
+        ("x.real", "no meaning"),
+        ("__import__('os')", "no meaning"),
+        ("eval(x)", "unknown function"),
+        ("(" * 500 + "x" + ")" * 500, "nested"),
+    ],
+    ids=lambda text: text[:20],
+)
+def test_mistake(text, cause):
+    with pytest.raises(ExpressionError, match=cause):
+        value(text)
+
+
+def test_random_expressions_agree_with_python():
+    generator = random.Random(0)
+
+    def build(depth):
+        if depth == 0:
+            return generator.choice(["x", "x", "2", "0.3", "1.5"])
+        a, b = build(depth - 1), build(generator.randrange(depth))
+        forms = [
+            "{} + {}",
+            "{} - {}",
+            "{} * {}",
+            "({}) / (1 + abs({}))",
+            "-{}",
+            "({})**2",
+            "sin({})",
+        ]
+        return generator.choice([*forms, "tanh({})", "max({}, {})"]).format(a, b)
+
+    for _ in range(200):
+        text = build(4)
+        expected = eval(text, {"x": 0.7, "sin": math.sin, "tanh": math.tanh})
+        assert value(text, 0.7) == pytest.approx(expected, rel=1e-11, abs=1e-13), text

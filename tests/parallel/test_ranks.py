@@ -1,0 +1,65 @@
+"""The answer depends neither on the number of ranks nor on an interruption."""
+
+import pytest
+
+from tests.problems import PROBLEMS
+from tests.support import difference, run, run_in_parallel, series, snapshot, summary
+
+GRIDS = [[2], [3], [4], [6], [1, 2], [1, 3], [2, 2], [3, 2], [2, 3]]
+
+
+def splits(problem):
+    return (
+        [grid for grid in GRIDS if len(grid) < problem.dimensions] if problem.every_split else [[3]]
+    )
+
+
+def ranks_of(grid):
+    return grid[0] * (grid[1:] or [1])[0]
+
+
+def jobs_for(problem, folder):
+    def job(output, ranks, *settings):
+        common = {"text": problem.text, "restart": True, "output": folder / output}
+        return common | {"ranks": ranks, "settings": settings}
+
+    fixed, half = f"time.step={problem.step}", f"time.end={problem.end / 2}"
+    for grid in splits(problem):
+        yield job(str(grid), ranks_of(grid), fixed, f"solver.process_grid={grid}")
+    yield from [job("resumed", 3, fixed, half), job("resumed", 3, fixed)]
+    yield from [job("moved", 2, fixed, half), job("moved", 3, fixed)]
+    yield from [job("adaptive", 2), job("adaptive resumed", 2, half), job("adaptive resumed", 2)]
+
+
+def test_every_method_on_every_split(tmp_path, subtests):
+    jobs = [job for name, p in PROBLEMS.items() for job in jobs_for(p, tmp_path / name)]
+    run_in_parallel([job for job in jobs if job["ranks"] > 3], tmp_path)
+    run_in_parallel([job for job in jobs if job["ranks"] <= 3], tmp_path)
+    for name, problem in PROBLEMS.items():
+        folder = tmp_path / name
+        run(problem.text, alone := folder / "alone", f"time.step={problem.step}")
+        with subtests.test(f"{name}: the problem is not trivial"):
+            assert difference(snapshot(alone, 0), snapshot(alone)) > 1e-3
+        for other in [*map(str, splits(problem)), "moved"]:
+            with subtests.test(f"{name}: {other} equals one rank"):
+                assert summary(folder / other)["ranks"] > 1
+                assert difference(snapshot(alone), snapshot(folder / other)) < problem.agreement
+                assert difference(series(alone), series(folder / other)) < problem.agreement
+        for whole, resumed in [("[3]", "resumed"), ("adaptive", "adaptive resumed")]:
+            with subtests.test(f"{name}: {resumed} is bitwise"):
+                assert difference(snapshot(folder / whole), snapshot(folder / resumed)) == 0
+                assert difference(series(folder / whole), series(folder / resumed)) == 0
+
+
+def test_surplus_ranks_and_a_serial_h5py(tmp_path):
+    text, fixed = PROBLEMS["exponential"].text, "time.step=0.01"
+    tiny = ["grid.x.cells=2", "grid.y.cells=2", "grid.z.cells=1"]
+    jobs = [
+        {"text": text, "ranks": 3, "output": tmp_path / "three", "settings": [fixed]},
+        {"text": text, "ranks": 3, "output": tmp_path / "tiny", "settings": [fixed, *tiny]},
+    ]
+    result = run_in_parallel(jobs, tmp_path, environment={"TEST_SERIAL_H5PY": "1"})
+    assert "can use 2 of the 3 ranks" in result.stdout
+    for name, settings in [("three", []), ("tiny", tiny)]:
+        run(text, alone := tmp_path / f"{name} alone", fixed, *settings)
+        assert difference(snapshot(alone), snapshot(tmp_path / name)) == pytest.approx(0, abs=1e-12)

@@ -1,0 +1,111 @@
+"""Where steps land, when a run ends, and how it fails."""
+
+import h5py
+import numpy as np
+import pytest
+
+from mgsim.errors import RunError
+from tests.support import box, run, series, snapshot_times, solve, summary
+
+DECAY = (
+    box(4)
+    + """
+    [species.u]
+    rate = "-u"
+    initial = 1
+    [time]
+    end = 3
+    [output.series]
+    level = "mean(u)"
+"""
+)
+
+
+@pytest.mark.parametrize(("step", "steps"), [("1/6", 18), (0.3, 12), (0.1, 30), (7, 3)])
+def test_fixed_steps_land_on_every_output_time_with_no_sliver(tmp_path, step, steps):
+    run(DECAY, tmp_path, f"time.step={step}", "output.every=1")
+    assert snapshot_times(tmp_path) == [0, 1, 2, 3]
+    assert np.diff(series(tmp_path)["t"]) == pytest.approx([3 / steps] * steps, rel=1e-12)
+
+
+def test_schedules_that_agree_up_to_rounding_share_their_steps(tmp_path):
+    settings = ["time.end=pi", "output.every=pi / 3", "output.series_every=pi / 21"]
+    assert run(DECAY, tmp_path, *settings, "time.step=pi / 21")["steps"] == 21
+    assert len(snapshot_times(tmp_path)) == 4
+    table = series(tmp_path)
+    assert table["level"] == pytest.approx(np.exp(-np.pi * np.arange(22) / 21), rel=1e-13)
+
+
+def test_adaptive_steps_keep_to_their_limit_and_to_the_output_times(tmp_path):
+    run(DECAY, tmp_path, "time.max_step=0.3", "output.every=0.7")
+    assert snapshot_times(tmp_path) == [0, 0.7, 1.4, 2.1, 2.8, 3]
+    lengths = np.diff(series(tmp_path)["t"])
+    assert lengths.min() > 9e-4
+    assert 0.2 < lengths.max() <= 0.3 + 1e-15
+
+
+@pytest.mark.parametrize("method", ["exponential", "split"])
+@pytest.mark.parametrize(
+    ("source", "setting", "total"),
+    [
+        ("where(700.1 < t < 700.101, 1000, 0)", "time.tolerance=1e-4", 1),
+        ("where(abs(t - 700.1) < 0.001, 1000, 0)", "time.step=300", 2),
+        ("exp(-((t - 700) / 0.1)**2)", "time.tolerance=1e-6", 0.1 * np.sqrt(np.pi)),
+    ],
+)
+def test_a_short_pulse_is_not_stepped_over(method, source, setting, total):
+    settings = ["species.u.rate=0", f"species.u.source={source}", f"solver.method={method}"]
+    assert solve(DECAY, *settings, setting, "time.end=1000") == pytest.approx(1 + total, rel=1e-5)
+
+
+def test_a_run_ends_when_steady_but_not_before_a_late_source(tmp_path):
+    settings = ["time.end=1e4", "time.steady=1e-6", "time.max_step=1"]
+    result = run(DECAY, tmp_path / "a", *settings)
+    assert result["status"] == "steady"
+    assert 16.6 < result["time"] < 19  # t exp(-t) = 1e-6 at t = 16.6
+    result = run(DECAY, tmp_path / "b", *settings, "species.u.source=where(t > 100, 2, 0)")
+    assert result["series"]["level"] == pytest.approx(2)
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        (["time.step=0.05"], "not finite.* u .*x = 0.875.*time.step"),
+        (["time.step=0.05", "solver.method=split"], "not finite.* u .*x = 0.875.*time.step"),
+        ([], "t = 0.533.*u changes fastest.*x = 0.875.*blow up"),
+    ],
+)
+def test_a_blow_up_stops_the_run_and_spoils_no_checkpoint(tmp_path, settings, message):
+    blow_up = ["species.u.rate=u**2", "species.u.initial=1 + x", "checkpoint.every_steps=5"]
+    with pytest.raises(RunError, match=message):
+        run(DECAY, tmp_path, *blow_up, *settings)
+    assert summary(tmp_path)["status"] == "failed"
+    paths = list(tmp_path.glob("checkpoints/*"))
+    assert paths
+    for path in paths:
+        with h5py.File(path) as file:
+            assert all(np.isfinite(data[()]).all() for data in file["state"].values())
+
+
+def test_series_functions(tmp_path):
+    table = {
+        "mean(u**2)": 4.25,
+        "integral(u)": 8,
+        "max(u) + min(u)": 4,
+        "mean((u - mean(u))**2)": 0.25,
+        "at(u, 0.1, 0.3)": 2 + np.sin(0.1 * np.pi) * np.cos(0.6 * np.pi),
+        "at(u**2 + x, 2, 0)": 6,
+    }
+    settings = [f"output.series.s{n}={text}" for n, text in enumerate(table)]
+    text = box(9, 12, edges="0, 2") + '[species.u]\ninitial = "2 + sin(pi * x) * cos(2 * pi * y)"'
+    found = run(text, tmp_path, "time.end=0", *settings)["series"]
+    assert list(found.values()) == pytest.approx(list(table.values()), rel=1e-14)
+
+
+def test_noise_is_standard_normal_independent_and_fixed_by_the_seed():
+    text = box(200, 200) + '[species]\na.initial = "noise()"\nb.initial = "noise() - noise()"'
+    (a, b), other = solve(text, "time.end=0"), solve(text, "time.end=0", "seed=1")[0]
+    moments = [a.mean(), a.var(), (a**4).mean() / 3, b.var() / 2]
+    assert moments == pytest.approx([0, 1, 1, 1], abs=0.04)
+    for rival in (b, other, np.roll(a, 1, 0), np.roll(a, 1, 1)):
+        assert abs((a * rival).mean()) < 0.02

@@ -1,0 +1,76 @@
+import numpy as np
+import pytest
+import sympy
+
+from mgsim.expressions.evaluate import evaluate
+from mgsim.expressions.functions import BY_NAME
+from mgsim.expressions.nodes import TIME
+from mgsim.expressions.parser import Scope, parse
+from mgsim.symbolic.kinetics import analyse
+from mgsim.symbolic.program import Program
+from tests.support import box, case_of
+
+u, x = sympy.symbols("u x")
+
+
+@pytest.mark.parametrize(("dtype", "accuracy"), [(np.float64, 1e-13), (np.float32, 1e-5)])
+def test_every_function_compiles_to_what_numpy_gives(dtype, accuracy):
+    texts = [f"{name}(u)" for name, function in BY_NAME.items() if function.arguments == 1]
+    texts += ["acosh(1 + u)", "atan2(u, x)", "min(u, x) - max(u, t)", "u**1.7 / sqrt(u + x) / u**3"]
+    texts += ["where(u < x and not u >= 0.5 or u == t, log(u), exp(-x * t))", "max(log(-u), 1)"]
+    expressions = [parse(text, Scope({"u": u, "x": x, "t": TIME})) for text in texts]
+    values, positions = np.random.default_rng(0).uniform(0.05, 0.95, (2, 37)).astype(dtype)
+
+    program = Program(dtype, {x: positions})
+    arguments = {u: program.load(program.array()), TIME: program.scalar()}
+    for result in program.let([expression.xreplace(arguments) for expression in expressions]):
+        program.line(f"{program.array()} = {result}")
+    results = np.empty((len(texts), len(values)), dtype)
+    program.compile()([values, *results], [0.3])
+
+    for text, expression, result in zip(texts, expressions, results, strict=True):
+        expected = evaluate(expression, {u: values, x: positions, TIME: 0.3})
+        assert result == pytest.approx(expected, rel=accuracy, abs=accuracy, nan_ok=True), text
+
+
+def test_model_g_needs_one_remainder_of_two_species_and_one_source():
+    source = "species.X.source=-exp(-x**2 / 2) * exp(-(t - 10)**2 / 18)"
+    kinetics = analyse(case_of('model = "model-g"' + box(4), "time.end=1", source))
+    (remainder,), (_,) = kinetics.remainders, kinetics.sources
+    assert remainder.direction == (0, 1, -1)
+    assert remainder.expression.free_symbols == set(kinetics.deviations[1:])
+
+
+RATES = [
+    "a / (1 + a + b) - a**3 * b",
+    "exp(-2 / a) * sqrt(b) + log(a * b)",
+    "tanh(a) * sin(b) - cos(a) + abs(a - b)",
+    "(x + t) * a * b + sin(x * t) + exp(-x**2 - t**2) + where(t < x, a, 2)",
+]
+
+
+def two_species(rate):
+    settings = ["species.a.background=1.5", "species.b.background=0.7", "time.end=1"]
+    return case_of(box(4), *settings, f"species.a.rate={rate}", "species.b.rate=a * b - 1.05")
+
+
+@pytest.mark.parametrize("rate", RATES)
+def test_the_parts_add_up_to_the_rates(rate):
+    case = two_species(rate)
+    points = np.random.default_rng(1).uniform(-0.5, 0.5, (4, 50))
+    values = dict(zip([*case.unknowns, x, TIME], points, strict=True))
+    for whole, parts in zip(case.rates.values(), analyse(case).rates, strict=True):
+        assert evaluate(parts, values) == pytest.approx(evaluate(case.centred(whole), values))
+
+
+@pytest.mark.parametrize("rate", RATES[:3])
+def test_a_tiny_deviation_keeps_its_digits(rate):
+    at_rest = (
+        rate.replace("abs", "ABS").replace("tanh", "TANH").replace("a", "1.5").replace("b", "0.7")
+    )
+    case = two_species(f"{rate} - ({at_rest.lower()})")
+    exact = sympy.sympify(rate.replace("abs", ""), rational=True)
+    background = {"a": sympy.Rational(3, 2), "b": sympy.Rational(7, 10)}
+    slope = float((exact.diff("a") + 2 * exact.diff("b")).subs(background))
+    found = evaluate(analyse(case).rates[0], dict(zip(case.unknowns, [1e-14, 2e-14], strict=True)))
+    assert found == pytest.approx(slope * 1e-14, rel=1e-12, abs=0)

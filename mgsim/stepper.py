@@ -44,8 +44,8 @@ class Stepper(abc.ABC):
     def set_field(self, symbol: Expr, values: np.ndarray) -> None: ...
 
     @abc.abstractmethod
-    def probe(self, symbol: Expr, point: Sequence[float], time: float, fields: Fields) -> float:
-        """A field's value at a point, as accurately as the method allows."""
+    def probe(self, point: Sequence[float], time: float, fields: Fields) -> Sequence[float]:
+        """Each of the case's unknowns at a point, as accurately as the method allows."""
 
     @abc.abstractmethod
     def state(self) -> Mapping[str, Block]:

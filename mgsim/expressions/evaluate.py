@@ -2,8 +2,8 @@
 
 import functools
 import operator
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 from sympy import Expr
@@ -16,26 +16,44 @@ def evaluate(expression: Expr, values: Mapping[Expr, Any]) -> Any:
 
     `values` may also give whole subexpressions. An undefined result is NaN, with no warning.
     """
-    known = dict(values)
-
-    def visit(node: Expr) -> Any:
-        if node not in known:
-            known[node] = compute(node)
-        return known[node]
-
-    def compute(node: Expr) -> Any:
-        if node.is_Number or node.is_NumberSymbol:
-            return np.float64(float(node))
-        arguments = [visit(argument) for argument in node.args]
-        if node.is_Add:
-            return functools.reduce(operator.add, arguments)
-        if node.is_Mul:
-            return functools.reduce(operator.mul, arguments)
-        if node.is_Pow:
-            return np.asarray(arguments[0], dtype=np.float64) ** arguments[1]
-        return BY_NODE[node.func].numeric(*arguments)
-
+    results: list[Any] = []
     with np.errstate(all="ignore"):
-        result = visit(expression)
-    known.clear()  # the closures form a cycle, which would keep every temporary array alive
-    return result
+        for node, operation, places in _plan(expression, frozenset(values)):
+            arguments = [results[place] for place in places]
+            results.append(values[node] if operation is None else operation(*arguments))
+    return results[-1]
+
+
+class _Instruction(NamedTuple):
+    node: Expr
+    operation: Callable[..., Any] | None  # None for a value that is given
+    places: list[int]  # of the instructions that give its arguments
+
+
+@functools.lru_cache(maxsize=1024)
+def _plan(expression: Expr, given: frozenset[Expr]) -> list[_Instruction]:
+    """Each distinct node once, after its arguments. Walking a SymPy tree each time is slow."""
+    plan: list[_Instruction] = []
+
+    @functools.cache
+    def place(node: Expr) -> int:
+        if node in given:
+            plan.append(_Instruction(node, None, []))
+        else:
+            plan.append(_Instruction(node, _operation(node), [place(a) for a in node.args]))
+        return len(plan) - 1
+
+    place(expression)
+    return plan
+
+
+def _operation(node: Expr) -> Callable[..., Any]:
+    if node.is_Number or node.is_NumberSymbol:
+        return functools.partial(np.float64, float(node))
+    if node.is_Add:
+        return lambda *terms: functools.reduce(operator.add, terms)
+    if node.is_Mul:
+        return lambda *factors: functools.reduce(operator.mul, factors)
+    if node.is_Pow:
+        return lambda base, exponent: np.asarray(base, dtype=np.float64) ** exponent
+    return BY_NODE[node.func].numeric

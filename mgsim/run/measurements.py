@@ -24,6 +24,7 @@ class Measurements:
         self._time = time
         self._fetch = functools.cache(stepper.field)
         self._reductions: dict[Expr, float] = {}
+        self._probes: dict[tuple[float, ...], dict[Expr, float]] = {}
 
     def field(self, expression: Expr) -> np.ndarray:
         """Values on this rank's block, not to be changed. Collective."""
@@ -56,7 +57,7 @@ class Measurements:
     def _reduce(self, node: Expr) -> float:
         integrand, domain = node.args[0], self._domain
         if isinstance(node, nodes.Probe):
-            return self._probe(integrand, [float(position) for position in node.args[1:]])
+            return self._probe(integrand, tuple(map(float, node.args[1:])))
         values = self._values(integrand, self._fetch)
         if isinstance(node, nodes.Mean | nodes.Total):
             total = domain.integral(integrand, values)
@@ -67,11 +68,11 @@ class Measurements:
             return math.nan
         return sign * domain.comm.allreduce(float(local), MPI.MAX)
 
-    def _probe(self, expression: Expr, point: list[float]) -> float:
+    def _probe(self, expression: Expr, point: tuple[float, ...]) -> float:
         """Each field is interpolated, since a function of it may be too rough to be."""
-
-        def interpolated(symbol: Expr) -> float:
-            return self._stepper.probe(symbol, point, self._time, self._fetch)
-
+        if point not in self._probes:
+            found = self._stepper.probe(point, self._time, self._fetch)
+            self._probes[point] = dict(zip(self._stepper.case.unknowns, found, strict=True))
         position = dict(zip(self._domain.coordinates, point, strict=True))
-        return float(evaluate(expression, self._values(expression, interpolated) | position))
+        values = self._values(expression, self._probes[point].__getitem__)
+        return float(evaluate(expression, values | position))

@@ -37,6 +37,7 @@ class Recorder:
         self._snapshot_times = Schedule(case.output.every, simulation.time)
         self._series_times = Schedule(case.output.series_every, simulation.time)
         self._snapshots: list[snapshots.Snapshot] = []
+        self._indexed = 0
         self._series_time: float | None = None
         self._checkpoint_step: int | None = None
         self._undefined: set[str] = set()
@@ -53,6 +54,7 @@ class Recorder:
         if resumed is not None:
             self._series_time, self._checkpoint_step = resumed["series_time"], resumed["step"]
         self._snapshots, self._series_time = self._once(self._rewind)
+        self._write_index()
         if self._case.output_fields and not self._once(self._folder.points.exists):
             xdmf.write_points(self._simulation.domain, self._folder.points)
         self.write_due(series=self._series_time is None, snapshot=not self._snapshots)
@@ -111,6 +113,8 @@ class Recorder:
             "versions": versions(),
         }
         self._once(lambda: self._folder.write_summary(summary))
+        if self._indexed != len(self._snapshots):
+            self._write_index()
         return summary
 
     def measure_series(self) -> None:
@@ -128,7 +132,6 @@ class Recorder:
             for snapshot in reversed(found[len(kept) :]):
                 snapshot.path.unlink()
         write_text(folder.input, self._input)
-        self._write_index(kept)
         self._series = SeriesFile(folder.series, list(self._case.output.series), self._series_time)
         return kept, self._series.last_time
 
@@ -162,7 +165,10 @@ class Recorder:
                 simulation.domain, path, fields, case.dtype, time, simulation.steps
             )
         )
-        self._once(lambda: self._write_index(self._snapshots))
+        if len(self._snapshots) > 1.02 * self._indexed:  # else its cost would grow as the square
+            self._write_index()
 
-    def _write_index(self, listed: list[snapshots.Snapshot]) -> None:
-        write_text(self._folder.index, xdmf.index_text(self._case.grid.shape, listed))
+    def _write_index(self) -> None:
+        shape, listed = self._case.grid.shape, self._snapshots
+        self._once(lambda: write_text(self._folder.index, xdmf.index_text(shape, listed)))
+        self._indexed = len(listed)

@@ -66,12 +66,10 @@ class ExponentialStepper(SpectralStepper):
         self.transform.forward(values, spectrum)
         self._drop_aliased(spectrum)
 
-    def probe(self, symbol: Expr, point: Sequence[float], time: float, fields: Fields) -> float:
+    def probe(self, point: Sequence[float], time: float, fields: Fields) -> Sequence[float]:
         if self._correction is None:
-            return super().probe(symbol, point, time, fields)
-        deviations = self.kinetics.deviations
-        values = self._correction(self.bases, [fields(phi) for phi in deviations], point, time)
-        return float(values[deviations.index(symbol)])
+            return super().probe(point, time, fields)
+        return list(self._correction(self.bases, list(map(fields, self.case.unknowns)), point, time))
 
     def state(self) -> Mapping[str, Block]:
         self.scheme.state_changed()

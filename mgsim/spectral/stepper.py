@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 
-from sympy import Expr
 
 from mgsim.case.case import Case
 from mgsim.parallel.domain import Domain
@@ -21,6 +20,7 @@ class SpectralStepper(Stepper):
             for name, axis in case.grid.axes.items()
         ]
 
-    def probe(self, symbol: Expr, point: Sequence[float], time: float, fields: Fields) -> float:
+    def probe(self, point: Sequence[float], time: float, fields: Fields) -> Sequence[float]:
         weights = [b.interpolation_weights(x) for b, x in zip(self.bases, point, strict=True)]
-        return float(line_through(self.domain, weights, fields(symbol), 0) @ weights[0])
+        lines = (line_through(self.domain, weights, fields(u), 0) for u in self.case.unknowns)
+        return [float(line @ weights[0]) for line in lines]

@@ -7,7 +7,6 @@ axis order, so any other mesh would show them mirrored. So the points are listed
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
-from xml.etree.ElementTree import Element, SubElement, indent, tostring
 
 import numpy as np
 
@@ -36,24 +35,28 @@ def write_points(domain: Domain, path: Path) -> None:
 
 
 def index_text(shape: tuple[int, ...], snapshots: Sequence[Snapshot]) -> str:
+    """Fields are named like identifiers, so nothing here needs escaping."""
     dimensions = " ".join(map(str, (1, 1, *shape)[-3:]))
 
-    def data(parent: Element, place: str, item_bytes: int) -> None:
-        form = {"Dimensions": dimensions, "NumberType": "Float", "Precision": str(item_bytes)}
-        SubElement(parent, "DataItem", form, Format="HDF").text = place
+    def data(place: str, item_bytes: int) -> str:
+        form = f'Dimensions="{dimensions}" NumberType="Float" Precision="{item_bytes}"'
+        return f'<DataItem {form} Format="HDF">{place}</DataItem>'
 
-    root = Element("Xdmf", Version="2.0")
-    collection = {"Name": "fields", "GridType": "Collection", "CollectionType": "Temporal"}
-    series = SubElement(SubElement(root, "Domain"), "Grid", collection)
+    lines = [
+        '<?xml version="1.0" encoding="utf-8"?>',
+        '<Xdmf Version="2.0"><Domain>',
+        '<Grid Name="fields" GridType="Collection" CollectionType="Temporal">',
+    ]
+    mesh = [
+        f'    <Topology TopologyType="3DSMesh" Dimensions="{dimensions}"/>',
+        '    <Geometry GeometryType="X_Y_Z">',
+        *(f"      {data(f'{POINTS_FILE}:/{name}', 4)}" for name in _COMPONENTS),
+        "    </Geometry>",
+    ]
     for path, time, fields in snapshots:
-        grid = SubElement(series, "Grid", Name="fields", GridType="Uniform")
-        SubElement(grid, "Time", Value=repr(time))
-        SubElement(grid, "Topology", TopologyType="3DSMesh", Dimensions=dimensions)
-        geometry = SubElement(grid, "Geometry", GeometryType="X_Y_Z")
-        for name in _COMPONENTS:
-            data(geometry, f"{POINTS_FILE}:/{name}", 4)
+        lines += ['  <Grid Name="fields" GridType="Uniform">', f'    <Time Value="{time!r}"/>', *mesh]
         for name in sorted(fields):
-            field = SubElement(grid, "Attribute", Name=name, AttributeType="Scalar", Center="Node")
-            data(field, f"{path.parent.name}/{path.name}:/{name}", fields[name])
-    indent(root)
-    return f'<?xml version="1.0" encoding="utf-8"?>\n{tostring(root, encoding="unicode")}\n'
+            item = data(f"{path.parent.name}/{path.name}:/{name}", fields[name])
+            lines.append(f'    <Attribute Name="{name}" Center="Node">{item}</Attribute>')
+        lines.append("  </Grid>")
+    return "\n".join([*lines, "</Grid>", "</Domain></Xdmf>", ""])

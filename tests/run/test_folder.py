@@ -80,7 +80,7 @@ def test_the_stored_input_repeats_the_run(whole, tmp_path):
 def test_an_earlier_run_is_replaced_only_on_request_and_other_files_stay(copy):
     (copy / "fields/notes.h5").write_text("mine")
     before = contents(copy)
-    with pytest.raises(InputError, match="--restart.*--overwrite"):
+    with pytest.raises(InputError, match=r"--restart.*--overwrite"):
         run(TEXT, copy)
     with pytest.raises(InputError, match="not finite"):
         run(TEXT, copy, "species.X.initial=log(-x)", overwrite=True)

@@ -1,0 +1,25 @@
+"""The problems that the benchmarks time, on a cube of any size."""
+
+from mgsim.case.case import Case
+from mgsim.case.reading import build_case
+
+MODEL_G = {
+    "model": "model-g",
+    "species": {
+        "X": {
+            "initial": "X0 + noise() / 1000",
+            "source": "-exp(-(x**2 + y**2 + z**2) / 2) * exp(-(t - 10)**2 / 18)",
+        }
+    },
+}
+PROBLEMS = {
+    "split": (MODEL_G | {"solver": {"method": "split"}}, 10, 0.001),
+    "exponential": (MODEL_G, 10, 0.05),
+}
+
+
+def cube(name: str, cells: int, *settings: str) -> Case:
+    tables, half_side, step = PROBLEMS[name]
+    axis = {"edges": [-half_side, half_side], "cells": cells, "periodic": True}
+    common = {"grid": dict.fromkeys("xyz", axis), "time": {"end": 1e6, "step": step}}
+    return build_case(tables | common, settings)

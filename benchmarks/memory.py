@@ -1,6 +1,6 @@
 """Peak memory of a whole run, with its output and a checkpoint, over the size of the state.
 
-    mpirun -n 2 python -m benchmarks.memory [--cells 256] [--set KEY=VALUE] PROBLEM
+mpirun -n 2 python -m benchmarks.memory [--cells 256] [--set KEY=VALUE] PROBLEM
 """
 
 import argparse

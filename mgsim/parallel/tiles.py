@@ -1,12 +1,13 @@
 """Cuts arrays into pieces that stay in cache."""
 
-import functools
+import itertools
 import math
 
 import numpy as np
 
 # A few tiles together fit in a 1 MiB second-level cache, and each outweighs the cost of a call.
 TILE_BYTES = 1 << 17
+_PLACES = itertools.count(0, 5 * 64)
 
 
 def pieces(
@@ -28,21 +29,20 @@ def as_lines(array: np.ndarray, axis: int) -> np.ndarray:
     return array.reshape(math.prod(array.shape[:axis]), array.shape[axis], -1)
 
 
-@functools.lru_cache(maxsize=64)
-def line_tiles(shape: tuple[int, ...], item_bytes: int) -> list[tuple[slice, slice, slice]]:
-    """Indices of tiles that hold whole lines of an array shaped by `as_lines`."""
+def line_tiles(shape: tuple[int, ...], item_bytes: int, width: int) -> list[tuple[slice, slice]]:
+    """The rows and columns of tiles of an array shaped by `as_lines`. Columns go `width` at a time."""
     before, length, after = shape
     return [
-        (rows, slice(None), columns)
-        for rows in pieces(before, length * after * item_bytes)
-        # Columns go in whole cache lines, however long the lines are.
-        for columns in pieces(after, length * item_bytes, multiple=8)
+        (rows, columns)
+        for rows in pieces(before, length * max(after, width) * item_bytes)
+        for columns in pieces(after, length * item_bytes, multiple=width)
     ]
 
 
 def aligned(shape: tuple[int, ...], dtype: np.dtype | type) -> np.ndarray:
     """Zeros that start on a cache line. FFTW picks its algorithm, so its rounding, by alignment."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
-    raw = np.zeros(size + 64, dtype=np.uint8)
-    offset = -raw.ctypes.data % 64
+    raw = np.zeros(size + 4096, dtype=np.uint8)
+    # Arrays that all start at one place in a page would compete for the same cache sets.
+    offset = (next(_PLACES) - raw.ctypes.data) % 4096
     return raw[offset : offset + size].view(dtype).reshape(shape)

@@ -1,5 +1,6 @@
 """The kernel that forms a stage of an exponential method, in one pass over the modes."""
 
+from collections import defaultdict
 from collections.abc import Sequence
 
 import numpy as np
@@ -8,21 +9,34 @@ from mgsim.symbolic.cache import compile_source
 
 
 class Combination:
-    """output[i](k) = sum over j of M_ij(k) weight[j] operand[j](k), for a sparse real M.
+    """output[i](k) = sum over j of M_ij(k) operand[j](k), for a sparse real M.
 
-    `pattern`, of shape (outputs, operands), marks the entries of M. Row `rows[k]` of the table
-    lists them for mode k, in C order. Without `store`, only the sizes of the outputs are wanted.
+    `pattern`, of shape (outputs, columns), marks the entries of M. Row `rows[k]` of the table lists
+    them for mode k, in C order. `columns[j]` names the arrays whose sum is operand j. The last
+    `weighted` columns are scaled by numbers given at each call. Without `store`, only the sizes of
+    the outputs are wanted.
     """
 
-    def __init__(self, pattern: np.ndarray, dtype: np.dtype, *, store: bool = True) -> None:
+    def __init__(
+        self,
+        pattern: np.ndarray,
+        columns: Sequence[tuple[int, ...]],
+        dtype: np.dtype,
+        *,
+        weighted: int = 0,
+        store: bool = True,
+    ) -> None:
         self.pattern = pattern
         self._real = np.finfo(dtype).dtype
-        arrays = pattern.shape[1] + store * pattern.shape[0]
+        self._parts = dtype.itemsize // self._real.itemsize
+        arrays = [f"operand{n}" for n in range(1 + max(map(max, columns)))]
+        arrays += [f"output{i}" for i in range(len(pattern)) if store]
+        lines = _body(pattern, columns, self._parts, weighted, store)
+        header = f"def kernel(table, rows, weights, sizes, {', '.join(arrays)}):"
         real = self._real.name
-        types = [f"{real}[:, ::1]", "uint32[::1]", f"{real}[::1]", "float64[::1]"]
-        signature = f"void({', '.join(types + [f'{real}[::1]'] * arrays)})"
-        parts = dtype.itemsize // self._real.itemsize
-        self._kernel = compile_source(_source(pattern, parts, store), "kernel", signature)
+        types = [f"{real}[:, ::1]", "uint32[::1]", *[f"{real}[::1]"] * (2 + len(arrays))]
+        source = "\n    ".join([header, *lines]) + "\n"
+        self._kernel = compile_source(source, "kernel", f"void({', '.join(types)})")
 
     def __call__(
         self,
@@ -33,32 +47,39 @@ class Combination:
         outputs: Sequence[np.ndarray] = (),
     ) -> np.ndarray:
         """Returns the size of each output: the sum of |real part| + |imaginary part|."""
-        sizes = np.empty(len(self.pattern))
+        sizes = np.zeros((len(self.pattern), self._parts), self._real)
         flat = [array.reshape(-1).view(self._real) for array in (*operands, *outputs)]
-        self._kernel(table, rows.reshape(-1), np.array(weights, self._real), sizes, *flat)
-        return sizes
+        self._kernel(
+            table, rows.reshape(-1), np.array(weights, self._real), sizes.reshape(-1), *flat
+        )
+        return sizes.sum(axis=1, dtype=np.float64)
 
 
-def _source(pattern: np.ndarray, parts: int, store: bool) -> str:
-    outputs, operands = map(range, pattern.shape)
-    arrays = [f"operand{j}" for j in operands] + [f"output{i}" for i in outputs if store]
+def _body(
+    pattern: np.ndarray, columns: Sequence[tuple[int, ...]], parts: int, weighted: int, store: bool
+) -> list[str]:
+    """A mode's real and imaginary parts travel as one vector."""
+    outputs, plain = range(len(pattern)), len(columns) - weighted
+    operands = list(dict.fromkeys(columns))
+    factors: list[dict[int, list[str]]] = [defaultdict(list) for _ in outputs]
+    for entry, (i, j) in enumerate(np.argwhere(pattern)):
+        weight = f" * weight{j - plain}" if j >= plain else ""
+        factors[i][operands.index(columns[j])].append(f"table[row, {entry}]{weight}")
+
     loop = ["row = rows[mode]"]
-    loop += [f"m{i}_{j} = table[row, {n}]" for n, (i, j) in enumerate(np.argwhere(pattern))]
-    for part in range(parts):
-        index = f"{parts} * mode + {part}"
-        loop += [f"v{j}_{part} = weight{j} * operand{j}[{index}]" for j in operands]
+    for n, arrays in enumerate(operands):
+        loop += [
+            f"v{n} = " + " + ".join(f"load(operand{a}, {parts} * mode, {parts})" for a in arrays)
+        ]
     for i in outputs:
-        for part in range(parts):
-            products = " + ".join(f"m{i}_{j} * v{j}_{part}" for j in np.flatnonzero(pattern[i]))
-            loop += [f"sum{part} = {products or 0.0}"]
-            loop += [f"output{i}[{parts} * mode + {part}] = sum{part}"] * store
-        loop += [f"size{i} += {' + '.join(f'abs(sum{part})' for part in range(parts))}"]
-    lines = [
-        *(f"weight{j} = weights[{j}]" for j in operands),
-        *(f"size{i} = 0.0" for i in outputs),
+        products = (f"({' + '.join(terms)}) * v{n}" for n, terms in factors[i].items())
+        loop += [f"sum{i} = {' + '.join(products) or '0.0 * v0'}"]
+        loop += [f"size{i} = size{i} + magnitude(sum{i})"]
+    loop += [f"store(output{i}, {parts} * mode, sum{i})" for i in outputs if store]
+    return [
+        *(f"weight{j} = weights[{j}]" for j in range(weighted)),
+        *(f"size{i} = load(sizes, {parts * i}, {parts})" for i in outputs),
         "for mode in range(rows.size):",
         *(f"    {line}" for line in loop),
-        *(f"sizes[{i}] = size{i}" for i in outputs),
+        *(f"store(sizes, {parts * i}, size{i})" for i in outputs),
     ]
-    header = f"def kernel(table, rows, weights, sizes, {', '.join(arrays)}):"
-    return "\n    ".join([header, *lines]) + "\n"

@@ -69,7 +69,9 @@ class ExponentialStepper(SpectralStepper):
     def probe(self, point: Sequence[float], time: float, fields: Fields) -> Sequence[float]:
         if self._correction is None:
             return super().probe(point, time, fields)
-        return list(self._correction(self.bases, list(map(fields, self.case.unknowns)), point, time))
+        return list(
+            self._correction(self.bases, list(map(fields, self.case.unknowns)), point, time)
+        )
 
     def state(self) -> Mapping[str, Block]:
         self.scheme.state_changed()

@@ -13,6 +13,7 @@ Putting N_4 for N_3 gives a third-order result, and the difference estimates the
 transform, since N_4 is the next step's N_0.
 """
 
+import itertools
 from collections import OrderedDict
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -31,23 +32,23 @@ _SMALLEST_CACHE = 64 << 20  # bytes of tables; a large run may use as many as it
 
 class _Formula(NamedTuple):
     fraction: float  # c
-    weights: dict[int, tuple[float, float, float]]  # of phi_1, phi_2 and phi_3, for each N_j
+    weights: dict[tuple[int, ...], tuple[float, float, float]]  # of phi_1..3, for a sum of N_j
     is_difference: bool = False  # between two results, in which u and the forcings cancel
 
 
 _STAGES = (
-    _Formula(0.5, {0: (0.5, 0, 0)}),
-    _Formula(0.5, {0: (0.5, -1, 0), 1: (0, 1, 0)}),
-    _Formula(1.0, {0: (1, -2, 0), 2: (0, 2, 0)}),
+    _Formula(0.5, {(0,): (0.5, 0, 0)}),
+    _Formula(0.5, {(0,): (0.5, -1, 0), (1,): (0, 1, 0)}),
+    _Formula(1.0, {(0,): (1, -2, 0), (2,): (0, 2, 0)}),
 )
-_RESULT = _Formula(1.0, {0: (1, -3, 4), 1: (0, 2, -4), 2: (0, 2, -4), 3: (0, -1, 4)})
-_ERROR = _Formula(1.0, {3: (0, -1, 4), 4: (0, 1, -4)}, is_difference=True)
+_RESULT = _Formula(1.0, {(0,): (1, -3, 4), (1, 2): (0, 2, -4), (3,): (0, -1, 4)})
+_ERROR = _Formula(1.0, {(3,): (0, -1, 4), (4,): (0, 1, -4)}, is_difference=True)
 
 
 class _Line:
     """One formula for some of the unknowns.
 
-    Its operands are u, and then for each j the remainders N_j and the forcings at that stage.
+    Its columns are u; the remainders, for each weight; and the forcings, for each weight.
     """
 
     def __init__(
@@ -63,30 +64,38 @@ class _Line:
         self._outputs = list(outputs)
         self._unknowns = 0 if formula.is_difference else len(coupling)
         self._forcings = [] if formula.is_difference else system.forcings
-        self._terms = system.directions.shape[1] + len(self._forcings)
-        driven = coupling @ (directions[:, : self._terms] != 0)
-        pattern = np.hstack([coupling[:, : self._unknowns], *[driven] * len(formula.weights)])
-        self.combination = Combination(pattern[self._outputs], dtype, store=self._unknowns > 0)
+        self._remainders = system.directions.shape[1]
+
+        numbers, terms = itertools.count(), len(formula.weights)
+        columns: list[tuple[int, ...]] = [(next(numbers),) for _ in range(self._unknowns)]
+        for stages in formula.weights:
+            columns += [tuple(next(numbers) for _ in stages) for _ in range(self._remainders)]
+        columns += [(next(numbers),) for _ in self._forcings] * terms
+        pattern = self._arrange(coupling, [coupling @ (directions != 0)] * terms)
+        weighted, store = len(self._forcings) * terms, not formula.is_difference
+        self.combination = Combination(pattern, columns, dtype, weighted=weighted, store=store)
 
     def entries(self, half: PhiFunctions, whole: PhiFunctions, length: float) -> np.ndarray:
         """The table's rows for a batch of matrices."""
         exponential, applied = whole if self.formula.fraction == 1 else half
-        blocks = [exponential[:, : self._unknowns]]
-        for weights in self.formula.weights.values():
-            blocks.append(length * np.tensordot(weights, applied[:, :, : self._terms], axes=1))
-        return np.concatenate(blocks, axis=1)[self._outputs][self.combination.pattern].T
+        blocks = [length * np.tensordot(w, applied, axes=1) for w in self.formula.weights.values()]
+        return self._arrange(exponential, blocks)[self.combination.pattern].T
 
     def operands(
         self, state: list[np.ndarray], remainders: list[list[np.ndarray]], signals: np.ndarray
     ) -> tuple[list[float], list[np.ndarray]]:
-        arrays = state[: self._unknowns]
-        weights = [1.0] * len(arrays)
-        for j in self.formula.weights:
-            arrays += [*remainders[j], *(forcing.spectrum for forcing in self._forcings)]
-            weights += [1.0] * len(remainders[j]) + [
-                signals[q, j] for q in range(len(self._forcings))
-            ]
-        return weights, arrays
+        arrays, weights = state[: self._unknowns], []
+        for stages in self.formula.weights:
+            arrays += [remainders[j][r] for r in range(self._remainders) for j in stages]
+            weights += [sum(signals[q, j] for j in stages) for q in range(len(self._forcings))]
+        return weights, arrays + [forcing.spectrum for forcing in self._forcings]
+
+    def _arrange(self, for_state: np.ndarray, for_weights: list[np.ndarray]) -> np.ndarray:
+        forced = slice(self._remainders, self._remainders + len(self._forcings))
+        blocks = [for_state[:, : self._unknowns], *(b[:, : self._remainders] for b in for_weights)]
+        return np.concatenate([*blocks, *(b[:, forced] for b in for_weights)], axis=1)[
+            self._outputs
+        ]
 
 
 class Krogstad:

@@ -6,6 +6,7 @@
 The rightmost acts first.
 """
 
+import dataclasses
 import functools
 
 import numpy as np
@@ -15,8 +16,8 @@ from mgsim.case.case import Case
 from mgsim.grid_stepper import GridStepper
 from mgsim.parallel.domain import Domain
 from mgsim.parallel.sweeps import Sweeps
-from mgsim.spectral.diffusion import LineDiffusion
 from mgsim.spectral.stepper import SpectralStepper
+from mgsim.spectral.vector_lines import plan_lines
 from mgsim.stepper import inside
 from mgsim.symbolic.kinetics import analyse
 from mgsim.symbolic.reaction import compile_reaction, reaction_order
@@ -30,7 +31,13 @@ class SplitStepper(SpectralStepper, GridStepper):
         self._reaction = compile_reaction(
             analyse(case), case.solver, case.dtype, domain.coordinates
         )
-        self._diffusions = [LineDiffusion(basis, case.dtype) for basis in self.bases]
+        # The factors are real and even in k, so real lines can go in pairs, as complex ones.
+        last = len(self.bases) - 1
+        bases = [
+            dataclasses.replace(b, halved=b.halved and a == last) for a, b in enumerate(self.bases)
+        ]
+        self._lines = [plan_lines(b, case.dtype, domain, a) for a, b in enumerate(bases)]
+        self._factors = functools.lru_cache(maxsize=256)(self._tabulate)
         self._sweeps = Sweeps(domain, case.dtype)
 
     def step(self, time: float, length: float) -> bool:
@@ -61,4 +68,12 @@ class SplitStepper(SpectralStepper, GridStepper):
         return self._reaction(arrays, [*inside(time, length), length], chunk)
 
     def _diffuse(self, spreads: np.ndarray, array: np.ndarray, axis: int) -> None:
-        self._diffusions[axis](array, axis, spreads[axis])
+        if spreads[axis]:
+            self._lines[axis].filter(array, axis, self._factors(axis, spreads[axis]))
+
+    def _tabulate(self, axis: int, spread: float) -> np.ndarray:
+        """exp(-D h k^2) for `spread` = D h, with the transforms' normalisation."""
+        basis = dataclasses.replace(self.bases[axis], halved=False)
+        factors = np.exp(-spread * basis.wavenumbers**2) / basis.round_trip
+        factors[factors < np.sqrt(np.finfo(self.case.dtype).tiny)] = 0  # subnormal numbers are slow
+        return factors.astype(self.case.dtype)

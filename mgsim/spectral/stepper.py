@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 
-
 from mgsim.case.case import Case
 from mgsim.parallel.domain import Domain
 from mgsim.spectral.basis import Basis

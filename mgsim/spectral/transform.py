@@ -15,47 +15,12 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from mgsim.parallel.domain import Domain
-from mgsim.parallel.tiles import aligned, as_lines, line_tiles
-from mgsim.spectral.basis import Basis, Plan
+from mgsim.parallel.tiles import aligned
+from mgsim.spectral.basis import Basis
+from mgsim.spectral.vector_lines import plan_lines
 
 # Given a chunk of the block's first axis and the inputs' values there, fills in the outputs'.
 Pointwise = Callable[[slice, Sequence[np.ndarray], Sequence[np.ndarray]], object]
-
-
-class _Tile:
-    """Scratch arrays, and the chain of one-axis transforms from the first to the last."""
-
-    def __init__(
-        self, values: np.ndarray, bases: dict[int, Basis], modes: np.ndarray | None
-    ) -> None:
-        self.values = self.modes = values
-        self._plans: list[Plan] = []
-        for axis in sorted(bases, reverse=True):
-            source = self.modes
-            if bases[axis].halved:
-                shape = (
-                    *source.shape[:axis],
-                    len(bases[axis].wavenumbers),
-                    *source.shape[axis + 1 :],
-                )
-                complex_type = np.promote_types(source.dtype, np.complex64)
-                self.modes = aligned(shape, complex_type) if modes is None else modes
-            self._plans.append(bases[axis].plan(source, self.modes, axis))
-
-    def forward(self, target: np.ndarray, scale: float = 1.0) -> None:
-        for plan in self._plans:
-            plan.forward()
-        if scale == 1:
-            np.copyto(target, self.modes)
-        else:
-            real = target.real.dtype
-            np.multiply(self.modes.view(real), real.type(scale), out=target.view(real))
-
-    def backward(self, source: np.ndarray) -> np.ndarray:
-        np.copyto(self.modes, source)
-        for plan in reversed(self._plans):
-            plan.backward()
-        return self.values
 
 
 class Transform:
@@ -75,7 +40,8 @@ class Transform:
             self._forms[axis] = shape, kind
         self.real_dtype, self.dtype = dtype, self._forms[0][1]
         self.layout = self._pencils.layout(self._forms[0][0], 0)
-        self._tiles: dict[tuple, _Tile] = {}
+        self._lines = [plan_lines(b, self._forms[a + 1][1], domain, a) for a, b in enumerate(bases)]
+        self._tiles: dict[tuple[int, ...], np.ndarray] = {}
         self._buffers: dict[str | int, np.ndarray] = {}
 
     def zeros(self) -> np.ndarray:
@@ -103,14 +69,29 @@ class Transform:
             self._to_mixed(spectrum, array)
         for chunk in self.domain.slabs:
             planes = chunk.stop - chunk.start
-            tiles = [self._inner_tile(planes, slot) for slot in range(len(inputs) + len(outputs))]
+            slots = range(len(inputs) + len(outputs))
+            tiles = [self._tile(planes, len(self.bases), slot) for slot in slots]
             reading, writing = tiles[: len(inputs)], tiles[len(inputs) :]
-            given = [tile.backward(a[chunk]) for tile, a in zip(reading, mixed, strict=False)]
-            function(chunk, given, [tile.values for tile in writing])
+            for tile, array in zip(reading, mixed, strict=False):
+                self._to_values(array[chunk], tile)
+            function(chunk, reading, writing)
             for tile, array in zip(writing, mixed, strict=False):
-                tile.forward(array[chunk], self._scale)
+                self._from_values(tile, array[chunk])
         for spectrum, array in zip(outputs, mixed, strict=False):
             self._from_mixed(array, spectrum)
+
+    def _to_values(self, mixed: np.ndarray, values: np.ndarray) -> None:
+        last = len(self.bases) - 1
+        if self._outer < last:
+            self._lines[1].backward(mixed, mixed := self._tile(len(values), last), 1)
+        self._lines[last].backward(mixed, values, last)
+
+    def _from_values(self, values: np.ndarray, mixed: np.ndarray) -> None:
+        last = len(self.bases) - 1
+        target = self._tile(len(values), last) if self._outer < last else mixed
+        self._lines[last].forward(values, target, last, self._scale)
+        if self._outer < last:
+            self._lines[1].forward(target, mixed, 1)
 
     def _to_mixed(self, spectrum: np.ndarray, mixed: np.ndarray) -> None:
         if self._outer == 0:
@@ -121,9 +102,7 @@ class Transform:
             last = axis == self._outer - 1
             target = mixed if last else self._buffer("between", axis + 1, axis + 1)
             lines = self._buffer("lines", axis + 1, axis) if transpose else target
-            values, modes = as_lines(lines, axis), as_lines(source, axis)
-            for index in line_tiles(values.shape, values.itemsize):
-                values[index] = self._line_tile(values[index], axis).backward(modes[index])
+            self._lines[axis].backward(source, lines, axis)
             if transpose:
                 transpose.up(lines, target)
             source = target
@@ -138,27 +117,16 @@ class Transform:
                 transpose.down(source, lines)
                 source = lines
             target = self._buffer("between", axis, axis) if axis else spectrum
-            values, modes = as_lines(source, axis), as_lines(target, axis)
-            for index in line_tiles(values.shape, values.itemsize):
-                tile = self._line_tile(values[index], axis)
-                np.copyto(tile.values, values[index])
-                tile.forward(modes[index])
+            self._lines[axis].forward(source, target, axis)
             source = target
 
-    def _inner_tile(self, planes: int, slot: int) -> _Tile:
-        key = ("inner", planes, slot)
-        if key not in self._tiles:
-            bases = dict(list(enumerate(self.bases))[self._outer :])
-            values = aligned((planes, *self.domain.shape[1:]), self.real_dtype)
-            shared = self._inner_tile(planes, 0).modes if slot else None
-            self._tiles[key] = _Tile(values, bases, shared)
-        return self._tiles[key]
-
-    def _line_tile(self, like: np.ndarray, axis: int) -> _Tile:
-        key = (axis, like.shape)
-        if key not in self._tiles:
-            self._tiles[key] = _Tile(aligned(like.shape, like.dtype), {1: self.bases[axis]}, None)
-        return self._tiles[key]
+    def _tile(self, planes: int, form: int, slot: int = 0) -> np.ndarray:
+        """Scratch memory for a few planes of one of the `_forms`."""
+        if (planes, form, slot) not in self._tiles:
+            shape, kind = self._forms[form]
+            local = (planes, *self.domain.shape[1:])[:-1]
+            self._tiles[planes, form, slot] = aligned((*local, shape[-1]), kind)
+        return self._tiles[planes, form, slot]
 
     def _buffer(self, name: str | int, form: int, axis: int) -> np.ndarray:
         """Named memory, viewed as one of the `_forms` in the layout for an axis."""

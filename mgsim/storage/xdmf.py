@@ -54,7 +54,11 @@ def index_text(shape: tuple[int, ...], snapshots: Sequence[Snapshot]) -> str:
         "    </Geometry>",
     ]
     for path, time, fields in snapshots:
-        lines += ['  <Grid Name="fields" GridType="Uniform">', f'    <Time Value="{time!r}"/>', *mesh]
+        lines += [
+            '  <Grid Name="fields" GridType="Uniform">',
+            f'    <Time Value="{time!r}"/>',
+            *mesh,
+        ]
         for name in sorted(fields):
             item = data(f"{path.parent.name}/{path.name}:/{name}", fields[name])
             lines.append(f'    <Attribute Name="{name}" Center="Node">{item}</Attribute>')

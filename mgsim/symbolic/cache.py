@@ -11,49 +11,70 @@ import functools
 import hashlib
 import inspect
 import os
+import re
 import shutil
 import sys
 import tempfile
 import types
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 Compiled = Callable[..., Any]
 
 # Fused multiply-adds are the only liberty taken: infinities and NaNs must keep their meaning.
-_HEADER = """import math
+_OPTIONS = 'error_model="numpy", fastmath={"contract"}'
+_HEADER = f"""from __future__ import annotations
+import math
 import numba
 import numpy as np
+from mgsim.symbolic.simd import *
 
-jit = numba.njit(error_model="numpy", fastmath={"contract"})
+jit = numba.njit({_OPTIONS}, _nrt=ALLOCATES)
 """
-_FOOTER = """
+_FOOTER = f"""
 def build(cache):
-    options = dict(error_model="numpy", fastmath={{"contract"}}, nogil=True, cache=cache)
-    return numba.njit({signature!r}, **options)({name})
+    options = dict({_OPTIONS}, _nrt=ALLOCATES, cache=cache)
+    return {{name: numba.njit(form, **options)(globals()[name]) for name, form in SIGNATURES}}
 """
+Signatures = tuple[tuple[str, str], ...]  # a function's name, and its one Numba signature
+Function = TypeVar("Function", bound=Compiled)
 
 
-def compile_function(function: Compiled, signature: str, *helpers: Compiled) -> Compiled:
-    """Compile a function that uses only `np`, `math` and the given helpers."""
-    return compile_source(inspect.getsource(function), function.__name__, signature, helpers)
+def jit(function: Function) -> Function:
+    """Marks a helper in a module of kernels. It is compiled when the module is."""
+    return function
+
+
+@functools.cache
+def compile_module(path: Path, signatures: Signatures, **constants: int) -> dict[str, Compiled]:
+    """Compile functions of a file that uses only `np`, `math` and `simd`, with constants reset."""
+    source = re.sub(r"(?m)^from mgsim.*$", "", path.read_text(encoding="utf-8"))
+    for name, value in constants.items():
+        source = re.sub(rf"(?m)^{name} = .*$", f"{name} = {value}", source)
+    return _compile(source, signatures)
 
 
 @functools.cache
 def compile_source(
     source: str, name: str, signature: str, helpers: tuple[Compiled, ...] = ()
 ) -> Compiled:
-    """Compile the function `name` in `source`, for one Numba signature."""
-    text = "\n".join(
-        [
-            "from __future__ import annotations",
-            _HEADER,
-            *(f"@jit\n{inspect.getsource(helper)}" for helper in helpers),
-            source,
-            _FOOTER.format(signature=signature, name=name),
-        ]
-    )
+    """Compile the function `name` in `source`."""
+    parts = [*(f"@jit\n{inspect.getsource(helper)}" for helper in helpers), source]
+    return _compile("\n".join(parts), ((name, signature),))[name]
+
+
+@functools.cache
+def vector_bytes() -> int:
+    """The width of this processor's vector registers."""
+    features = _processor()[1].split(",")
+    return 64 if "+avx512f" in features else 32 if "+avx" in features else 16
+
+
+def _compile(source: str, signatures: Signatures) -> dict[str, Compiled]:
+    # Without reference counts, passing an array to a helper costs nothing.
+    header = _HEADER.replace("\njit", f"ALLOCATES = {'np.empty' in source}\njit")
+    text = f"{header}\n{source}\nSIGNATURES = {signatures!r}\n{_FOOTER}"
     key = "mgsim_kernel_" + hashlib.sha256((_toolchain() + text).encode()).hexdigest()[:32]
     for root in _cache_roots():
         with contextlib.suppress(OSError):
@@ -61,7 +82,7 @@ def compile_source(
     return _load(key, text, None)
 
 
-def _from_cache(folder: Path, text: str) -> Compiled:
+def _from_cache(folder: Path, text: str) -> dict[str, Compiled]:
     if not _is_sound(folder):
         with _lock(folder.with_suffix(".lock")):
             if not _is_sound(folder):
@@ -79,7 +100,7 @@ def _from_cache(folder: Path, text: str) -> Compiled:
     return _load(folder.name, text, folder)
 
 
-def _load(key: str, text: str, folder: Path | None) -> Compiled:
+def _load(key: str, text: str, folder: Path | None) -> dict[str, Compiled]:
     module = sys.modules[key] = types.ModuleType(key)
     module.__file__ = str(folder / "kernel.py") if folder else f"<{key}>"
     exec(compile(text, module.__file__, "exec"), module.__dict__)  # generated, never users' text
@@ -122,9 +143,15 @@ def _cache_roots() -> Iterator[Path]:
 
 
 @functools.cache
-def _toolchain() -> str:
+def _processor() -> tuple[str, str]:
     import llvmlite.binding as llvm
+
+    return llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten()
+
+
+@functools.cache
+def _toolchain() -> str:
     import numba
 
-    processor = llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten()
-    return repr([sys.version, numba.__version__, processor])
+    vectors = Path(__file__).with_name("simd.py").read_bytes()
+    return repr([sys.version, numba.__version__, _processor(), vectors])

@@ -106,6 +106,7 @@ class Program:
         constants = range(len(self._constants))
         lines = [
             f"real = np.{self._dtype.name}",
+            "widen()",
             "zero, one = real(0), real(1)",
             *(f"constant{number} = real(constants[{number}])" for number in constants),
             *self._prologue,

@@ -42,16 +42,19 @@ def test_combination():
     pattern = np.array([[1, 0, 1], [0, 1, 1]], dtype=bool)
     matrices, rows = random.normal(size=(4, 2, 3)) * pattern, random.integers(4, size=9)
     operands = random.normal(size=(3, 9)) + 1j * random.normal(size=(3, 9))
-    weights, outputs = [1, 2, -0.5], np.zeros((2, 9), complex)
+    weights, outputs = [2, -0.5], np.zeros((2, 9), complex)
     table = np.ascontiguousarray(matrices[:, pattern])
-    combine = Combination(pattern, outputs.dtype)
+    combine = Combination(pattern, [(0, 1), (2,), (2,)], outputs.dtype, weighted=2)
     sizes = combine(table, rows.astype(np.uint32), weights, list(operands), list(outputs))
-    expected = np.einsum("kij,j,jk->ik", matrices[rows], weights, operands)
+    columns = [operands[0] + operands[1], 2 * operands[2], -0.5 * operands[2]]
+    expected = np.einsum("kij,jk->ik", matrices[rows], columns)
     assert outputs == pytest.approx(expected)
     assert sizes == pytest.approx((abs(expected.real) + abs(expected.imag)).sum(axis=1))
 
 
-@pytest.mark.parametrize("shape", [(9,), (6, 1), (300, 250), (5, 4, 3), (41, 70, 66)])
+@pytest.mark.parametrize(
+    "shape", [(9,), (6, 1), (300, 250), (5, 4, 3), (41, 70, 66), (45, 30, 32), (64, 25, 27)]
+)
 def test_transform(shape):
     values = np.random.default_rng(1).normal(size=shape)
     with started(box(*shape) + "[species.u]\n[time]\nend = 1") as simulation:

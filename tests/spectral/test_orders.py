@@ -103,7 +103,8 @@ def test_the_implicit_reaction_damps_a_stiff_mode_in_one_step():
 
 @pytest.mark.parametrize("method", ["exponential", "split"])
 @pytest.mark.parametrize(
-    "shape", [(1,), (7,), (8, 1), (5, 2), (6, 9), (4, 6, 2), (5, 7, 9), (3, 1, 8)]
+    "shape",
+    [(1,), (7,), (8, 1), (5, 2), (6, 9), (4, 6, 2), (5, 7, 9), (3, 1, 8), (45, 30, 25), (200, 192)],
 )
 def test_diffusion_is_exact_for_every_mode_of_any_grid(method, shape):
     spread = dict(zip("xyz", [0.001, 0.002, 0.004][: len(shape)], strict=False))

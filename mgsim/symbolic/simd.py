@@ -1,0 +1,143 @@
+"""Short vectors for kernels whose loops LLVM would not vectorise by itself.
+
+Arrays are contiguous and indexed as if flat, with no check of bounds. These work only in kernels.
+"""
+
+import operator
+from collections.abc import Callable, Iterable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+
+class Vector(types.Type):
+    def __init__(self, dtype: Any, count: int) -> None:
+        self.dtype, self.count = dtype, count
+        super().__init__(f"Vector({dtype}, {count})")
+
+
+@register_model(Vector)
+class _Model(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: Vector) -> None:
+        element = manager.lookup(kind.dtype).get_value_type()
+        super().__init__(manager, kind, ir.VectorType(element, kind.count))
+
+
+def _address(context: Any, builder: Any, kind: Any, array: Any, index: Any, vector: Vector) -> Any:
+    data = context.make_array(kind)(context, builder, array).data
+    return builder.bitcast(builder.gep(data, [index]), context.get_value_type(vector).as_pointer())
+
+
+@intrinsic(prefer_literal=True)
+def load(_: Any, array: Any, index: Any, count: Any) -> Any:
+    """array[index : index + count], for a constant count."""
+    vector = Vector(array.dtype, count.literal_value)
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.load(_address(context, builder, array, *values[:2], vector), align=1)
+
+    return vector(array, types.intp, count), emit
+
+
+@intrinsic
+def store(_: Any, array: Any, index: Any, vector: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        builder.store(values[2], _address(context, builder, array, *values[:2], vector), align=1)
+
+    return types.void(array, types.intp, vector), emit
+
+
+@intrinsic
+def magnitude(_: Any, vector: Any) -> Any:
+    """The absolute value of each element."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        name = f"llvm.fabs.v{vector.count}f{vector.dtype.bitwidth}"
+        form = ir.FunctionType(values[0].type, [values[0].type])
+        return builder.call(cgutils.get_or_insert_function(builder.module, form, name), values)
+
+    return vector(vector), emit
+
+
+@intrinsic
+def widen(_: Any) -> Any:
+    """Let the calling function use 512-bit registers where there are any. LLVM holds back."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        set.add(builder.function.attributes, '"prefer-vector-width"="512"')
+
+    return types.void(), emit
+
+
+def _shuffled(builder: Any, first: Any, second: Any, places: Iterable[int]) -> Any:
+    """Elements of the two vectors, numbered as if they were joined."""
+    chosen = list(places)
+    mask = ir.Constant(ir.VectorType(ir.IntType(32), len(chosen)), chosen)
+    return builder.shuffle_vector(first, second, mask)
+
+
+def _permutation(places: Callable[[int], Iterable[int]]) -> Any:
+    """A function of a vector of 2 h elements. Places from 2 h on are those of its negative."""
+
+    def permuted(_: Any, vector: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            return _shuffled(builder, values[0], builder.fneg(values[0]), places(vector.count // 2))
+
+        return vector(vector), emit
+
+    return intrinsic(permuted)
+
+
+# Between complex numbers as they are stored, and as all real parts followed by all imaginary parts.
+separated = _permutation(lambda h: [*range(0, 2 * h, 2), *range(1, 2 * h, 2)])
+interleaved = _permutation(lambda h: [i // 2 + h * (i % 2) for i in range(2 * h)])
+rotated = _permutation(lambda h: range(h, 3 * h))  # separated numbers, times -i
+
+
+@intrinsic(prefer_literal=True)
+def transpose(
+    _: Any, source: Any, start: Any, stride: Any, target: Any, to: Any, step: Any, count: Any
+) -> Any:
+    """target[to + j step + i] = source[start + i stride + j], for i, j below a power of 2."""
+    vector = Vector(source.dtype, n := count.literal_value)
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        def row(kind: Any, array: Any, first: Any, spacing: Any, i: int) -> Any:
+            index = builder.add(first, builder.mul(spacing, spacing.type(i)))
+            return _address(context, builder, kind, array, index, vector)
+
+        rows = [builder.load(row(source, *values[:3], i), align=1) for i in range(n)]
+        for _ in range(n.bit_length() - 1):
+            pairs = list(zip(rows[::2], rows[1::2], strict=True))
+            rows = [_shuffled(builder, *pair, range(k, 2 * n, 2)) for k in (0, 1) for pair in pairs]
+        for i, value in enumerate(rows):
+            builder.store(value, row(target, *values[3:6], i), align=1)
+
+    index = types.intp
+    return types.void(source, index, index, target, index, index, count), emit
+
+
+def _define(operation: Any, instruction: str) -> None:
+    """Elementwise arithmetic. The left operand may be a number."""
+
+    @type_callable(operation)
+    def result(_: Any) -> Any:
+        return lambda left, right: right if isinstance(right, Vector) else None
+
+    @lower_builtin(operation, Vector, Vector)
+    @lower_builtin(operation, types.Float, Vector)
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        (left, right), (kind, vector) = values, signature.args
+        if not isinstance(kind, Vector):
+            number, left = context.cast(builder, left, kind, vector.dtype), right
+            for place in range(vector.count):
+                left = builder.insert_element(left, number, ir.IntType(32)(place))
+        return getattr(builder, instruction)(left, right, flags=["contract"])
+
+
+_define(operator.add, "fadd")
+_define(operator.sub, "fsub")
+_define(operator.mul, "fmul")

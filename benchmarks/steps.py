@@ -63,9 +63,7 @@ def main():
             times = np.array([(seconds(pair), seconds(step)) for _ in range(arguments.repeats)])
         pairs, (pair_time, step_time) = np.median(times[:, 1] / times[:, 0]), np.median(times, 0)
         if WORLD.rank == 0:
-            print(
-                f"{name:14} {pairs:6.2f} pairs  ({1e3 * step_time:.0f} ms / {1e3 * pair_time:.1f} ms)"
-            )
+            print(f"{name:14} {pairs:6.2f} pairs ({step_time:.3f} s / {pair_time:.4f} s)")
 
 
 if __name__ == "__main__":

@@ -30,7 +30,7 @@ def as_lines(array: np.ndarray, axis: int) -> np.ndarray:
 
 
 def line_tiles(shape: tuple[int, ...], item_bytes: int, width: int) -> list[tuple[slice, slice]]:
-    """The rows and columns of tiles of an array shaped by `as_lines`. Columns go `width` at a time."""
+    """Rows and columns of tiles of an array shaped by `as_lines`. Columns go in `width`s."""
     before, length, after = shape
     return [
         (rows, columns)

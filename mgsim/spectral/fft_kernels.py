@@ -1,6 +1,6 @@
 """Fourier transforms of many lines at once, with one line in each lane of the vector registers.
 
-FFTW vectorises within a line, which costs shuffles, and its planner must not measure if restarts are
+FFTW vectorises within a line, which costs shuffles, and may not measure its plans if restarts are
 to be bitwise. Across lines no shuffle is needed, and a batch stays in the first-level cache.
 
 A *batch* has the shape (n, PAIR): for each of n elements, the real parts of LANES lines and then

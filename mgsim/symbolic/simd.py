@@ -8,9 +8,11 @@ from collections.abc import Callable, Iterable
 from typing import Any
 
 from llvmlite import ir
-from numba import types
+from numba import extending, types
 from numba.core import cgutils
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba.extending import lower_builtin, models, register_model, type_callable
+
+intrinsic: Any = extending.intrinsic  # its declared type ignores the first, hidden argument
 
 
 class Vector(types.Type):
@@ -37,7 +39,9 @@ def load(_: Any, array: Any, index: Any, count: Any) -> Any:
     vector = Vector(array.dtype, count.literal_value)
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.load(_address(context, builder, array, *values[:2], vector), align=1)
+        return builder.load(
+            _address(context, builder, array, values[0], values[1], vector), align=1
+        )
 
     return vector(array, types.intp, count), emit
 
@@ -45,7 +49,9 @@ def load(_: Any, array: Any, index: Any, count: Any) -> Any:
 @intrinsic
 def store(_: Any, array: Any, index: Any, vector: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        builder.store(values[2], _address(context, builder, array, *values[:2], vector), align=1)
+        builder.store(
+            values[2], _address(context, builder, array, values[0], values[1], vector), align=1
+        )
 
     return types.void(array, types.intp, vector), emit
 
@@ -105,16 +111,17 @@ def transpose(
     vector = Vector(source.dtype, n := count.literal_value)
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        def row(kind: Any, array: Any, first: Any, spacing: Any, i: int) -> Any:
+        def row(kind: Any, place: Any, i: int) -> Any:
+            array, first, spacing = place
             index = builder.add(first, builder.mul(spacing, spacing.type(i)))
             return _address(context, builder, kind, array, index, vector)
 
-        rows = [builder.load(row(source, *values[:3], i), align=1) for i in range(n)]
+        rows = [builder.load(row(source, values[:3], i), align=1) for i in range(n)]
         for _ in range(n.bit_length() - 1):
             pairs = list(zip(rows[::2], rows[1::2], strict=True))
             rows = [_shuffled(builder, *pair, range(k, 2 * n, 2)) for k in (0, 1) for pair in pairs]
         for i, value in enumerate(rows):
-            builder.store(value, row(target, *values[3:6], i), align=1)
+            builder.store(value, row(target, values[3:6], i), align=1)
 
     index = types.intp
     return types.void(source, index, index, target, index, index, count), emit

@@ -27,6 +27,7 @@ class Stepper(abc.ABC):
     def __init__(self, case: Case, domain: Domain) -> None:
         self.case = case
         self.domain = domain
+        self.warnings: list[str] = []  # the time loop reports and removes them
 
     @abc.abstractmethod
     def step(self, time: float, length: float) -> bool:
@@ -46,6 +47,13 @@ class Stepper(abc.ABC):
     @abc.abstractmethod
     def probe(self, point: Sequence[float], time: float, fields: Fields) -> Sequence[float]:
         """Each of the case's unknowns at a point, as accurately as the method allows."""
+
+    @abc.abstractmethod
+    def outflow(self, species: str, boundary: str, time: float, fields: Fields) -> float:
+        """The amount that leaves through a boundary in unit time."""
+
+    @abc.abstractmethod
+    def area(self, boundary: str) -> float: ...
 
     @abc.abstractmethod
     def state(self) -> Mapping[str, Block]:

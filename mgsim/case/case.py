@@ -1,6 +1,6 @@
 """A whole problem: typed, validated and immutable."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from functools import cached_property
 from typing import Annotated
 
@@ -11,6 +11,7 @@ from sympy import Expr
 
 from mgsim.case.chemistry import Reaction, Species
 from mgsim.case.document import Document
+from mgsim.case.geometry import Boundary, Region, Side
 from mgsim.case.grid import Grid
 from mgsim.case.names import Problem
 from mgsim.case.settings import Checkpoint, Output, Solver, Time
@@ -31,6 +32,8 @@ class Case(Table):
     grid: Grid
     species: Annotated[dict[str, Species], Field(min_length=1)]
     reaction: dict[str, Reaction] = Field(default_factory=dict)
+    region: dict[str, Region] = Field(default_factory=dict)
+    boundary: dict[str, Boundary] = Field(default_factory=dict)
     time: Time
     solver: Solver = Field(default_factory=Solver)
     output: Output = Field(default_factory=Output)
@@ -71,14 +74,41 @@ class Case(Table):
     @cached_property
     def rates(self) -> dict[str, Expr]:
         """All of each species' dc/dt but transport, in terms of the full concentrations."""
+        speeds = [(reaction, self._speed(reaction)) for reaction in self.reaction.values()]
         return {
             name: sympy.Add(
-                species.rate,
-                species.source,
-                *(reaction.net_gain(name) * reaction.speed for reaction in self.reaction.values()),
+                nodes.Where(self.presence(name), species.rate + species.source, 0),
+                *(reaction.net_gain(name) * speed for reaction, speed in speeds),
             )
             for name, species in self.species.items()
         }
+
+    @property
+    def time_dependent_terms(self) -> list[Expr]:
+        """Every expression through which t may enter the equations."""
+        tables = [table for b in self.boundary.values() for table in (b.value, b.flux)]
+        return [*self.rates.values(), *(term for table in tables for term in table.values())]
+
+    def by_region(self, given: Mapping[str, Expr | float], elsewhere: Expr | float) -> Expr:
+        """A function of position with a value for some regions. A cell is in the last it can be."""
+        result = sympy.S(elsewhere)
+        for name, region in self.region.items():
+            result = nodes.Where(region.where, given.get(name, elsewhere), result)
+        return result
+
+    def presence(self, *species: str) -> Expr:
+        """1 where any of the species exists, and 0 elsewhere."""
+        empty = (name for name, r in self.region.items() if all(map(r.excludes, species)))
+        return self.by_region(dict.fromkeys(empty, 0), 1)
+
+    def _speed(self, reaction: Reaction) -> Expr:
+        """Zero outside its regions, and wherever one of its species is absent."""
+        involved = [*reaction.equation.reactants, *reaction.equation.products]
+        active = {
+            name: int(name in (reaction.regions or self.region) and not any(map(r.excludes, involved)))
+            for name, r in self.region.items()
+        }
+        return nodes.Where(self.by_region(active, int(reaction.regions is None)), reaction.speed, 0)
 
     @property
     def unknowns(self) -> list[Expr]:
@@ -113,11 +143,35 @@ class Case(Table):
                 yield f"output.series.{name}", "cannot head a column. Choose another name"
             for probe in sorted(series.atoms(nodes.Probe), key=sympy.default_sort_key):
                 yield from self._probe_conflicts(f"output.series.{name}", probe)
+        for name, reaction in self.reaction.items():
+            involved = [*reaction.equation.reactants, *reaction.equation.products]
+            for region in reaction.regions or ():
+                for species in filter(self.region[region].excludes, involved):
+                    yield f"reaction.{name}.regions", f"{species} is absent from {region}. Remove it"
+        for name, boundary in self.boundary.items():
+            for side in boundary.side:
+                if message := self._side_conflict(side):
+                    yield f"boundary.{name}.side", message
         if self.solver.precision == "single" and self.time.tolerance < 1e-6:
             yield (
                 "time.tolerance",
                 "is below the rounding error of single precision. Use 1e-6 or more, or double",
             )
+
+    def _side_conflict(self, side: Side) -> str | None:
+        axis = self.grid.axes[side.axis]
+        face = side.face(axis)
+        nearest = axis.faces[face]
+        if np.isfinite(side.position) and abs(nearest - side.position) > 1e-9 * axis.length:
+            return (
+                f"{side.axis} = {side.position:g} is not on a face between cells; the nearest is at "
+                f"{nearest:g}. Add it to the edges of grid.{side.axis}"
+            )
+        if axis.periodic and face in (0, axis.size):
+            return f"{side.axis} is periodic, so it has no ends. Remove periodic, or this side"
+        if self.grid.face_measures(side.axis)[face] == 0:
+            return "r = 0 has no area, and needs no condition. Remove this side"
+        return None
 
     def _probe_conflicts(self, key: str, probe: Expr) -> Iterator[Problem]:
         for (name, axis), position in zip(self.grid.axes.items(), probe.args[1:], strict=True):

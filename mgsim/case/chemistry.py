@@ -4,12 +4,12 @@ import re
 from typing import Annotated, Any, NamedTuple, Self
 
 import sympy
-from pydantic import AfterValidator, PlainValidator, ValidationInfo, model_validator
+from pydantic import AfterValidator, Field, PlainValidator, ValidationInfo, model_validator
 from sympy import Expr, S
 
 from mgsim.case import values
 from mgsim.case.names import Names
-from mgsim.case.values import Constant, FilePath, Rate, Table
+from mgsim.case.values import AsList, Constant, FilePath, Rate, RegionName, Table
 from mgsim.expressions import nodes
 from mgsim.expressions.tokens import NAME
 
@@ -106,6 +106,7 @@ class Reaction(Table):
     vmax: Annotated[Rate, AfterValidator(_not_negative)] | None = None
     km: Annotated[Rate, AfterValidator(_positive)] | None = None
     rate: Rate | None = None
+    regions: Annotated[tuple[RegionName, ...], AsList, Field(min_length=1)] | None = None
 
     @model_validator(mode="after")
     def _check_law(self) -> Self:

@@ -103,6 +103,13 @@ class Grid(Table):
         """The last periodic axis. A real field's spectrum needs only half the modes along it."""
         return next((name for name, axis in reversed(self.axes.items()) if axis.periodic), None)
 
+    def face_measures(self, name: str) -> np.ndarray:
+        """One axis's factor of the area of each face across it."""
+        faces = self.axes[name].faces
+        if name != "r":
+            return np.ones_like(faces)
+        return 2 * math.pi * faces if self.coordinates == "cylindrical" else 4 * math.pi * faces**2
+
     def cell_measures(self, name: str) -> np.ndarray:
         """One axis's factor of each cell's volume: its width, or the ring or shell it spans."""
         inner, outer = self.axes[name].faces[:-1], self.axes[name].faces[1:]

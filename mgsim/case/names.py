@@ -22,7 +22,7 @@ Problem = tuple[str, str]  # the key, and what is wrong with it
 
 _MISPLACED = {
     "noise": "noise() belongs in a species' initial value",
-    **dict.fromkeys(["mean", "integral", "at"], "it belongs under [output.series]"),
+    **dict.fromkeys(["mean", "integral", "at", "outflow", "area"], "it belongs under [output.series]"),
 }
 
 
@@ -37,6 +37,8 @@ class Names:
         self.problems: list[Problem] = []
         self.axes = [name for name in AXIS_NAMES if name in _table(document, "grid")]
         self.species = list(_table(document, "species"))
+        self.regions = list(_table(document, "region"))
+        self.boundaries = list(_table(document, "boundary"))
         self.parameters: dict[str, Expr] = {}
         self.used: set[str] = set()
         self._broken: set[str] = set()
@@ -62,6 +64,17 @@ class Names:
         reason = "this value is one number, so it can depend on parameters only"
         excluded = dict.fromkeys([*self._position_and_time(), *self._fields()], reason)
         return Scope(self.parameters, excluded=_MISPLACED | excluded)
+
+    def position_scope(self) -> Scope:
+        """For a test of where something is."""
+        names = self.parameters | {name: sympy.Symbol(name) for name in self.axes}
+        excluded = dict.fromkeys(["t", *self._fields()], "this can depend on position only")
+        return Scope(names, excluded=_MISPLACED | excluded)
+
+    def given_scope(self) -> Scope:
+        """For a prescribed value: position and time."""
+        excluded = dict.fromkeys(self._fields(), "this can depend on position and time only")
+        return Scope(self.parameters | self._position_and_time(), excluded=_MISPLACED | excluded)
 
     def initial_scope(self) -> Scope:
         """For an initial value: position and noise too."""
@@ -96,13 +109,22 @@ class Names:
             "at": reduction("at", nodes.Probe, 1 + len(self.axes)),
             "min": lambda arguments: nodes.Smallest(*arguments) if len(arguments) == 1 else None,
             "max": lambda arguments: nodes.Largest(*arguments) if len(arguments) == 1 else None,
+            "outflow": lambda arguments: nodes.Outflow(*arguments),
+            "area": lambda arguments: nodes.Area(*arguments),
         }
-        return Scope(self.rate_scope().names, functions, _MISPLACED)
+        boundary = ("boundary", self.boundaries)
+        labels = {"outflow": [("species", self.species), boundary], "area": [boundary]}
+        return Scope(self.rate_scope().names, functions, _MISPLACED, labels)
 
     def check_species(self, name: str) -> str:
         """Pass the name of a species through, and refuse any other."""
         if name not in self.species:
             raise ValueError(f"'{name}' is not a species. {suggestion(name, self.species)}")
+        return name
+
+    def check_region(self, name: str) -> str:
+        if name not in self.regions:
+            raise ValueError(f"'{name}' is not a region. {suggestion(name, self.regions)}")
         return name
 
     def _position_and_time(self) -> dict[str, Expr]:

@@ -24,6 +24,8 @@ _EXAMPLES = {
     "edges": "edges = [0, 1]",
     "cells": "cells = 64",
     "equation": 'equation = "2 X + Y -> 3 X"',
+    "where": 'where = "x < 0.5"',
+    "side": 'side = "x_min"',
     "file": 'file = "start.npy"',
 }
 _EXPECTED = {
@@ -107,6 +109,7 @@ def _explain(details: ErrorDetails) -> Problem | None:
     """One of pydantic's findings, as a key and a message with a remedy."""
     location, kind, extra = details["loc"], details["type"], details.get("ctx", {})
     key = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in location)[1:]
+    key = key.removesuffix(".[key]")
     last = str(location[-1])
     if kind == "value_error":
         cause = extra["error"]

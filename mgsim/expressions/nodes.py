@@ -116,3 +116,20 @@ class Largest(Reduction):
 
 class Probe(Reduction):
     """The value at the point whose coordinates are the further arguments."""
+
+
+class Outflow(Reduction):
+    """The amount of a species that leaves through a boundary in unit time. Both are labels."""
+
+
+class Area(Reduction):
+    """The area of the boundary with this label."""
+
+
+def label(name: str) -> sympy.Symbol:
+    """A name as an argument, which no substitution for a field or a parameter can touch."""
+    return sympy.Symbol(f"'{name}")
+
+
+def unlabel(symbol: Expr) -> str:
+    return symbol.name[1:]

@@ -15,7 +15,7 @@ numbers is evaluated at once in floating point, which bounds the work that any t
 
 import functools
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import sympy
@@ -38,12 +38,14 @@ class Scope:
     """What an expression may name.
 
     `functions` adds to the pointwise ones; one that returns None leaves the call to them.
+    `labels` gives the choices for each argument of a function that takes names, not values.
     `excluded` says why a name that exists elsewhere cannot be used here.
     """
 
     names: Mapping[str, Expr]
     functions: Mapping[str, Callable[[list[Expr]], Expr | None]] = field(default_factory=dict)
     excluded: Mapping[str, str] = field(default_factory=dict)
+    labels: Mapping[str, Sequence[tuple[str, Sequence[str]]]] = field(default_factory=dict)
 
 
 def parse(text: str, scope: Scope) -> Expr:
@@ -243,6 +245,19 @@ class _Parser:
         hint = suggestion(name, [*self._scope.names, *CONSTANTS])
         raise ExpressionError(f"unknown name '{name}'. Define it under [parameters]. {hint}")
 
+    def _labels(self, function: str) -> list[Expr]:
+        kinds, labels = self._scope.labels[function], []
+        for number, (kind, choices) in enumerate(kinds, start=1):
+            word = self._tokens[self._position].text
+            if word not in choices:
+                raise ExpressionError(f"'{word}' is not a {kind}. {suggestion(word, choices)}")
+            self._position += 1
+            labels.append(nodes.label(word))
+            if not self._take(")" if number == len(kinds) else ","):
+                usage = ", ".join(kind for kind, _ in kinds)
+                raise ExpressionError(f"{function}() takes names. Write {function}({usage})")
+        return labels
+
     def _call(self, name: str) -> Expr:
         known = [*self._scope.functions, *_DERIVED, *BY_NAME]
         if name not in known:
@@ -252,7 +267,9 @@ class _Parser:
                 self._name(name)
             raise ExpressionError(f"unknown function '{name}'. {suggestion(name, known)}")
         arguments = []
-        if not self._take(")"):
+        if name in self._scope.labels:
+            arguments = self._labels(name)
+        elif not self._take(")"):
             arguments = self._separated(functools.partial(self._nested, self._either), ",")
             self._expect(")")
 

@@ -97,6 +97,21 @@ class Pencils:
             self._transfers[key] = upper.transfer(lower, dtype)
         return Transpose(self._transfers[key])
 
+    def neighbours(self, array: np.ndarray, axis: int) -> tuple[np.ndarray, np.ndarray]:
+        """The planes just below and above a block in the home layout, wrapping round at the ends.
+
+        `array` stacks several fields along its first axis, which `axis` does not count.
+        """
+        first, last = (np.ascontiguousarray(np.moveaxis(array, axis + 1, 0)[i]) for i in (0, -1))
+        if axis >= len(self.ranks) or self.ranks[axis] == 1:
+            return last, first
+        assert self._subcomm is not None
+        comm, below, above = self._subcomm[axis], np.empty_like(last), np.empty_like(first)
+        previous, following = (comm.rank - 1) % comm.size, (comm.rank + 1) % comm.size
+        comm.Sendrecv(last, following, recvbuf=below, source=previous)
+        comm.Sendrecv(first, previous, recvbuf=above, source=following)
+        return below, above
+
     def close(self) -> None:
         while self._transfers:
             self._transfers.popitem()[1].destroy()

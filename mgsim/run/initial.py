@@ -3,7 +3,7 @@
 import functools
 
 import numpy as np
-from sympy import Expr
+from sympy import Expr, S
 
 from mgsim.case.case import Case
 from mgsim.case.chemistry import ArrayFile
@@ -28,6 +28,14 @@ def initial_deviation(case: Case, domain: Domain, name: str) -> np.ndarray:
     else:
         given = species.background if species.initial is None else species.initial
         values = evaluate_with_noise(_minus(given, species.background), case, domain, name)
+    for region_name, region in case.region.items():
+        given = S.Zero if region.excludes(name) else region.initial.get(name)
+        if given is not None:
+            inside = domain.evaluate(case.by_region({region_name: 1}, 0), {}, np.dtype(bool))
+            stream = f"{region_name}/{name}"
+            own = evaluate_with_noise(_minus(given, species.background), case, domain, stream)
+            require_finite(np.where(inside, own, 0), case, domain, f"region.{region_name}.initial.{name}")
+            np.copyto(values, own, where=inside)
     require_finite(values, case, domain, key)
     return values
 

@@ -71,6 +71,7 @@ def _run(
         cleanup.callback(simulation.close)
         record = _set_state(simulation, folder, options, log)
         simulation.check_rates()
+        log.warn(simulation.stepper.warnings)
 
         on_first_rank(comm, lambda: _claim(folder, case, options, clear=not continues))
         timings.totals["setup"] = timings.elapsed

@@ -46,6 +46,7 @@ def _take_steps(
                 watch.checkpoint_written()
             with timings.phase("steps"):
                 simulation.step(earliest(end, recorder.events))
+            log.warn(simulation.stepper.warnings)
             recorder.after_step()
             log.advance(float(simulation.time), simulation.steps, simulation.last_step)
     finally:

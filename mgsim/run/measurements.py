@@ -58,12 +58,25 @@ class Measurements:
         integrand, domain = node.args[0], self._domain
         if isinstance(node, nodes.Probe):
             return self._probe(integrand, tuple(map(float, node.args[1:])))
-        values = self._values(integrand, self._fetch)
+        if isinstance(node, nodes.Outflow):
+            species, boundary = map(nodes.unlabel, node.args)
+            return self._stepper.outflow(species, boundary, self._time, self._fetch)
+        if isinstance(node, nodes.Area):
+            return self._stepper.area(nodes.unlabel(integrand))
+
+        # Only the cells in which one of the expression's species exists take part.
+        case, values = self._stepper.case, self._values(integrand, self._fetch)
+        named = [name for name in case.species if nodes.deviation(name) in values]
+        exists = case.presence(*(named or case.species))
         if isinstance(node, nodes.Mean | nodes.Total):
-            total = domain.integral(integrand, values)
-            return total / domain.volume if isinstance(node, nodes.Mean) else total
+            total = domain.integral(nodes.Where(exists, integrand, 0), values)
+            if isinstance(node, nodes.Total):
+                return total
+            volume = domain.volume if exists == 1 else domain.integral(exists, {})
+            return total / volume if volume else math.nan
         sign = 1 if isinstance(node, nodes.Largest) else -1
-        local = np.max([np.max(sign * part) for _, part in domain.chunks(integrand, values)])
+        parts = domain.chunks(nodes.Where(exists, sign * integrand, -sympy.oo), values)
+        local = np.max([np.max(part) for _, part in parts])
         if domain.comm.allreduce(bool(np.isnan(local)), MPI.LOR):
             return math.nan
         return sign * domain.comm.allreduce(float(local), MPI.MAX)

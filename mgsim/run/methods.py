@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 from mgsim.case.case import Case, refusal
 from mgsim.parallel.domain import Domain
+from mgsim.spectral.limits import obstacles as spectral_obstacles
 from mgsim.stepper import Stepper
 
 # The keys of [solver] that only some methods use.
@@ -22,13 +23,18 @@ class Choice(NamedTuple):
 
 def choose_method(case: Case) -> Choice:
     """The method, or a refusal of what it would have to ignore or approximate."""
-    problems = [
-        (f"grid.{name}", "a spectral method needs equal cells and periodic = true")
-        for name, axis in case.grid.axes.items()
-        if not (axis.periodic and axis.uniform)
-    ]
-    asked = case.solver.method
-    choice = Choice(asked, "as the input asks") if asked else Choice("exponential", "the default")
+    asked, obstacles = case.solver.method, list(spectral_obstacles(case))
+    problems = []
+    if asked:
+        choice = Choice(asked, "as the input asks")
+        for key, need in obstacles if asked != "adi" else []:
+            problems.append((key, f'the {asked} method needs {need}. Set solver.method = "adi"'))
+    elif obstacles:
+        choice = Choice("adi", "a spectral method would need {1} ({0})".format(*obstacles[0]))
+    elif case.region:
+        choice = Choice("adi", "a spectral method would ring at the edges of regions")
+    else:
+        choice = Choice("exponential", "the default")
     for key, methods in _USED_BY.items():
         if getattr(case.solver, key) != type(case.solver).model_fields[key].default:
             if choice.method not in methods:
@@ -45,6 +51,10 @@ def choose_method(case: Case) -> Choice:
 
 def build_stepper(method: str, case: Case, domain: Domain) -> Stepper:
     """Each method is imported only when it is used, to keep start-up short."""
+    if method == "adi":
+        from mgsim.adi.stepper import AdiStepper
+
+        return AdiStepper(case, domain)
     if method == "split":
         from mgsim.spectral.split import SplitStepper
 

@@ -25,6 +25,11 @@ class Log:
             with contextlib.suppress(BrokenPipeError):  # a reader that left must not end the run
                 print(text, flush=True)
 
+    def warn(self, warnings: list[str]) -> None:
+        """Report the warnings, and empty the list."""
+        while warnings:
+            self.say(f"Warning: {warnings.pop(0)}")
+
     def begin(self, start: float, end: float, steps: int) -> None:
         self._end = end
         self._interval = _FIRST_INTERVAL

@@ -30,7 +30,7 @@ class Simulation:
         except BaseException:
             self.domain.close()
             raise
-        forcing = Forcing(case.rates.values())
+        forcing = Forcing(case.time_dependent_terms)
         self.control = build_control(case.time, self.stepper, forcing)
         self.steadiness = Steadiness(self.stepper, forcing)
         self.time = Fraction(0)

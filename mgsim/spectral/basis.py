@@ -8,11 +8,11 @@ import numpy as np
 from mpi4py_fft import fftw
 
 from mgsim.case.grid import Axis
+from mgsim.spectral.limits import EVEN, ODD
 
 # Measured plans differ from run to run, and so would the last bits of a restarted solution.
 _FLAGS = (fftw.FFTW_ESTIMATE, fftw.FFTW_DESTROY_INPUT)
 
-EVEN, ODD = 1, -1  # how a field is mirrored at an end: a wall, or a zero
 
 
 class _Mirror(NamedTuple):
@@ -87,16 +87,19 @@ class Basis:
             mirror.backward(modes, type=mirror.type, output_array=values, **options),
         )
 
-    def interpolation_weights(self, position: float) -> np.ndarray:
+    def interpolation_weights(self, position: float, derivative: int = 0) -> np.ndarray:
         """The w for which sum of w_j f_j is the trigonometric interpolant of f at `position`.
 
         Over one period of M cells, w_j = Re sum over m of exp(2 pi i m (s - j) / M) / M, where s is
         the position in cells. A closed axis is mirrored into a period of four lengths.
+        With `derivative`, the weights give that derivative of the interpolant instead.
         """
         cells = self.axis.size
         period = cells if self.ends is None else 4 * cells
         offset = (position - self.axis.edges[0]) * cells / self.axis.length - 0.5
-        weights = np.fft.fft(np.exp(2j * np.pi * np.fft.fftfreq(period) * offset)).real / period
+        angles = 2j * np.pi * np.fft.fftfreq(period)
+        spectrum = np.exp(angles * offset) * (angles * cells / self.axis.length) ** derivative
+        weights = np.fft.fft(spectrum).real / period
         if self.ends is None:
             return weights
         low, high = self.ends

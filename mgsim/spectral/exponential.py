@@ -80,7 +80,8 @@ class ExponentialStepper(SpectralStepper):
 
     @functools.cached_property
     def _correction(self) -> DefectCorrection | None:
-        if self.case.solver.dealias is not None or not self.kinetics.remainders:
+        applies = self.kinetics.remainders and self.case.diffusivities.all()
+        if self.case.solver.dealias is not None or not applies:
             return None
         return DefectCorrection(self.domain, self.kinetics, self.case.diffusivities)
 

@@ -71,8 +71,9 @@ class DefectCorrection:
             along = (
                 here | {name: basis.axis.centres} | dict(zip(deviations, lines[axis], strict=True))
             )
-            differences = [evaluate(rate, here) - evaluate(rate, along) for rate in self._rates]
-            defects = np.array([np.sum(difference * weights[axis]) for difference in differences])
+            defects = np.array(
+                [evaluate(r, here) - np.sum(evaluate(r, along) * weights[axis]) for r in self._rates]
+            )
             highest = np.pi * basis.axis.size / basis.axis.length
             values = values + _response(
                 self._diffusivities[:, axis] * highest**2, slopes, defects, time
@@ -85,7 +86,7 @@ def _response(
 ) -> np.ndarray:
     """M^-1 (1 - exp(-M t)) d, with the slowest rate in the exponent; 0 unless diffusion rules."""
     matrix = np.diag(damping) - slopes
-    if damping.min() > 0 and np.isfinite(matrix).all() and np.isfinite(defects).all():
+    if np.isfinite(matrix).all() and np.isfinite(defects).all():
         slowest = np.linalg.eigvals(matrix).real.min()
         if slowest > damping.min() / 2:
             return -np.expm1(-slowest * time) * np.linalg.solve(matrix, defects)

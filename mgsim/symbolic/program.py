@@ -86,6 +86,16 @@ class Program:
             self.line(f"{variable} = {self._source(expression)}")
         return [self.load(self._source(expression)) for expression in reduced]
 
+    def largest(self, value: Expr) -> str:
+        """Source text for the largest of 0 and `value` over all cells. NaN counts as largest."""
+        # Floats that are not negative are ordered as their bits are, and an integer maximum is
+        # the only kind that LLVM vectorises without assuming that there is no NaN.
+        integer, total = f"np.int{8 * self._dtype.itemsize}", next(self._variables)
+        (value,) = self.let([value])
+        self.before_loop(f"{total} = {integer}(0)")
+        self.line(f"{total} = max({total}, real(zero if {value} < zero else abs({value})).view({integer}))")
+        return f"{integer}({total}).view(real)"
+
     def line(self, source: str) -> None:
         self._body.append(self._indent + source)
 

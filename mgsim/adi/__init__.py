@@ -1,0 +1,1 @@
+"""Finite volumes on tensor-product grids, advanced by solves along lines."""

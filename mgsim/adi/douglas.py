@@ -1,0 +1,67 @@
+"""The factorised step: one tridiagonal solve along each axis, and no iteration.
+
+    (1 - h/2 A_x) (1 - h/2 A_y) (1 - h/2 A_z) d = h F(u, t)
+    u(t + h) = u + d + h/2 (R(u + d, t + h) - R(u, t))
+
+This is Douglas's scheme (1962), which on two axes is that of Peaceman and Rachford. It is second
+order, stable for diffusion at any step, and has F = 0 as its fixed point. But it does not damp what
+is stiff, so each step is checked, and the caller takes it another way if it fails.
+"""
+
+import numpy as np
+from mpi4py import MPI
+
+from mgsim.adi.equations import Equations
+from mgsim.adi.lines import LineSolver
+from mgsim.expressions.nodes import TIME, Absolute
+from mgsim.stepper import inside
+from mgsim.symbolic.program import Kernel
+
+NEGLIGIBLE = 1e-9  # a negative concentration this small, relative to the step's change
+
+
+class Douglas:
+    def __init__(self, equations: Equations, lines: LineSolver) -> None:
+        self._equations = equations
+        self._lines = lines
+        self._finish = self._compile()
+
+    def step(self, fields: np.ndarray, time: float, length: float, result: np.ndarray) -> bool:
+        """Put the new fields in `result`, and say whether they can be trusted. Collective."""
+        equations, (start, end) = self._equations, inside(time, length)
+        explicit, found = equations.rates(fields, start, length, result), []
+        for species, change in enumerate(result):
+            self._lines.along_outer(change, species, length / 2)
+        for chunk in equations.domain.slabs:
+            for species, change in enumerate(result):
+                self._lines.along_inner(change, species, length / 2, chunk)
+            found.append(self._finish([*fields[:, chunk], *result[:, chunk]], [start, end, length], chunk))
+
+        largest = np.vstack([explicit, np.max(found, axis=0).reshape(len(fields), -1).T], dtype=float)
+        largest[np.isnan(largest)] = np.inf
+        equations.domain.comm.Allreduce(MPI.IN_PLACE, largest, MPI.MAX)
+        explicit, change, correction, stiffness, size, was_negative, is_negative = largest
+        noise = 20 * np.finfo(fields.dtype).eps * size * (1 + length * self._lines.fastest.sum(axis=1))
+        rings = explicit > 2 * change + noise  # a mode with h lambda > 2 changes sign at each step
+        is_stiff = (stiffness > 1) | (correction > change / 2 + noise)
+        undershoots = (was_negative <= noise) & (is_negative > NEGLIGIBLE * change + noise)
+        return bool(np.isfinite(largest).all() and not (rings | is_stiff | undershoots).any())
+
+    def _compile(self) -> Kernel:
+        """Turns d into the new u, and returns six maxima for each species."""
+        case = self._equations.case
+        program, old, react = self._equations.program()
+        start, end, length = (program.scalar() for _ in range(3))
+        cells = [program.array() for _ in old]
+        changes = [program.load(cell) for cell in cells]
+        predicted = program.let([u + d for u, d in zip(old, changes, strict=True)])
+        before, after = react(old, start), react(predicted, end)
+        values, maxima = dict(zip(case.unknowns, predicted, strict=True)) | {TIME: end}, []
+        for n, species in enumerate(case.species.values()):
+            (correction,) = program.let([length / 2 * (after[n] - before[n])])
+            (new,) = program.let([predicted[n] + correction])
+            program.line(f"{cells[n]} = {new}")
+            stiffness = -length * self._equations.slopes[n, n].xreplace(values)
+            maxima += [Absolute(changes[n]), Absolute(correction), stiffness, Absolute(new)]
+            maxima += [-old[n] - species.background, -new - species.background]
+        return program.compile(returns=", ".join(map(program.largest, maxima)))

@@ -1,0 +1,98 @@
+"""Checks that regions and boundaries lie on the grid as the input means them to."""
+
+import itertools
+from collections.abc import Iterator
+
+import numpy as np
+import sympy
+from sympy import Expr
+
+from mgsim.adi.medium import Medium, cells_of
+from mgsim.adi.surfaces import local_surfaces
+from mgsim.case.case import refusal
+from mgsim.expressions.evaluate import evaluate
+from mgsim.parallel.domain import Domain
+
+_MARGIN = 1e-6  # of a cell's width: an edge this near a face is on it
+
+
+def survey(medium: Medium, domain: Domain) -> list[str]:
+    """Refuse what would have no effect, and return warnings of what is approximated. Collective."""
+    case = medium.case
+    if not (case.region or case.boundary):
+        return []
+    reports = domain.comm.allgather((set(_effective(medium, domain)), dict(_doubts(medium, domain))))
+    effective = set().union(*(keys for keys, _ in reports))
+    empty = "holds no cell's centre, or later regions cover it. Correct where, or refine the grid"
+    problems = [(f"region.{name}", empty) for name in case.region]
+    for name, boundary in case.boundary.items():
+        problems.append((f"boundary.{name}", "covers no face. Correct where, or refine the grid"))
+        idle = "has no effect: there the species is absent or immobile, or a later boundary holds"
+        for table, species in [("value", boundary.value), ("flux", boundary.flux)]:
+            if f"boundary.{name}" in effective:
+                problems += [(f"boundary.{name}.{table}.{s}", f"{idle}. Remove it") for s in species]
+    if problems := [problem for problem in problems if problem[0] not in effective]:
+        raise refusal(case.origin, problems)
+    doubts = {key: text for _, found in reversed(reports) for key, text in found.items()}
+    return [f"{case.origin}: {key[0]}: {text}" for key, text in sorted(doubts.items())]
+
+
+def _effective(medium: Medium, domain: Domain) -> Iterator[str]:
+    case = medium.case
+    for name in case.region:
+        if np.any(evaluate(case.by_region({name: 1}, 0), domain.coordinates)):
+            yield f"region.{name}"
+    for surface in local_surfaces(medium, domain.layout):
+        face = surface.face
+        for number, (name, boundary) in enumerate(case.boundary.items()):
+            if medium.covered(name, surface.cells, surface.axis, surface.side).any():
+                yield f"boundary.{name}"
+            for row, species in enumerate(case.species):
+                reaches = face.near[row] > 0 if species in boundary.value else face.present[row]
+                if (reaches & (face.boundary[row] == number)).any():
+                    yield f"boundary.{name}.{'value' if species in boundary.value else 'flux'}.{species}"
+
+
+def _doubts(medium: Medium, domain: Domain) -> Iterator[tuple[tuple[str, str], str]]:
+    case = medium.case
+    tests = [(f"region.{name}", region.where) for name, region in case.region.items()]
+    for name, boundary in case.boundary.items():
+        for side in boundary.side:
+            grid_axis = case.grid.axes[side.axis]
+            on_plane = {sympy.Symbol(side.axis): sympy.Float(grid_axis.faces[side.face(grid_axis)])}
+            tests.append((f"boundary.{name}", boundary.where.xreplace(on_plane)))
+    for (key, test), (number, axis) in itertools.product(tests, enumerate(medium.names)):
+        if (edge := _edge_inside_a_cell(medium, domain, test, number)) is not None:
+            moved = f"its edge at {axis} = {edge:.6g} falls inside a cell, so it moves to a face"
+            yield (key, axis), f"{moved}. If the edge is straight, add it to grid.{axis}.edges."
+
+    for (name, region), (later_name, later) in itertools.combinations(case.region.items(), 2):
+        dropped = [s for s in region.diffusivity if not (s in later.diffusivity or later.excludes(s))]
+        if dropped and np.any(evaluate(region.where * later.where, domain.coordinates)):
+            yield (
+                (f"region.{later_name}", name),
+                f"it replaces {name} where they overlap, so there {dropped[0]} has the species' own "
+                f"diffusivity, not that of {name}. Give it one to be sure.",
+            )
+
+
+def _edge_inside_a_cell(medium: Medium, domain: Domain, test: Expr, axis: int) -> float | None:
+    symbol, cells = list(domain.coordinates)[axis], cells_of(domain.layout)
+    if not test.has(symbol):
+        return None
+    faces = [medium.axes[axis].faces[cells[axis] + side] for side in (0, 1)]
+    ends = [a + _MARGIN * (b - a) for a, b in (faces, faces[::-1])]
+    low, middle, high = (
+        evaluate(test, domain.coordinates | {symbol: x}) != 0 for x in (ends[0], domain.coordinates[symbol], ends[1])
+    )
+    cut = np.argwhere((low != middle) | (middle != high))
+    if not len(cut):
+        return None
+    point = {x: values.ravel()[i] for (x, values), i in zip(domain.coordinates.items(), cut[0], strict=True)}
+    start, stop = (end.ravel()[cut[0][axis]] for end in ends)
+    for _ in range(3):
+        samples = np.linspace(start, stop, 1001)
+        holds = evaluate(test, point | {symbol: samples}) != 0
+        index = max(1, int(np.argmax(holds != holds[0])))
+        start, stop = samples[index - 1 : index + 1]
+    return float(stop)

@@ -1,0 +1,80 @@
+"""The `[region]` and `[boundary]` tables."""
+
+from typing import Annotated, Any, NamedTuple, Self
+
+import numpy as np
+from pydantic import BeforeValidator, Field, PlainValidator, ValidationInfo, model_validator
+from sympy import Expr, S
+
+from mgsim.case import values
+from mgsim.case.chemistry import Diffusivity
+from mgsim.case.grid import Axis
+from mgsim.case.names import Names
+from mgsim.case.values import AsList, Rate, SpeciesName, Table
+from mgsim.errors import suggestion
+
+Test = Annotated[Expr, BeforeValidator(values.expression_in(Names.position_scope))]
+Initial = Annotated[Expr, BeforeValidator(values.expression_in(Names.initial_scope))]
+Given = Annotated[Expr, BeforeValidator(values.expression_in(Names.given_scope))]
+
+
+class Region(Table):
+    where: Test
+    diffusivity: dict[SpeciesName, Diffusivity] = Field(default_factory=dict)
+    initial: dict[SpeciesName, Initial] = Field(default_factory=dict)
+    absent: Annotated[tuple[SpeciesName, ...], AsList] = ()
+    solid: bool = False
+
+    @model_validator(mode="after")
+    def _check_absent(self) -> Self:
+        for name in [*self.diffusivity, *self.initial]:
+            if self.excludes(name):
+                raise ValueError(f"{name} is absent here, so it takes no value. Remove one of them")
+        return self
+
+    def excludes(self, species: str) -> bool:
+        return self.solid or species in self.absent
+
+
+class Side(NamedTuple):
+    """A plane across an axis. Its two ends are at minus and plus infinity."""
+
+    axis: str
+    position: float
+
+    def face(self, axis: Axis) -> int:
+        """The number of the nearest face."""
+        position = np.clip(self.position, axis.edges[0], axis.edges[-1])
+        return int(np.abs(axis.faces - position).argmin())
+
+
+def _side(value: Any, info: ValidationInfo) -> Side:
+    axes = values.context(info).names.axes
+    ends = {"min": -np.inf, "max": np.inf}
+    named = {f"{axis}_{end}": Side(axis, ends[end]) for axis in axes for end in ends}
+    text = str(value).strip()
+    axis, equals, position = text.replace("==", "=").partition("=")
+    if equals and axis.strip() in axes:
+        return Side(axis.strip(), values.number(position, info))
+    if text not in named:
+        hint = f'{suggestion(text, named)} An interior plane is written as "x = 0.5"'
+        raise ValueError(f"'{text}' is not a side of this grid. {hint}")
+    return named[text]
+
+
+class Boundary(Table):
+    side: Annotated[tuple[Annotated[Side, PlainValidator(_side)], ...], AsList, Field(min_length=1)]
+    where: Test = S.One
+    value: dict[SpeciesName, Given] = Field(default_factory=dict)
+    flux: dict[SpeciesName, Rate] = Field(default_factory=dict)
+    wall: Annotated[tuple[SpeciesName, ...], AsList] = ()
+
+    @model_validator(mode="after")
+    def _check_conditions(self) -> Self:
+        for name in self.value:
+            if name in self.flux or name in self.wall:
+                raise ValueError(f"{name} has a value, which rules out a flux or a wall. Keep one")
+        return self
+
+    def mentions(self, species: str) -> bool:
+        return species in self.value or species in self.flux or species in self.wall

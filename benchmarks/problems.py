@@ -12,9 +12,17 @@ MODEL_G = {
         }
     },
 }
-PROBLEMS = {
+GRAY_SCOTT = {
+    "model": "gray-scott",
+    "species": {
+        "u": {"initial": "where(max(abs(x), abs(y), abs(z)) <= 0.2, 1/2 + noise() / 100, 1)"},
+        "v": {"initial": "where(max(abs(x), abs(y), abs(z)) <= 0.2, 1/4 + noise() / 100, 0)"},
+    },
+}
+PROBLEMS = {  # the tables, half the cube's side, and the step
     "split": (MODEL_G | {"solver": {"method": "split"}}, 10, 0.001),
     "exponential": (MODEL_G, 10, 0.05),
+    "adi": (GRAY_SCOTT | {"solver": {"method": "adi"}}, 1, 0.25),
 }
 
 

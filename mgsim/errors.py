@@ -3,6 +3,8 @@
 import difflib
 from collections.abc import Iterable
 
+UNDEFINED = "Look for a division by zero, an overflow, or a root or logarithm of a negative number"
+
 
 class MgsimError(Exception):
     """A failure that mgsim can explain. Every rank raises it together."""

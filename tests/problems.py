@@ -11,6 +11,7 @@ class Problem(NamedTuple):
     end: float
     dimensions: int = 3
     every_split: bool = True
+    tolerance: float = 1e-4
     agreement: float = 1e-12
 
 
@@ -35,7 +36,48 @@ MODEL_G = (
 """
 )
 
+LAYERS = """
+    [grid]
+    x = { edges = [0, 0.4, 1], cells = [8, 9], grading = [1, 2] }
+    y = { edges = [0, 1], cells = 14, periodic = true }
+    z = { edges = [0, 0.5, 1], cells = [4, 5] }
+    [species]
+    S = { diffusivity = { x = 1, y = 0.5, z = 2 }, initial = "1 + tanh(noise()) / 9" }
+    P = { diffusivity = 0.3 }
+    [region]
+    enzyme = { where = "x < 0.4", diffusivity = { S = 0.01 }, initial = { P = "0.1 + y" } }
+    block = { where = "x > 0.4 and z < 0.5 and y > 3 / 7", solid = true }
+    [reaction]
+    enzyme = { equation = "S -> P", vmax = 3, km = 0.2, regions = "enzyme" }
+    [boundary]
+    electrode = { side = "x_min", where = "z > 0.5", value = { P = 0 } }
+    top = { side = ["x_max", "z_max"], where = "y < 5 / 7", value = { S = "1 + x" } }
+    [output.series]
+    current = "outflow(P, electrode) / area(electrode)"
+    probes = "at(S, 0.4, 3 / 7, 0.5) + at(S, 1, 0, 1) + at(P, 0.29, 0.99, 0.1)"
+    level = "mean(P) + min(S)"
+"""
+# Across y = 4 / 7, which is where two ranks may meet.
+CATALYST = """
+    [boundary.mesh]
+    side = "y = 4 / 7"
+    flux = { S = "-S**2 * (1 + t)", P = "S**2" }
+"""
+GRAY_SCOTT = (
+    'model = "gray-scott"'
+    + box(17, 19, 23, edges="0, 0.2")
+    + """
+    [species.v]
+    initial = "0.25 + noise() / 20"
+    [solver]
+    method = "adi"
+"""
+)
+
 PROBLEMS = {
+    "factorised": timed(GRAY_SCOTT, 0.25, 1, ["phi_u", "v"]),
+    "layers": timed(LAYERS, 2e-4, 0.0016, ["S", "P"], tolerance=0.1),
+    "surface reaction": timed(LAYERS + CATALYST, 0.01, 0.02, ["S", "P"], tolerance=0.5),
     "exponential": timed(MODEL_G, 0.01, 0.04, PHI),
     "split": timed(MODEL_G + '[solver]\nmethod = "split"', 0.001, 0.004, PHI),
 }

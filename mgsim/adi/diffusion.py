@@ -17,7 +17,10 @@ class Diffusion:
     def __init__(self, couplings: list[Couplings], shape: tuple[int, ...], dtype: np.dtype) -> None:
         self._shape = _three_axes(shape)
         shared = all(c.lower.size == size for c, size in zip(couplings, shape, strict=True))
-        stacks = [np.array([c.lower, c.upper], dtype).reshape(2, *_three_axes(c.lower.shape)) for c in couplings]
+        stacks = [
+            np.array([c.lower, c.upper], dtype).reshape(2, *_three_axes(c.lower.shape))
+            for c in couplings
+        ]
         stacks[-1:-1] = [np.zeros((2, 1, 1, 1), dtype)] * (3 - len(shape))
         if not shared:
             stacks = [np.broadcast_to(stack, (2, *self._shape)).copy() for stack in stacks]

@@ -35,13 +35,19 @@ class Douglas:
         for chunk in equations.domain.slabs:
             for species, change in enumerate(result):
                 self._lines.along_inner(change, species, length / 2, chunk)
-            found.append(self._finish([*fields[:, chunk], *result[:, chunk]], [start, end, length], chunk))
+            found.append(
+                self._finish([*fields[:, chunk], *result[:, chunk]], [start, end, length], chunk)
+            )
 
-        largest = np.vstack([explicit, np.max(found, axis=0).reshape(len(fields), -1).T], dtype=float)
+        largest = np.vstack(
+            [explicit, np.max(found, axis=0).reshape(len(fields), -1).T], dtype=float
+        )
         largest[np.isnan(largest)] = np.inf
         equations.domain.comm.Allreduce(MPI.IN_PLACE, largest, MPI.MAX)
         explicit, change, correction, stiffness, size, was_negative, is_negative = largest
-        noise = 20 * np.finfo(fields.dtype).eps * size * (1 + length * self._lines.fastest.sum(axis=1))
+        noise = (
+            20 * np.finfo(fields.dtype).eps * size * (1 + length * self._lines.fastest.sum(axis=1))
+        )
         rings = explicit > 2 * change + noise  # a mode with h lambda > 2 changes sign at each step
         is_stiff = (stiffness > 1) | (correction > change / 2 + noise)
         undershoots = (was_negative <= noise) & (is_negative > NEGLIGIBLE * change + noise)

@@ -27,12 +27,16 @@ class Equations:
         self.domain = domain
         self.medium = medium = Medium(case)
         axes = range(len(domain.shape))
-        self.couplings = [[medium.couplings(n, domain.layout, a) for a in axes] for n in case.species]
+        self.couplings = [
+            [medium.couplings(n, domain.layout, a) for a in axes] for n in case.species
+        ]
         self.diffusions = [Diffusion(c, domain.shape, case.dtype) for c in self.couplings]
         self.surfaces = list(local_surfaces(medium, domain.layout))
         self.kinetics = analyse(case)
         self.slopes = sympy.Matrix(self.kinetics.rates).jacobian(case.unknowns)
-        fluxes = [case.centred(q) for boundary in case.boundary.values() for q in boundary.flux.values()]
+        fluxes = [
+            case.centred(q) for boundary in case.boundary.values() for q in boundary.flux.values()
+        ]
         self.has_surface_reactions = any(flux.has(*case.unknowns) for flux in fluxes)
         slopes = [*self.slopes, *(flux.diff(phi) for flux in fluxes for phi in case.unknowns)]
         self.is_linear = not any(slope.has(*case.unknowns) for slope in slopes)
@@ -44,7 +48,9 @@ class Equations:
         """Collective. The last axis is whole, so it needs none."""
         return [self.domain.pencils.neighbours(fields, a) for a in range(fields.ndim - 2)]
 
-    def rates(self, fields: np.ndarray, time: float, scale: float, result: np.ndarray) -> np.ndarray:
+    def rates(
+        self, fields: np.ndarray, time: float, scale: float, result: np.ndarray
+    ) -> np.ndarray:
         """result = scale F. Returns the largest size of each species in it on this rank."""
         halo, largest = self.halo(fields), []
         inflows = [(s, s.exposure * s.inflow(fields, halo, time)) for s in self.surfaces]
@@ -56,7 +62,9 @@ class Equations:
                     surface.near(result)[:, chunk] += inflow[:, chunk]
                 elif chunk.start <= surface.index < chunk.stop:
                     surface.near(result)[...] += inflow
-            largest.append(self._react([*fields[:, chunk], *result[:, chunk]], [time, scale], chunk))
+            largest.append(
+                self._react([*fields[:, chunk], *result[:, chunk]], [time, scale], chunk)
+            )
         return np.max(largest, axis=0)
 
     def reaction_jacobian(self, fields: np.ndarray, time: float) -> np.ndarray:

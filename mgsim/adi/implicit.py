@@ -22,6 +22,7 @@ from mgsim.stepper import floored_sizes, inside
 
 _D = 1 - math.sqrt(0.5)
 _W = (1 - _D) / 2
+_SIGN_CHANGE = 1 + math.sqrt(2)  # a step reverses a mode whose h lambda is above this
 
 
 class NoConvergenceError(Exception):
@@ -30,7 +31,8 @@ class NoConvergenceError(Exception):
 
 class Step(NamedTuple):
     fields: np.ndarray
-    error: np.ndarray | None
+    error: np.ndarray | None  # estimated only for adaptive steps
+    rings: bool = False
 
 
 class Implicit:
@@ -53,15 +55,20 @@ class Implicit:
         known = _W / _D * stage
         change, inverse = self._solve(fields, known, stage / (2 * _D), end, tau)
         if not self._adaptive:
-            return Step(fields + change, None)
+            explicit, changes, sizes = self.sizes(first / _D, change, fields)
+            noise = max(1e-6 * changes.max(), 1000 * self._rounding * sizes.max())
+            rings = (explicit > _SIGN_CHANGE * changes) & (changes > noise)
+            return Step(fields + change, None, bool(rings.any()))
         second, third = stage - first, change - known
         error = ((1 - 4 * _W) * first + second - 2 * _D * third) / (3 * _D)
         return Step(fields + change, inverse(error))  # which keeps stiff modes from counting extra
 
     def backward_euler(self, fields: np.ndarray, time: float, length: float) -> np.ndarray:
-        """First order, but diffusion cannot make it negative."""
-        zeros = np.zeros_like(fields)
-        return fields + self._solve(fields, zeros, zeros.copy(), inside(time, length)[1], length)[0]
+        """In two halves. It is first order, but diffusion cannot make it overshoot."""
+        for start in (time, time + length / 2):
+            zeros, end = np.zeros_like(fields), inside(start, length / 2)[1]
+            fields = fields + self._solve(fields, zeros, zeros.copy(), end, length / 2)[0]
+        return fields
 
     def sizes(self, *arrays: np.ndarray) -> np.ndarray:
         """The largest size of each species in each array, with infinity for NaN. Collective."""
@@ -89,7 +96,9 @@ class Implicit:
             if not np.isfinite([updates, changes, sizes]).all():
                 break
             changes = floored_sizes(changes, fields.dtype, self.accuracy)
-            allowed = self.accuracy * changes + self._rounding * floored_sizes(sizes, fields.dtype, 1e-12)
+            allowed = self.accuracy * changes + self._rounding * floored_sizes(
+                sizes, fields.dtype, 1e-12
+            )
             excess = float((updates / allowed).max())
             if excess <= 1:
                 return change + update, inverse

@@ -16,8 +16,8 @@ from mgsim.symbolic.cache import compile_module
 
 Inverse = Callable[[np.ndarray], np.ndarray]
 
-RATIO = 8  # between successive parameters
-RELAXATION = 1.7
+RATIO = 4  # between successive values of s
+RELAXATION = 1.7  # w; at 2 the stiffest modes would not be damped
 
 
 class BandedInverse:
@@ -64,8 +64,8 @@ class AlternatingInverse:
 
         x += w (s / tau) (1 - s J)^-1 (1 - s A_z)^-1 (1 - s A_y)^-1 (1 - s A_x)^-1 r
 
-    One factorisation, with s = tau, barely moves a mode that is stiff along two axes. Each iteration
-    removes the modes that decay in a time near s, so s runs from the fastest cell's time up to tau.
+    One factorisation, with s = tau, barely moves a mode that is stiff along two axes. An iteration
+    removes the modes that decay in a time near s, so s runs from tau to the fastest cell's time.
     """
 
     def __init__(self, equations: Equations, lines: LineSolver) -> None:

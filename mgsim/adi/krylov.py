@@ -24,7 +24,9 @@ class InnerProduct:
         self._bits = 62 - (len(scales) * math.prod(domain.grid.shape[:-1])).bit_length()
 
     def __call__(self, vectors: Sequence[np.ndarray], other: np.ndarray) -> np.ndarray:
-        sums = [np.multiply(v, other, dtype=np.float64).sum(axis=-1) * self._weights for v in vectors]
+        sums = [
+            np.multiply(v, other, dtype=np.float64).sum(axis=-1) * self._weights for v in vectors
+        ]
         lines = np.nan_to_num(np.reshape(sums, (len(vectors), -1)), nan=np.inf, posinf=np.inf)
         largest = np.abs(lines).max(axis=1)
         self._comm.Allreduce(MPI.IN_PLACE, largest, MPI.MAX)

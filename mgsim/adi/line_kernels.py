@@ -36,7 +36,9 @@ def _solve(lines: np.ndarray, start: int, stop: int, factors: np.ndarray, cyclic
                 row[k] *= scale[0 if SHARED else k]
         else:
             for k in range(count):
-                row[k] = scale[0 if SHARED else k] * row[k] + lower[0 if SHARED else k] * previous[k]
+                row[k] = (
+                    scale[0 if SHARED else k] * row[k] + lower[0 if SHARED else k] * previous[k]
+                )
     for j in range(n - 2, -1, -1):
         row, following, upper = lines[j, start:], lines[j + 1, start:], factors[2][j, shift:]
         for k in range(count):
@@ -70,7 +72,9 @@ def solve_columns(lines: np.ndarray, factors: np.ndarray, cyclic: bool) -> None:
     before, _, after = lines.shape
     for i in range(before):
         for start in range(0, after, COLUMNS):
-            _solve(lines[i], start, min(start + COLUMNS, after), factors[0 if SHARED else i], cyclic)
+            _solve(
+                lines[i], start, min(start + COLUMNS, after), factors[0 if SHARED else i], cyclic
+            )
 
 
 def solve_rows(rows: np.ndarray, factors: np.ndarray, cyclic: bool, tile: np.ndarray) -> None:
@@ -112,4 +116,8 @@ def factorise(
                     e[i, j, k] += upper[j, k] * e[i, j + 1, k]
             for k in range(after):
                 pivot = e[i, n, k] + a[i, n, k] * e[i, n - 1, k] + c[i, n, k] * e[i, 0, k]
-                inverse[n, k], lower[n, k], upper[n, k] = 1 / pivot, a[i, n, k] / pivot, c[i, n, k] / pivot
+                inverse[n, k], lower[n, k], upper[n, k] = (
+                    1 / pivot,
+                    a[i, n, k] / pivot,
+                    c[i, n, k] / pivot,
+                )

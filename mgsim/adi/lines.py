@@ -23,7 +23,10 @@ class LineSolver:
         self._sweeps = Sweeps(domain, dtype)
         self._cyclic = [axis.periodic and axis.size > 1 for axis in medium.axes]
         self._couplings = [
-            [medium.couplings(name, layout, axis) for axis, layout in enumerate(self._sweeps.layouts)]
+            [
+                medium.couplings(name, layout, axis)
+                for axis, layout in enumerate(self._sweeps.layouts)
+            ]
             for name in medium.case.species
         ]
         rates = [[max(np.max(sum(c)), 0) for c in species] for species in self._couplings]
@@ -36,7 +39,9 @@ class LineSolver:
     def along_outer(self, field: np.ndarray, species: int, tau: float) -> None:
         """In place, along the axes that are split between ranks or chunks. Collective."""
         if self.fastest[species].any():
-            self._sweeps.along_outer(field, functools.partial(self._solve, species, tau, slice(None)))
+            self._sweeps.along_outer(
+                field, functools.partial(self._solve, species, tau, slice(None))
+            )
 
     def along_inner(self, field: np.ndarray, species: int, tau: float, chunk: slice) -> None:
         """In place, along the other axes, on a chunk of the block's first axis."""
@@ -89,7 +94,9 @@ def line_kernels(dtype: np.dtype, shared: bool) -> dict[str, Compiled]:
         ("solve_rows", f"void({real}[:, ::1], {factors}, {real}[:, ::1])"),
     ]
     if shared:
-        signatures += [("factorise", f"void({lines}, {lines}, {lines}, boolean, float64[:, :, :, ::1])")]
+        signatures += [
+            ("factorise", f"void({lines}, {lines}, {lines}, boolean, float64[:, :, :, ::1])")
+        ]
     path = Path(__file__).with_name("line_kernels.py")
     return compile_module(path, tuple(signatures), SHARED=int(shared))
 

@@ -39,6 +39,7 @@ class Face(NamedTuple):
     present: np.ndarray
     near: np.ndarray  # the conductance of the cell's own half
     far: np.ndarray  # that of the neighbour's half; 0 if nothing passes between them
+    is_open: np.ndarray  # whether the species is beyond too, with no wall or fixed value between
     boundary: np.ndarray  # the number of the boundary whose condition holds, or -1
     is_fixed: np.ndarray
 
@@ -63,7 +64,9 @@ class Medium:
 
     def face_positions(self, cells: Cells, axis: int, side: int) -> dict[Expr, np.ndarray]:
         """`side` is 0 for each cell's lower face, and 1 for its upper."""
-        return self.positions(cells) | {self._symbols[axis]: self.axes[axis].faces[cells[axis] + side]}
+        return self.positions(cells) | {
+            self._symbols[axis]: self.axes[axis].faces[cells[axis] + side]
+        }
 
     def covered(self, boundary: str, cells: Cells, axis: int, side: int) -> np.ndarray:
         """Which of the faces belong to a boundary."""
@@ -91,9 +94,10 @@ class Medium:
                 owner = np.where(here, number, owner)
                 is_fixed = np.where(here, species in boundary.value, is_fixed)
                 is_wall = np.where(here, species in boundary.wall, is_wall)
-        far = self._conductance(species, neighbours, axis) * (passes & ~is_fixed & ~is_wall)
+        is_open = passes & ~is_fixed & ~is_wall & self.exists([species], neighbours)
+        far = self._conductance(species, neighbours, axis) * is_open
         near = self._conductance(species, cells, axis)
-        return Face(self.exists([species], cells), near, far, owner, is_fixed)
+        return Face(self.exists([species], cells), near, far, is_open, owner, is_fixed)
 
     def exposure(self, cells: Cells, axis: int, side: int) -> np.ndarray:
         """The face's area over the cell's volume."""

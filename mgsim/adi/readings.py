@@ -29,16 +29,20 @@ def area(equations: Equations, boundary: str) -> float:
     medium, species, total = equations.medium, list(equations.case.species), 0.0
     for surface in equations.surfaces:
         neighbours, inside = medium.across(surface.cells, surface.axis, surface.side)
-        shares = medium.exists(species, surface.cells) / (1 + (inside & medium.exists(species, neighbours)))
+        shares = medium.exists(species, surface.cells) / (
+            1 + (inside & medium.exists(species, neighbours))
+        )
         total += float((shares * _areas(medium, surface, boundary)).sum())
     return equations.domain.comm.allreduce(total)
 
 
-def probe(equations: Equations, fields: np.ndarray, point: Sequence[float], time: float) -> np.ndarray:
+def probe(
+    equations: Equations, fields: np.ndarray, point: Sequence[float], time: float
+) -> np.ndarray:
     """Linear from a cell's centre to the value on its face, along each axis.
 
-    That is second order up to a boundary, and across a jump in diffusivity. On a face, it is the mean
-    over the cells on both sides in which the species exists.
+    That is second order up to a boundary, and across a jump in diffusivity. On a face, it is the
+    mean over the cells on both sides in which the species exists.
     """
     medium, layout, halo = equations.medium, equations.domain.layout, equations.halo(fields)
     sums = np.zeros((2, len(fields)))
@@ -47,7 +51,9 @@ def probe(equations: Equations, fields: np.ndarray, point: Sequence[float], time
             cells, local = [np.array(i) for i in cell], tuple(np.subtract(cell, layout.start))
             centre = fields[(slice(None), *local)].astype(np.float64)
             value = centre.copy()
-            for number, (axis, i, position) in enumerate(zip(medium.axes, cell, point, strict=True)):
+            for number, (axis, i, position) in enumerate(
+                zip(medium.axes, cell, point, strict=True)
+            ):
                 side = int(position > axis.centres[i])
                 fraction = (position - axis.centres[i]) / (axis.faces[i + side] - axis.centres[i])
                 face = _face_values(equations, fields, halo, cells, number, side, time)

@@ -23,7 +23,7 @@ def stencil(
     z: np.ndarray,
     padded: np.ndarray,
 ) -> None:
-    """result = sum over the axes of lower (c_below - c) + upper (c_above - c), on planes first:last.
+    """result = sum over axes of lower (c_below - c) + upper (c_above - c), on planes first:last.
 
     Fields have three axes. x, y and z stack the lower and upper coefficients.
     """

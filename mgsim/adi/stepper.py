@@ -60,7 +60,7 @@ class AdiStepper(Stepper):
     def attempt(self, time: float, length: float) -> float:
         try:
             with np.errstate(all="ignore"):
-                fields, errors = self._implicit.step(self._fields, time, length)
+                fields, errors, _ = self._implicit.step(self._fields, time, length)
         except NoConvergenceError:
             return math.inf
         assert errors is not None
@@ -91,22 +91,24 @@ class AdiStepper(Stepper):
     def _implicit(self) -> Implicit:
         return Implicit(self.equations, self._lines, adaptive=self.case.time.step is None)
 
-    def _implicit_step(self, old: np.ndarray, time: float, length: float, halvings: int) -> np.ndarray:
-        """No second-order method stays positive at every step size, but backward Euler does.
+    def _implicit_step(
+        self, old: np.ndarray, time: float, length: float, halvings: int
+    ) -> np.ndarray:
+        """No second-order method is monotone at every step size, but backward Euler is.
 
-        It stands in where it avoids a negative value, which is for a few steps after a jump.
+        It stands in where the other would ring or go negative, as it may just after a jump.
         """
-        new = None
+        step = None
         with contextlib.suppress(NoConvergenceError):
-            new = self._implicit.step(old, time, length).fields
-            if not self._undershoots(old, new):
-                return new
+            step = self._implicit.step(old, time, length)
+            if not (step.rings or self._undershoots(old, step.fields)):
+                return step.fields
         with contextlib.suppress(NoConvergenceError):
             damped = self._implicit.backward_euler(old, time, length)
-            if not self._undershoots(old, damped):
+            if (step and step.rings) or not self._undershoots(old, damped):
                 return damped
-        if new is not None:
-            return new  # the equations themselves lead below zero
+        if step is not None:
+            return step.fields  # the equations themselves lead below zero
         if halvings == 0:
             raise NoConvergenceError
         middle = self._implicit_step(old, time, length / 2, halvings - 1)

@@ -47,7 +47,7 @@ class Surface:
         faces = [medium.face(name, self.cells, axis, side) for name in case.species]
         self.face = face = Face(*(self._stack(parts) for parts in zip(*faces, strict=True)))
         self._resistance = ratio(np.ones(()), face.near + face.far) * ~face.is_fixed
-        self.far_weight = face.far * self._resistance
+        self.far_weight = np.where(self._resistance, face.far * self._resistance, face.is_open / 2)
         self.drain = self.exposure * face.near * face.is_fixed
         self._values: list[_Condition] = []
         self._fluxes: list[_Condition] = []
@@ -55,7 +55,9 @@ class Surface:
             for row, (name, species) in enumerate(case.species.items()):
                 where = (face.boundary[row] == number) & face.present[row]
                 if name in boundary.value and where.any():
-                    self._values.append(_Condition(row, where, boundary.value[name] - species.background))
+                    self._values.append(
+                        _Condition(row, where, boundary.value[name] - species.background)
+                    )
                 elif name in boundary.flux and where.any():
                     self._fluxes.append(_Condition(row, where, case.centred(boundary.flux[name])))
         self.is_reactive = any(flux.expression.has(*self._unknowns) for flux in self._fluxes)
@@ -84,7 +86,9 @@ class Surface:
         damping = 1.0
         for _ in range(_NEWTON_ITERATIONS):
             residual = mean + self._resistance * self._flux(surface, time) - surface
-            change = np.einsum("ij...,j...->i...", self._inverse(self._slopes(surface, time)), residual)
+            change = np.einsum(
+                "ij...,j...->i...", self._inverse(self._slopes(surface, time)), residual
+            )
             size = np.abs(change).max()
             # A saturating law can throw full steps from one plateau to the other and back.
             damping = damping / 2 if size > 0.9 * previous else min(1.0, 2 * damping)
@@ -98,7 +102,9 @@ class Surface:
         """What the conditions add to the near cells, for unit area."""
         surface = self.values(fields, halo, time)
         inflow = self.face.is_fixed * self.face.near * (surface - self.near(fields))
-        return inflow + (1 - self.far_weight) * self._flux(surface, time) if self._fluxes else inflow
+        return (
+            inflow + (1 - self.far_weight) * self._flux(surface, time) if self._fluxes else inflow
+        )
 
     def sensitivity(self, fields: np.ndarray, halo: Halo, time: float) -> np.ndarray:
         """The derivative of the near cells' share of q with respect to m, shape (n, n, *plane)."""

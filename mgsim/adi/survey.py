@@ -10,7 +10,9 @@ from sympy import Expr
 from mgsim.adi.medium import Medium, cells_of
 from mgsim.adi.surfaces import local_surfaces
 from mgsim.case.case import refusal
+from mgsim.errors import UNDEFINED
 from mgsim.expressions.evaluate import evaluate
+from mgsim.expressions.nodes import TIME
 from mgsim.parallel.domain import Domain
 
 _MARGIN = 1e-6  # of a cell's width: an edge this near a face is on it
@@ -21,7 +23,9 @@ def survey(medium: Medium, domain: Domain) -> list[str]:
     case = medium.case
     if not (case.region or case.boundary):
         return []
-    reports = domain.comm.allgather((set(_effective(medium, domain)), dict(_doubts(medium, domain))))
+    reports = domain.comm.allgather(
+        (set(_effective(medium, domain)), dict(_doubts(medium, domain)))
+    )
     effective = set().union(*(keys for keys, _ in reports))
     empty = "holds no cell's centre, or later regions cover it. Correct where, or refine the grid"
     problems = [(f"region.{name}", empty) for name in case.region]
@@ -30,8 +34,14 @@ def survey(medium: Medium, domain: Domain) -> list[str]:
         idle = "has no effect: there the species is absent or immobile, or a later boundary holds"
         for table, species in [("value", boundary.value), ("flux", boundary.flux)]:
             if f"boundary.{name}" in effective:
-                problems += [(f"boundary.{name}.{table}.{s}", f"{idle}. Remove it") for s in species]
-    if problems := [problem for problem in problems if problem[0] not in effective]:
+                problems += [
+                    (f"boundary.{name}.{table}.{s}", f"{idle}. Remove it") for s in species
+                ]
+    problems = [problem for problem in problems if problem[0] not in effective]
+    undefined = sorted(set().union(*domain.comm.allgather(set(_undefined(medium, domain)))))
+    if problems := problems + [
+        (key, f"is not finite at the start. {UNDEFINED}") for key in undefined
+    ]:
         raise refusal(case.origin, problems)
     doubts = {key: text for _, found in reversed(reports) for key, text in found.items()}
     return [f"{case.origin}: {key[0]}: {text}" for key, text in sorted(doubts.items())]
@@ -50,7 +60,26 @@ def _effective(medium: Medium, domain: Domain) -> Iterator[str]:
             for row, species in enumerate(case.species):
                 reaches = face.near[row] > 0 if species in boundary.value else face.present[row]
                 if (reaches & (face.boundary[row] == number)).any():
-                    yield f"boundary.{name}.{'value' if species in boundary.value else 'flux'}.{species}"
+                    table = "value" if species in boundary.value else "flux"
+                    yield f"boundary.{name}.{table}.{species}"
+
+
+def _undefined(medium: Medium, domain: Domain) -> Iterator[str]:
+    """The conditions that position alone makes undefined."""
+    for surface in local_surfaces(medium, domain.layout):
+        place = surface.cells, surface.axis, surface.side
+        values = medium.face_positions(*place) | {TIME: 1e-300}
+        for name, boundary in medium.case.boundary.items():
+            for table, conditions in [("value", boundary.value), ("flux", boundary.flux)]:
+                for species, given in conditions.items():
+                    known = given.free_symbols <= values.keys()
+                    if (
+                        known
+                        and (
+                            medium.covered(name, *place) & ~np.isfinite(evaluate(given, values))
+                        ).any()
+                    ):
+                        yield f"boundary.{name}.{table}.{species}"
 
 
 def _doubts(medium: Medium, domain: Domain) -> Iterator[tuple[tuple[str, str], str]]:
@@ -67,11 +96,13 @@ def _doubts(medium: Medium, domain: Domain) -> Iterator[tuple[tuple[str, str], s
             yield (key, axis), f"{moved}. If the edge is straight, add it to grid.{axis}.edges."
 
     for (name, region), (later_name, later) in itertools.combinations(case.region.items(), 2):
-        dropped = [s for s in region.diffusivity if not (s in later.diffusivity or later.excludes(s))]
+        dropped = [
+            s for s in region.diffusivity if not (s in later.diffusivity or later.excludes(s))
+        ]
         if dropped and np.any(evaluate(region.where * later.where, domain.coordinates)):
             yield (
                 (f"region.{later_name}", name),
-                f"it replaces {name} where they overlap, so there {dropped[0]} has the species' own "
+                f"it replaces {name} where they overlap, so there {dropped[0]} has its own "
                 f"diffusivity, not that of {name}. Give it one to be sure.",
             )
 
@@ -83,12 +114,16 @@ def _edge_inside_a_cell(medium: Medium, domain: Domain, test: Expr, axis: int) -
     faces = [medium.axes[axis].faces[cells[axis] + side] for side in (0, 1)]
     ends = [a + _MARGIN * (b - a) for a, b in (faces, faces[::-1])]
     low, middle, high = (
-        evaluate(test, domain.coordinates | {symbol: x}) != 0 for x in (ends[0], domain.coordinates[symbol], ends[1])
+        evaluate(test, domain.coordinates | {symbol: x}) != 0
+        for x in (ends[0], domain.coordinates[symbol], ends[1])
     )
     cut = np.argwhere((low != middle) | (middle != high))
     if not len(cut):
         return None
-    point = {x: values.ravel()[i] for (x, values), i in zip(domain.coordinates.items(), cut[0], strict=True)}
+    point = {
+        x: values.ravel()[i]
+        for (x, values), i in zip(domain.coordinates.items(), cut[0], strict=True)
+    }
     start, stop = (end.ravel()[cut[0][axis]] for end in ends)
     for _ in range(3):
         samples = np.linspace(start, stop, 1001)

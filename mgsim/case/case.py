@@ -105,7 +105,9 @@ class Case(Table):
         """Zero outside its regions, and wherever one of its species is absent."""
         involved = [*reaction.equation.reactants, *reaction.equation.products]
         active = {
-            name: int(name in (reaction.regions or self.region) and not any(map(r.excludes, involved)))
+            name: int(
+                name in (reaction.regions or self.region) and not any(map(r.excludes, involved))
+            )
             for name, r in self.region.items()
         }
         return nodes.Where(self.by_region(active, int(reaction.regions is None)), reaction.speed, 0)
@@ -147,7 +149,10 @@ class Case(Table):
             involved = [*reaction.equation.reactants, *reaction.equation.products]
             for region in reaction.regions or ():
                 for species in filter(self.region[region].excludes, involved):
-                    yield f"reaction.{name}.regions", f"{species} is absent from {region}. Remove it"
+                    yield (
+                        f"reaction.{name}.regions",
+                        f"{species} is absent from {region}. Remove it",
+                    )
         for name, boundary in self.boundary.items():
             for side in boundary.side:
                 if message := self._side_conflict(side):
@@ -164,8 +169,8 @@ class Case(Table):
         nearest = axis.faces[face]
         if np.isfinite(side.position) and abs(nearest - side.position) > 1e-9 * axis.length:
             return (
-                f"{side.axis} = {side.position:g} is not on a face between cells; the nearest is at "
-                f"{nearest:g}. Add it to the edges of grid.{side.axis}"
+                f"{side.axis} = {side.position:g} is not on a face between cells; the nearest is "
+                f"at {nearest:g}. Add it to the edges of grid.{side.axis}"
             )
         if axis.periodic and face in (0, axis.size):
             return f"{side.axis} is periodic, so it has no ends. Remove periodic, or this side"

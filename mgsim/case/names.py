@@ -22,7 +22,9 @@ Problem = tuple[str, str]  # the key, and what is wrong with it
 
 _MISPLACED = {
     "noise": "noise() belongs in a species' initial value",
-    **dict.fromkeys(["mean", "integral", "at", "outflow", "area"], "it belongs under [output.series]"),
+    **dict.fromkeys(
+        ["mean", "integral", "at", "outflow", "area"], "it belongs under [output.series]"
+    ),
 }
 
 

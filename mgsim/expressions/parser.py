@@ -21,7 +21,7 @@ from dataclasses import dataclass, field
 import sympy
 from sympy import Expr, S
 
-from mgsim.errors import suggestion
+from mgsim.errors import UNDEFINED, suggestion
 from mgsim.expressions import nodes
 from mgsim.expressions.evaluate import evaluate
 from mgsim.expressions.functions import BY_NAME, BY_NODE
@@ -52,10 +52,7 @@ def parse(text: str, scope: Scope) -> Expr:
     """The tree for `text`, or an `ExpressionError`."""
     expression = _Parser(tokenize(text), scope).whole()
     if not all(math.isfinite(float(number)) for number in expression.atoms(sympy.Number)):
-        raise ExpressionError(
-            "the value is not a finite number. Look for a division by zero, an overflow, "
-            "or a root or logarithm of a negative number"
-        )
+        raise ExpressionError(f"the value is not a finite number. {UNDEFINED}")
     return expression
 
 

@@ -4,11 +4,9 @@ import math
 
 import numpy as np
 
-from mgsim.errors import RunError
+from mgsim.errors import UNDEFINED, RunError
 from mgsim.run.measurements import Measurements
 from mgsim.stepper import Stepper, inside
-
-_UNDEFINED = "Look for a division by zero, or a root or logarithm of a negative number"
 
 
 def require_finite_rates(stepper: Stepper, time: float) -> None:
@@ -16,7 +14,7 @@ def require_finite_rates(stepper: Stepper, time: float) -> None:
         name, place = found
         raise stepper.case.refusal(
             f"species.{name}",
-            f"its rate, source or reactions are not finite at t = {time:g}, {place}. {_UNDEFINED}",
+            f"its rate, source or reactions are not finite at t = {time:g}, {place}. {UNDEFINED}",
         )
 
 
@@ -25,7 +23,7 @@ def explain_failure(stepper: Stepper, time: float, length: float) -> RunError:
     case = stepper.case
     if found := _undefined_rate(stepper, inside(time, length)[1]):
         name, place = found
-        cause = f"the rate of {name} is not finite at {place}. {_UNDEFINED}, or an overflow."
+        cause = f"the rate of {name} is not finite at {place}. {UNDEFINED}."
     else:
         # The rate points to the culprit, where the largest value might be a bystander's.
         rates = {name: _largest_rate(stepper, name, time) for name in case.rates}

@@ -7,6 +7,7 @@ from sympy import Expr, S
 
 from mgsim.case.case import Case
 from mgsim.case.chemistry import ArrayFile
+from mgsim.errors import UNDEFINED
 from mgsim.expressions import nodes
 from mgsim.parallel.collective import together
 from mgsim.parallel.domain import Domain
@@ -34,7 +35,9 @@ def initial_deviation(case: Case, domain: Domain, name: str) -> np.ndarray:
             inside = domain.evaluate(case.by_region({region_name: 1}, 0), {}, np.dtype(bool))
             stream = f"{region_name}/{name}"
             own = evaluate_with_noise(_minus(given, species.background), case, domain, stream)
-            require_finite(np.where(inside, own, 0), case, domain, f"region.{region_name}.initial.{name}")
+            require_finite(
+                np.where(inside, own, 0), case, domain, f"region.{region_name}.initial.{name}"
+            )
             np.copyto(values, own, where=inside)
     require_finite(values, case, domain, key)
     return values
@@ -52,11 +55,7 @@ def evaluate_with_noise(expression: Expr, case: Case, domain: Domain, stream: st
 
 def require_finite(values: np.ndarray, case: Case, domain: Domain, key: str) -> None:
     if domain.comm.allreduce(not np.isfinite(values).all()):
-        raise case.refusal(
-            key,
-            f"is not finite at {domain.locate_largest(values)[1]}. Look for a division by zero, "
-            "an overflow, or a root or logarithm of a negative number",
-        )
+        raise case.refusal(key, f"is not finite at {domain.locate_largest(values)[1]}. {UNDEFINED}")
 
 
 def _minus(expression: Expr, background: Expr) -> Expr:

@@ -66,12 +66,13 @@ def _conclude(
         return recorder.write_summary("stopped", stopped_by=stop)
 
     recorder.write_due(series=True, snapshot=True)
-    if not recorder.values:
-        recorder.measure_series()
+    recorder.measure_series()
     recorder.write_checkpoint(again=True)
     status = "steady" if simulation.is_steady else "finished"
-    summary = recorder.write_summary(status)
+    halves = recorder.crossings.half_times() if simulation.is_steady else {}
+    summary = recorder.write_summary(status, **({"half_times": halves} if halves else {}))
     log.say(f"{status.capitalize()} at {place}, in {duration(timings.elapsed)}.")
     for name, value in recorder.values.items():
-        log.say(f"  {name} = {value:.8g}")
+        half = "" if halves.get(name) is None else f", half of it at t = {halves[name]:.4g}"
+        log.say(f"  {name} = {value:.8g}{half}")
     return summary

@@ -12,6 +12,7 @@ import tomli_w
 from mgsim.expressions import nodes
 from mgsim.parallel.collective import on_first_rank
 from mgsim.run.accounts import Timings, peak_memory, versions
+from mgsim.run.crossings import Crossings
 from mgsim.run.progress import Log
 from mgsim.run.simulation import Simulation
 from mgsim.run.times import Schedule
@@ -41,6 +42,8 @@ class Recorder:
         self._series_time: float | None = None
         self._checkpoint_step: int | None = None
         self._undefined: set[str] = set()
+        self._measured: Fraction | None = None
+        self.crossings = Crossings({})
         self.values: dict[str, float] = {}
 
     @property
@@ -53,6 +56,7 @@ class Recorder:
         self.write_summary("running")
         if resumed is not None:
             self._series_time, self._checkpoint_step = resumed["series_time"], resumed["step"]
+            self.crossings = Crossings(resumed["tracks"])
         self._snapshots, self._series_time = self._once(self._rewind)
         self._write_index()
         if self._case.output_fields and not self._once(self._folder.points.exists):
@@ -61,6 +65,9 @@ class Recorder:
 
     def after_step(self) -> None:
         output, time = self._case.output, self._simulation.time
+        if self._case.time.steady is not None:
+            with self._timings.phase("series"):
+                self.measure_series()
         snapshot = self._snapshot_times.passed(time)
         every_step = output.series_every is None and bool(output.series)
         self.write_due(series=self._series_times.passed(time) or every_step, snapshot=snapshot)
@@ -88,6 +95,7 @@ class Recorder:
             "faces": {name: axis.faces.tolist() for name, axis in self._case.grid.axes.items()},
             "backgrounds": {name: float(s.background) for name, s in self._case.species.items()},
             "series_time": self._series_time,
+            "tracks": self.crossings.tracks,
         }
         with self._timings.phase("checkpoints"):
             self._once(lambda: self._series.sync())
@@ -118,7 +126,12 @@ class Recorder:
         return summary
 
     def measure_series(self) -> None:
-        self.values = self._simulation.measure().series(self._case.output.series)
+        simulation = self._simulation
+        if self._measured != simulation.time:
+            self.values = simulation.measure().series(self._case.output.series)
+            self._measured = simulation.time
+            if self._case.time.steady is not None:
+                self.crossings.note(float(simulation.time), self.values)
 
     def _rewind(self) -> tuple[list[snapshots.Snapshot], float | None]:
         """Drop what an earlier attempt wrote past the present time."""

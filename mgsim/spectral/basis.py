@@ -14,7 +14,6 @@ from mgsim.spectral.limits import EVEN, ODD
 _FLAGS = (fftw.FFTW_ESTIMATE, fftw.FFTW_DESTROY_INPUT)
 
 
-
 class _Mirror(NamedTuple):
     forward: Callable
     backward: Callable

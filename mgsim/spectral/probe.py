@@ -72,7 +72,10 @@ class DefectCorrection:
                 here | {name: basis.axis.centres} | dict(zip(deviations, lines[axis], strict=True))
             )
             defects = np.array(
-                [evaluate(r, here) - np.sum(evaluate(r, along) * weights[axis]) for r in self._rates]
+                [
+                    evaluate(r, here) - np.sum(evaluate(r, along) * weights[axis])
+                    for r in self._rates
+                ]
             )
             highest = np.pi * basis.axis.size / basis.axis.length
             values = values + _response(

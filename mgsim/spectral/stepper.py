@@ -6,9 +6,9 @@ from collections.abc import Sequence
 from sympy import Expr
 
 from mgsim.case.case import Case
+from mgsim.expressions.nodes import deviation
 from mgsim.parallel.domain import Domain
 from mgsim.spectral.basis import Basis
-from mgsim.expressions.nodes import deviation
 from mgsim.spectral.limits import EVEN, ODD, ends
 from mgsim.spectral.probe import line_through
 from mgsim.stepper import Fields, Stepper
@@ -41,7 +41,9 @@ class SpectralStepper(Stepper):
             slope = line @ basis.interpolation_weights(basis.axis.faces[face], derivative=1)
             assert basis.ends is not None
             if basis.ends[face > 0] == ODD:
-                diffusivity = self.case.diffusivities[list(self.case.species).index(species), number]
+                diffusivity = self.case.diffusivities[
+                    list(self.case.species).index(species), number
+                ]
                 total += diffusivity * slope * (-1 if face else 1)
         return total
 

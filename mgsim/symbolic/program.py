@@ -93,7 +93,8 @@ class Program:
         integer, total = f"np.int{8 * self._dtype.itemsize}", next(self._variables)
         (value,) = self.let([value])
         self.before_loop(f"{total} = {integer}(0)")
-        self.line(f"{total} = max({total}, real(zero if {value} < zero else abs({value})).view({integer}))")
+        bits = f"real(zero if {value} < zero else abs({value})).view({integer})"
+        self.line(f"{total} = max({total}, {bits})")
         return f"{integer}({total}).view(real)"
 
     def line(self, source: str) -> None:

@@ -28,7 +28,9 @@ def jobs_for(problem, folder):
         yield job(str(grid), ranks_of(grid), fixed, f"solver.process_grid={grid}")
     yield from [job("resumed", 3, fixed, half), job("resumed", 3, fixed)]
     yield from [job("moved", 2, fixed, half), job("moved", 3, fixed)]
-    yield from [job("adaptive", 2), job("adaptive resumed", 2, half), job("adaptive resumed", 2)]
+    loose = f"time.tolerance={problem.tolerance}"
+    yield job("adaptive", 2, loose)
+    yield from [job("adaptive resumed", 2, loose, half), job("adaptive resumed", 2, loose)]
 
 
 def test_every_method_on_every_split(tmp_path, subtests):

@@ -32,7 +32,7 @@ class Douglas:
         explicit, found = equations.rates(fields, start, length, result), []
         for species, change in enumerate(result):
             self._lines.along_outer(change, species, length / 2)
-        for chunk in equations.domain.slabs:
+        for chunk in equations.chunks:
             for species, change in enumerate(result):
                 self._lines.along_inner(change, species, length / 2, chunk)
             found.append(

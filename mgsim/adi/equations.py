@@ -4,6 +4,7 @@ An array stacks the species' deviations: its shape is (species, *block).
 """
 
 import functools
+import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -16,7 +17,7 @@ from mgsim.adi.surfaces import Halo, Surface, local_surfaces
 from mgsim.case.case import Case
 from mgsim.expressions.nodes import TIME, Absolute
 from mgsim.parallel.domain import Domain
-from mgsim.parallel.tiles import aligned
+from mgsim.parallel.tiles import TILE_BYTES, aligned, pieces
 from mgsim.symbolic.kinetics import analyse
 from mgsim.symbolic.program import Kernel, Program
 
@@ -25,6 +26,10 @@ class Equations:
     def __init__(self, case: Case, domain: Domain) -> None:
         self.case = case
         self.domain = domain
+        # Larger than the domain's own, as these kernels are too quick to repay a call on less.
+        self.chunks = pieces(domain.shape[0], math.prod(domain.shape[1:]) * 8, 4 * TILE_BYTES)
+        if len(domain.shape) == 1:
+            self.chunks = domain.slabs
         self.medium = medium = Medium(case)
         axes = range(len(domain.shape))
         self.couplings = [
@@ -54,7 +59,7 @@ class Equations:
         """result = scale F. Returns the largest size of each species in it on this rank."""
         halo, largest = self.halo(fields), []
         inflows = [(s, s.exposure * s.inflow(fields, halo, time)) for s in self.surfaces]
-        for chunk in self.domain.slabs:
+        for chunk in self.chunks:
             for row, diffusion in enumerate(self.diffusions):
                 diffusion(fields[row], halo, row, result[row], chunk)
             for surface, inflow in inflows:
@@ -71,7 +76,7 @@ class Equations:
         """dR/du in each cell, shape (species, species, *block)."""
         jacobian = np.zeros((len(fields), *fields.shape), fields.dtype)
         if not self.slopes.is_zero_matrix:
-            for chunk in self.domain.slabs:
+            for chunk in self.chunks:
                 entries = [entry[chunk] for row in jacobian for entry in row]
                 self._differentiate([*fields[:, chunk], *entries], [time], chunk)
         return jacobian

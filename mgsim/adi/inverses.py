@@ -89,7 +89,7 @@ class AlternatingInverse:
         def sweep(residual: np.ndarray, s: float) -> np.ndarray:
             for species, field in enumerate(residual):
                 self._lines.along_outer(field, species, s)
-                for chunk in domain.slabs:
+                for chunk in self._equations.chunks:
                     self._lines.along_inner(field, species, s, chunk)
             if s * reaction > 0.01:
                 flat = residual.reshape(len(residual), -1)

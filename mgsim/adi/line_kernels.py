@@ -8,85 +8,93 @@ are, and a solve conserves mass to rounding error.
 On a cyclic line, x_(n-1) is set aside. The others are y + z x_(n-1), where y solves the rest and z
 is its response to x_(n-1) = 1. The last row then gives x_(n-1).
 
-`factors` has the shape (before, 4, n, after), and holds 1 / pivot, a / pivot, c / pivot and z. If
-SHARED, which is set when compiling, before and after are 1 in it.
+Lines go WIDTH at a time. `factors` has the shape (blocks, 4, n, WIDTH), and holds 1 / pivot,
+a / pivot, c / pivot and z. If SHARED, it is (1, 4, n, 1). Both are set when compiling.
 """
 
 import numpy as np
 
 from mgsim.symbolic.cache import jit
-from mgsim.symbolic.simd import transpose, widen
+from mgsim.symbolic.simd import load, splat, store, transpose, widen
 
 SHARED = 1
-BLOCK = 8  # the side of the squares in which rows are transposed
-COLUMNS = 256  # solved together: enough to hide latency, and few enough to stay in cache
+WIDTH = 32
+SQUARE = 8  # the side of the pieces in which rows are transposed
 
 
 @jit
-def _solve(lines: np.ndarray, start: int, stop: int, factors: np.ndarray, cyclic: bool) -> None:
-    """Columns start:stop of one array (n, after), with its factors (4, n, after)."""
+def _factor(factors: np.ndarray, kind: int, j: int) -> np.ndarray:
+    at = kind * factors.shape[1] + j
+    return splat(factors[kind, j, 0], WIDTH) if SHARED else load(factors, at * WIDTH, WIDTH)
+
+
+@jit
+def _solve(
+    lines: np.ndarray, start: int, stride: int, factors: np.ndarray, cyclic: bool, tile: np.ndarray
+) -> None:
+    """Row j of the block is at start + j stride in `lines`, which may be the tile itself."""
     widen()
-    n, count = len(lines) - cyclic, stop - start
-    shift = 0 if SHARED else start
-    for j in range(n):
-        row, previous = lines[j, start:], lines[max(j - 1, 0), start:]
-        scale, lower = factors[0][j, shift:], factors[1][j, shift:]
-        if j == 0:
-            for k in range(count):
-                row[k] *= scale[0 if SHARED else k]
-        else:
-            for k in range(count):
-                row[k] = (
-                    scale[0 if SHARED else k] * row[k] + lower[0 if SHARED else k] * previous[k]
-                )
-    for j in range(n - 2, -1, -1):
-        row, following, upper = lines[j, start:], lines[j + 1, start:], factors[2][j, shift:]
-        for k in range(count):
-            row[k] += upper[0 if SHARED else k] * following[k]
+    n = len(tile) - cyclic
+    x = _factor(factors, 0, 0) * load(lines, start, WIDTH)
+    for j in range(1, n):
+        store(tile, (j - 1) * WIDTH, x)
+        x = _factor(factors, 0, j) * load(lines, start + j * stride, WIDTH) + _factor(factors, 1, j) * x
     if cyclic:
-        last, first, previous = lines[n, start:], lines[0, start:], lines[n - 1, start:]
-        scale, lower, upper = factors[0][n, shift:], factors[1][n, shift:], factors[2][n, shift:]
-        for k in range(count):
-            m = 0 if SHARED else k
-            last[k] = scale[m] * last[k] + lower[m] * previous[k] + upper[m] * first[k]
+        last = _factor(factors, 0, n) * load(lines, start + n * stride, WIDTH) + _factor(factors, 1, n) * x
+        for j in range(n - 2, -1, -1):
+            store(tile, (j + 1) * WIDTH, x)
+            x = load(tile, j * WIDTH, WIDTH) + _factor(factors, 2, j) * x
+        store(tile, 0, x)
+        last = last + _factor(factors, 2, n) * x
+        store(lines, start + n * stride, last)
         for j in range(n):
-            row, response = lines[j, start:], factors[3][j, shift:]
-            for k in range(count):
-                row[k] += response[0 if SHARED else k] * last[k]
+            store(lines, start + j * stride, load(tile, j * WIDTH, WIDTH) + _factor(factors, 3, j) * last)
+    else:
+        for j in range(n - 2, -1, -1):
+            store(lines, start + (j + 1) * stride, x)
+            x = load(tile, j * WIDTH, WIDTH) + _factor(factors, 2, j) * x
+        store(lines, start, x)
 
 
 @jit
 def _transposed(source: np.ndarray, rows: int, columns: int, target: np.ndarray) -> None:
     widen()
     stride, step = source.shape[1], target.shape[1]
-    whole_rows, whole_columns = rows - rows % BLOCK, columns - columns % BLOCK
-    for i in range(0, whole_rows, BLOCK):
-        for j in range(0, whole_columns, BLOCK):
-            transpose(source, i * stride + j, stride, target, j * step + i, step, BLOCK)
+    whole_rows, whole_columns = rows - rows % SQUARE, columns - columns % SQUARE
+    for i in range(0, whole_rows, SQUARE):
+        for j in range(0, whole_columns, SQUARE):
+            transpose(source, i * stride + j, stride, target, j * step + i, step, SQUARE)
     for i in range(rows):
         for j in range(whole_columns if i < whole_rows else 0, columns):
             target[j, i] = source[i, j]
 
 
-def solve_columns(lines: np.ndarray, factors: np.ndarray, cyclic: bool) -> None:
-    before, _, after = lines.shape
+def solve_columns(lines: np.ndarray, factors: np.ndarray, cyclic: bool, tile: np.ndarray) -> None:
+    """Lines along the middle axis of (before, n, after). The tile has the shape (n, WIDTH)."""
+    (before, n, after), block = lines.shape, 0
     for i in range(before):
-        for start in range(0, after, COLUMNS):
-            _solve(
-                lines[i], start, min(start + COLUMNS, after), factors[0 if SHARED else i], cyclic
-            )
+        for start in range(0, after, WIDTH):
+            own, count = factors[0 if SHARED else block], min(WIDTH, after - start)
+            block += 1
+            if count == WIDTH:
+                _solve(lines, i * n * after + start, after, own, cyclic, tile)
+                continue
+            for j in range(n):
+                for k in range(count):
+                    tile[j, k] = lines[i, j, start + k]
+            _solve(tile, 0, WIDTH, own, cyclic, tile)
+            for j in range(n):
+                for k in range(count):
+                    lines[i, j, start + k] = tile[j, k]
 
 
 def solve_rows(rows: np.ndarray, factors: np.ndarray, cyclic: bool, tile: np.ndarray) -> None:
-    """Lines along the contiguous axis of (count, n), turned into the columns of a tile (n, width).
-
-    The factors are those of the tiles, in order.
-    """
-    (count, n), width = rows.shape, tile.shape[1]
-    for number, first in enumerate(range(0, count, width)):
-        part = rows[first : first + width]
+    """Lines along the contiguous axis of (count, n), which are turned into the tile's columns."""
+    count, n = rows.shape
+    for block, first in enumerate(range(0, count, WIDTH)):
+        part = rows[first : first + WIDTH]
         _transposed(part, len(part), n, tile)
-        _solve(tile, 0, len(part), factors[0 if SHARED else number], cyclic)
+        _solve(tile, 0, WIDTH, factors[0 if SHARED else block], cyclic, tile)
         _transposed(tile, n, len(part), part)
 
 

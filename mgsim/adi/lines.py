@@ -1,7 +1,6 @@
 """Solves (1 - tau A) x = b along each axis, where A is one species' diffusion along that axis."""
 
 import functools
-import math
 from collections import OrderedDict
 from pathlib import Path
 
@@ -11,9 +10,8 @@ from mgsim.adi.medium import Couplings, Medium
 from mgsim.parallel.domain import Domain
 from mgsim.parallel.sweeps import Sweeps
 from mgsim.parallel.tiles import aligned, as_lines
-from mgsim.symbolic.cache import Compiled, compile_module
+from mgsim.symbolic.cache import Compiled, compile_module, vector_bytes
 
-_TILE_WIDTH = 32
 _CACHE_BYTES = 64 << 20  # of factors; past that they are made again at each use
 
 
@@ -32,7 +30,7 @@ class LineSolver:
         rates = [[max(np.max(sum(c)), 0) for c in species] for species in self._couplings]
         #: A bound on the size of A's eigenvalues, shape (species, axes).
         self.fastest = 2 * np.max(domain.comm.allgather(rates), axis=0)
-        self._tile = aligned((domain.shape[-1], _TILE_WIDTH), dtype)
+        self._tiles = [aligned((axis.size, block_width(dtype)), dtype) for axis in medium.axes]
         self._factors: OrderedDict[tuple, np.ndarray] = OrderedDict()
         self._stored = 0
 
@@ -58,13 +56,14 @@ class LineSolver:
         key = species, axis, tau, shared or array.shape, varies_by_chunk and chunk.start
         if key not in self._factors:
             parts = [c[chunk] if varies_by_chunk else c for c in couplings]
-            parts = [c if shared else np.broadcast_to(c, array.shape) for c in parts]
-            lines = [_tiled(c) if by_rows and not shared else as_lines(c, axis) for c in parts]
+            lines = [as_lines(c if shared else np.broadcast_to(c, array.shape), axis) for c in parts]
+            if not shared:
+                lines = [blocked(c.T if by_rows else c, block_width(self._dtype)) for c in lines]
             self._store(key, factorise(Couplings(*lines), tau, self._cyclic[axis], self._dtype))
         self._factors.move_to_end(key)
-        arguments = self._factors[key], self._cyclic[axis]
+        arguments = self._factors[key], self._cyclic[axis], self._tiles[axis]
         if by_rows:
-            kernels["solve_rows"](array.reshape(-1, array.shape[-1]), *arguments, self._tile)
+            kernels["solve_rows"](array.reshape(-1, array.shape[-1]), *arguments)
         else:
             kernels["solve_columns"](as_lines(array, axis), *arguments)
 
@@ -80,30 +79,31 @@ def factorise(couplings: Couplings, tau: float, cyclic: bool, dtype: np.dtype) -
     lower, upper, fixed = (np.ascontiguousarray(tau * part) for part in couplings)
     factors = np.zeros((len(lower), 4, *lower.shape[1:]))
     line_kernels(dtype, True)["factorise"](lower, upper, 1 + fixed, cyclic, factors)
-    response = factors[:, 3]
-    response[response < np.finfo(dtype).eps ** 2] = 0  # subnormal numbers are slow
     return factors.astype(dtype, copy=False)
 
 
 @functools.cache
 def line_kernels(dtype: np.dtype, shared: bool) -> dict[str, Compiled]:
     real, lines = dtype.name, "float64[:, :, ::1]"
-    factors = f"{real}[:, :, :, ::1], boolean"
+    factors = f"{real}[:, :, :, ::1], boolean, {real}[:, ::1]"
     signatures = [
         ("solve_columns", f"void({real}[:, :, ::1], {factors})"),
-        ("solve_rows", f"void({real}[:, ::1], {factors}, {real}[:, ::1])"),
+        ("solve_rows", f"void({real}[:, ::1], {factors})"),
     ]
     if shared:
         signatures += [
             ("factorise", f"void({lines}, {lines}, {lines}, boolean, float64[:, :, :, ::1])")
         ]
     path = Path(__file__).with_name("line_kernels.py")
-    return compile_module(path, tuple(signatures), SHARED=int(shared))
+    return compile_module(path, tuple(signatures), SHARED=int(shared), WIDTH=block_width(dtype))
 
 
-def _tiled(array: np.ndarray) -> np.ndarray:
-    """Lines along the last axis, as the columns of tiles (count, n, width)."""
-    rows = array.reshape(-1, array.shape[-1])
-    padded = np.zeros((math.ceil(len(rows) / _TILE_WIDTH) * _TILE_WIDTH, rows.shape[1]))
-    padded[: len(rows)] = rows
-    return padded.reshape(-1, _TILE_WIDTH, rows.shape[1]).transpose(0, 2, 1)
+def block_width(dtype: np.dtype) -> int:
+    """Four registers' worth of lines, so that each sweep has four independent chains."""
+    return 4 * vector_bytes() // dtype.itemsize
+
+
+def blocked(lines: np.ndarray, width: int) -> np.ndarray:
+    """(before, n, after) as (blocks, n, width), with zeros to fill the last block of each row."""
+    padded = np.pad(lines, [(0, 0), (0, 0), (0, -lines.shape[2] % width)])
+    return padded.reshape(*lines.shape[:2], -1, width).swapaxes(1, 2).reshape(-1, lines.shape[1], width)

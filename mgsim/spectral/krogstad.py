@@ -198,11 +198,9 @@ class Krogstad:
             name: np.zeros((self._operator.count + 1, line.combination.pattern.sum()), real)
             for name, line in self._lines.items()
         }
-        negligible = np.finfo(real).tiny / np.finfo(real).eps  # subnormal numbers are slow
         with np.errstate(all="ignore"):
             for batch, matrices in self._operator.batches():
                 half, whole = phi_functions(length * matrices, self._directions)
                 for name, line in self._lines.items():
-                    entries = line.entries(half, whole, length)
-                    tables[name][batch] = np.where(np.abs(entries) < negligible, 0, entries)
+                    tables[name][batch] = line.entries(half, whole, length)
         return tables

@@ -5,6 +5,7 @@ on. One process builds the folder while the others wait on a lock, and a checksu
 written last. So ranks and jobs can start cold together, and a damaged entry is built again.
 """
 
+import ast
 import contextlib
 import fcntl
 import functools
@@ -30,12 +31,23 @@ import numba
 import numpy as np
 from mgsim.symbolic.simd import *
 
-jit = numba.njit({_OPTIONS}, _nrt=ALLOCATES)
+jit = numba.njit({_OPTIONS}, _nrt=ALLOCATES, no_cpython_wrapper=True, no_cfunc_wrapper=True)
+"""
+# Arithmetic on subnormal numbers, as in the far tail of a front, is fifty times slower on x86. So
+# each kernel is entered through a function that has them flushed to zero until it returns.
+_ENTRY = """
+{name} = jit({name})
+
+def enter_{name}({arguments}):
+    mode = swap_mode(-1, 0x8040)
+    result = {name}({arguments})
+    swap_mode(0, mode)
+    return result
 """
 _FOOTER = f"""
 def build(cache):
-    options = dict({_OPTIONS}, _nrt=ALLOCATES, cache=cache)
-    return {{name: numba.njit(form, **options)(globals()[name]) for name, form in SIGNATURES}}
+    options = dict({_OPTIONS}, _nrt=ALLOCATES, no_cfunc_wrapper=True, cache=cache)
+    return {{n: numba.njit(form, **options)(globals()["enter_" + n]) for n, form in SIGNATURES}}
 """
 Signatures = tuple[tuple[str, str], ...]  # a function's name, and its one Numba signature
 Function = TypeVar("Function", bound=Compiled)
@@ -74,6 +86,11 @@ def vector_bytes() -> int:
 def _compile(source: str, signatures: Signatures) -> dict[str, Compiled]:
     # Without reference counts, passing an array to a helper costs nothing.
     header = _HEADER.replace("\njit", f"ALLOCATES = {'np.empty' in source}\njit")
+    for name, _ in signatures:
+        (definition,) = (d for d in ast.parse(source).body if getattr(d, "name", None) == name)
+        assert isinstance(definition, ast.FunctionDef)
+        arguments = ", ".join(argument.arg for argument in definition.args.args)
+        source += _ENTRY.format(name=name, arguments=arguments)
     text = f"{header}\n{source}\nSIGNATURES = {signatures!r}\n{_FOOTER}"
     key = "mgsim_kernel_" + hashlib.sha256((_toolchain() + text).encode()).hexdigest()[:32]
     for root in _cache_roots():

@@ -141,9 +141,6 @@ class Program:
         shape = np.broadcast_shapes(*(axis.shape for axis in self._coordinates.values()))
         with np.errstate(over="ignore"):
             values = np.array(evaluate(profile, self._coordinates), dtype=self._dtype)
-        # Arithmetic on subnormal numbers, as in the tail of a Gaussian, is very slow.
-        if np.abs(values).max() > np.sqrt(np.finfo(self._dtype).tiny):
-            values[np.abs(values) < np.finfo(self._dtype).tiny / np.finfo(self._dtype).eps] = 0
         return values if values.shape == shape else np.broadcast_to(values, shape)
 
     def _lift(self, expression: Expr) -> Expr:

@@ -46,6 +46,23 @@ def load(_: Any, array: Any, index: Any, count: Any) -> Any:
     return vector(array, types.intp, count), emit
 
 
+@intrinsic(prefer_literal=True)
+def splat(_: Any, number: Any, count: Any) -> Any:
+    """A vector of copies of a number."""
+    vector = Vector(number, count.literal_value)
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return _spread(builder, values[0], vector.count)
+
+    return vector(number, count), emit
+
+
+def _spread(builder: Any, number: Any, count: int) -> Any:
+    single = ir.Constant(ir.VectorType(number.type, 1), None)
+    single = builder.insert_element(single, number, ir.IntType(32)(0))
+    return _shuffled(builder, single, single, [0] * count)
+
+
 @intrinsic
 def store(_: Any, array: Any, index: Any, vector: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
@@ -76,6 +93,28 @@ def widen(_: Any) -> Any:
         set.add(builder.function.attributes, '"prefer-vector-width"="512"')
 
     return types.void(), emit
+
+
+@intrinsic
+def swap_mode(_: Any, keep: Any, add: Any) -> Any:
+    """Set x86's floating-point control word to (word & keep) | add, and return the old one."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        slot = cgutils.alloca_once_value(builder, ir.IntType(32)(0))
+
+        def call(name: str) -> None:
+            if builder.module.triple.startswith("x86"):
+                address = builder.bitcast(slot, cgutils.voidptr_t)
+                form = ir.FunctionType(ir.VoidType(), [address.type])
+                builder.call(cgutils.get_or_insert_function(builder.module, form, name), [address])
+
+        call("llvm.x86.sse.stmxcsr")
+        word = builder.load(slot)
+        builder.store(builder.or_(builder.and_(word, values[0]), values[1]), slot)
+        call("llvm.x86.sse.ldmxcsr")
+        return word
+
+    return types.int32(types.int32, types.int32), emit
 
 
 def _shuffled(builder: Any, first: Any, second: Any, places: Iterable[int]) -> Any:
@@ -139,9 +178,7 @@ def _define(operation: Any, instruction: str) -> None:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         (left, right), (kind, vector) = values, signature.args
         if not isinstance(kind, Vector):
-            number, left = context.cast(builder, left, kind, vector.dtype), right
-            for place in range(vector.count):
-                left = builder.insert_element(left, number, ir.IntType(32)(place))
+            left = _spread(builder, context.cast(builder, left, kind, vector.dtype), vector.count)
         return getattr(builder, instruction)(left, right, flags=["contract"])
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from mgsim.adi.lines import factorise, line_kernels
+from mgsim.adi.lines import block_width, blocked, factorise, line_kernels
 from mgsim.adi.medium import Couplings
 from mgsim.errors import InputError
 from mgsim.run.methods import choose_method
@@ -209,8 +209,9 @@ def test_line_solves_satisfy_their_equations(cyclic, shared, size):
         lower[:, 0] = upper[:, -1] = 0
     right_side = random.normal(size=(2, size, 300))
     solution = right_side.copy()
-    factors = factorise(Couplings(lower, upper, fixed), 0.7, cyclic, dtype)
-    line_kernels(dtype, shared)["solve_columns"](solution, factors, cyclic)
+    parts = [c if shared else blocked(c, block_width(dtype)) for c in (lower, upper, fixed)]
+    factors, tile = factorise(Couplings(*parts), 0.7, cyclic, dtype), np.zeros((size, block_width(dtype)))
+    line_kernels(dtype, shared)["solve_columns"](solution, factors, cyclic, tile)
     below, above = np.roll(solution, 1, 1) - solution, np.roll(solution, -1, 1) - solution
     applied = solution - 0.7 * (lower * below + upper * above - fixed * solution)
     assert np.abs(applied - right_side).max() < 1e-13

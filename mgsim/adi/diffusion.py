@@ -1,5 +1,6 @@
 """Diffusion between the cells of a block, with no boundary condition but walls."""
 
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -27,21 +28,22 @@ class Diffusion:
         self._arguments = *stacks, np.zeros(shape[-1] + 2, dtype)
 
         field, plane, stack = (f"{dtype.name}[{':, ' * n}::1]" for n in (2, 1, 3))
-        types = [field, field, "intp", "intp", *[plane] * 4, *[stack] * 3, f"{dtype.name}[::1]"]
+        types = ["intp", "intp", field, field, *[plane] * 4, *[stack] * 3, f"{dtype.name}[::1]"]
         signature = "stencil", f"void({', '.join(types)})"
         path = Path(__file__).with_name("stencil_kernel.py")
         self._kernel = compile_module(path, (signature,), SHARED=int(shared))["stencil"]
 
-    def __call__(
-        self, field: np.ndarray, halo: Halo, row: int, result: np.ndarray, chunk: slice
-    ) -> None:
-        """Set a chunk of the result. `row` is the species' place in the halo."""
+    def over(
+        self, field: np.ndarray, halo: Halo, row: int, result: np.ndarray
+    ) -> Callable[[slice], None]:
+        """A function that sets a chunk of the result. `row` is the species' place in the halo."""
         size = self._shape[2]
-        planes = [plane[row].reshape(-1, size) for pair in halo[: field.ndim - 1] for plane in pair]
+        planes = [plane[row].reshape(-1, size) for pair in halo for plane in pair]
         planes += [field.reshape(-1, size)] * (4 - len(planes))  # their coefficients are zero
-        span = (chunk.start, chunk.stop) if field.ndim > 1 else (0, 1)
-        arrays = field.reshape(self._shape), result.reshape(self._shape)
-        self._kernel(*arrays, *span, *planes, *self._arguments)
+        arrays = field.reshape(self._shape), result.reshape(self._shape), *planes, *self._arguments
+        if field.ndim == 1:
+            return lambda _: self._kernel(0, 1, *arrays)
+        return lambda chunk: self._kernel(chunk.start, chunk.stop, *arrays)
 
 
 def _three_axes(shape: tuple[int, ...]) -> tuple[int, ...]:

@@ -8,16 +8,20 @@ order, stable for diffusion at any step, and has F = 0 as its fixed point. But i
 is stiff, so each step is checked, and the caller takes it another way if it fails.
 """
 
+import math
+
 import numpy as np
 from mpi4py import MPI
 
 from mgsim.adi.equations import Equations
 from mgsim.adi.lines import LineSolver
+from mgsim.adi.partitioned import PartitionedSolve
 from mgsim.expressions.nodes import TIME, Absolute
 from mgsim.stepper import inside
 from mgsim.symbolic.program import Kernel
 
 NEGLIGIBLE = 1e-9  # a negative concentration this small, relative to the step's change
+_ILL_CONDITIONED = 1000  # past this, a partitioned solve would lose digits that Thomas keeps
 
 
 class Douglas:
@@ -25,19 +29,35 @@ class Douglas:
         self._equations = equations
         self._lines = lines
         self._finish = self._compile()
+        domain, planes = equations.domain, equations.domain.grid.shape[0]
+        alike = all(couplings[0].lower.size == domain.shape[0] for couplings in equations.couplings)
+        # Every rank gathers two planes of every other, which must not outweigh a transpose.
+        few_ranks = domain.pencils.outer_axes == 1 and domain.comm.size**2 <= planes
+        self._partitioned = []
+        if domain.comm.allreduce(alike, MPI.LAND) and few_ranks:
+            shared = domain.comm, math.prod(domain.shape[1:]), equations.case.dtype
+            self._partitioned = [PartitionedSolve(c[0], *shared) for c in equations.couplings]
 
     def step(self, fields: np.ndarray, time: float, length: float, result: np.ndarray) -> bool:
         """Put the new fields in `result`, and say whether they can be trusted. Collective."""
-        equations, (start, end) = self._equations, inside(time, length)
-        explicit, found = equations.rates(fields, start, length, result), []
+        equations, (start, end), tau = self._equations, inside(time, length), length / 2
+        parts = (
+            self._partitioned if tau * self._lines.fastest[:, 0].max() < _ILL_CONDITIONED else []
+        )
+        for part, change in zip(parts, result, strict=False):
+            part.begin(change, tau)
+        explicit = equations.rates(fields, start, length, result, [part.forward for part in parts])
         for species, change in enumerate(result):
-            self._lines.along_outer(change, species, length / 2)
-        for chunk in equations.chunks:
-            for species, change in enumerate(result):
-                self._lines.along_inner(change, species, length / 2, chunk)
-            found.append(
-                self._finish([*fields[:, chunk], *result[:, chunk]], [start, end, length], chunk)
-            )
+            if parts:
+                parts[species].join()
+            else:
+                self._lines.along_outer(change, species, tau)
+        solves = [*(part.backward for part in parts), *self._lines.along_inner(result, tau)]
+        finish, found = self._finish.over([*fields, *result], [start, end, length]), []
+        for chunk in reversed(equations.domain.slabs):
+            for solve in solves:
+                solve(chunk)
+            found.append(finish(chunk))
 
         largest = np.vstack(
             [explicit, np.max(found, axis=0).reshape(len(fields), -1).T], dtype=float

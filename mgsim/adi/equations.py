@@ -4,7 +4,6 @@ An array stacks the species' deviations: its shape is (species, *block).
 """
 
 import functools
-import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -17,7 +16,7 @@ from mgsim.adi.surfaces import Halo, Surface, local_surfaces
 from mgsim.case.case import Case
 from mgsim.expressions.nodes import TIME, Absolute
 from mgsim.parallel.domain import Domain
-from mgsim.parallel.tiles import TILE_BYTES, aligned, pieces
+from mgsim.parallel.tiles import aligned
 from mgsim.symbolic.kinetics import analyse
 from mgsim.symbolic.program import Kernel, Program
 
@@ -26,10 +25,6 @@ class Equations:
     def __init__(self, case: Case, domain: Domain) -> None:
         self.case = case
         self.domain = domain
-        # Larger than the domain's own, as these kernels are too quick to repay a call on less.
-        self.chunks = pieces(domain.shape[0], math.prod(domain.shape[1:]) * 8, 4 * TILE_BYTES)
-        if len(domain.shape) == 1:
-            self.chunks = domain.slabs
         self.medium = medium = Medium(case)
         axes = range(len(domain.shape))
         self.couplings = [
@@ -54,31 +49,40 @@ class Equations:
         return [self.domain.pencils.neighbours(fields, a) for a in range(fields.ndim - 2)]
 
     def rates(
-        self, fields: np.ndarray, time: float, scale: float, result: np.ndarray
+        self,
+        fields: np.ndarray,
+        time: float,
+        scale: float,
+        result: np.ndarray,
+        then: Sequence[Callable[[slice], None]] = (),
     ) -> np.ndarray:
-        """result = scale F. Returns the largest size of each species in it on this rank."""
+        """result = scale F. Returns the largest size of each species in it on this rank.
+
+        The functions in `then` get each chunk of the result while it is still in cache.
+        """
         halo, largest = self.halo(fields), []
         inflows = [(s, s.exposure * s.inflow(fields, halo, time)) for s in self.surfaces]
-        for chunk in self.chunks:
-            for row, diffusion in enumerate(self.diffusions):
-                diffusion(fields[row], halo, row, result[row], chunk)
+        stencils = [d.over(fields[n], halo, n, result[n]) for n, d in enumerate(self.diffusions)]
+        react = self._react.over([*fields, *result], [time, scale])
+        for chunk in self.domain.slabs:
+            for stencil in stencils:
+                stencil(chunk)
             for surface, inflow in inflows:
                 if surface.axis > 0:
                     surface.near(result)[:, chunk] += inflow[:, chunk]
                 elif chunk.start <= surface.index < chunk.stop:
                     surface.near(result)[...] += inflow
-            largest.append(
-                self._react([*fields[:, chunk], *result[:, chunk]], [time, scale], chunk)
-            )
+            largest.append(react(chunk))
+            for action in then:
+                action(chunk)
         return np.max(largest, axis=0)
 
     def reaction_jacobian(self, fields: np.ndarray, time: float) -> np.ndarray:
         """dR/du in each cell, shape (species, species, *block)."""
         jacobian = np.zeros((len(fields), *fields.shape), fields.dtype)
         if not self.slopes.is_zero_matrix:
-            for chunk in self.chunks:
-                entries = [entry[chunk] for row in jacobian for entry in row]
-                self._differentiate([*fields[:, chunk], *entries], [time], chunk)
+            entries = jacobian.reshape(-1, *self.domain.shape)
+            self._differentiate([*fields, *entries], [time])
         return jacobian
 
     def program(self) -> tuple[Program, list[Symbol], Callable[..., list[Symbol]]]:
@@ -140,7 +144,7 @@ class Linearisation:
         equations, result = self._equations, np.empty_like(change)
         halo = equations.halo(change)
         for row, diffusion in enumerate(equations.diffusions):
-            diffusion(change[row], halo, row, result[row], slice(0, change.shape[1]))
+            diffusion.over(change[row], halo, row, result[row])(slice(0, change.shape[1]))
         for surface in equations.surfaces:
             surface.near(result)[...] -= surface.drain * surface.near(change)
         for surface, response in self._across:

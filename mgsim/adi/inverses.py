@@ -3,6 +3,7 @@
 Both keep every total that the equations conserve, so an inexact solve loses no mass.
 """
 
+import itertools
 import math
 from collections.abc import Callable
 from pathlib import Path
@@ -89,8 +90,10 @@ class AlternatingInverse:
         def sweep(residual: np.ndarray, s: float) -> np.ndarray:
             for species, field in enumerate(residual):
                 self._lines.along_outer(field, species, s)
-                for chunk in self._equations.chunks:
-                    self._lines.along_inner(field, species, s, chunk)
+            for chunk, solve in itertools.product(
+                domain.slabs, self._lines.along_inner(residual, s)
+            ):
+                solve(chunk)
             if s * reaction > 0.01:
                 flat = residual.reshape(len(residual), -1)
                 self._solve_cells(local.reshape(len(flat), *flat.shape), s, flat, self._work)

@@ -15,11 +15,10 @@ a / pivot, c / pivot and z. If SHARED, it is (1, 4, n, 1). Both are set when com
 import numpy as np
 
 from mgsim.symbolic.cache import jit
-from mgsim.symbolic.simd import load, splat, store, transpose, widen
+from mgsim.symbolic.simd import load, splat, store, transposed, widen
 
 SHARED = 1
 WIDTH = 32
-SQUARE = 8  # the side of the pieces in which rows are transposed
 
 
 @jit
@@ -38,9 +37,15 @@ def _solve(
     x = _factor(factors, 0, 0) * load(lines, start, WIDTH)
     for j in range(1, n):
         store(tile, (j - 1) * WIDTH, x)
-        x = _factor(factors, 0, j) * load(lines, start + j * stride, WIDTH) + _factor(factors, 1, j) * x
+        x = (
+            _factor(factors, 0, j) * load(lines, start + j * stride, WIDTH)
+            + _factor(factors, 1, j) * x
+        )
     if cyclic:
-        last = _factor(factors, 0, n) * load(lines, start + n * stride, WIDTH) + _factor(factors, 1, n) * x
+        last = (
+            _factor(factors, 0, n) * load(lines, start + n * stride, WIDTH)
+            + _factor(factors, 1, n) * x
+        )
         for j in range(n - 2, -1, -1):
             store(tile, (j + 1) * WIDTH, x)
             x = load(tile, j * WIDTH, WIDTH) + _factor(factors, 2, j) * x
@@ -48,25 +53,16 @@ def _solve(
         last = last + _factor(factors, 2, n) * x
         store(lines, start + n * stride, last)
         for j in range(n):
-            store(lines, start + j * stride, load(tile, j * WIDTH, WIDTH) + _factor(factors, 3, j) * last)
+            store(
+                lines,
+                start + j * stride,
+                load(tile, j * WIDTH, WIDTH) + _factor(factors, 3, j) * last,
+            )
     else:
         for j in range(n - 2, -1, -1):
             store(lines, start + (j + 1) * stride, x)
             x = load(tile, j * WIDTH, WIDTH) + _factor(factors, 2, j) * x
         store(lines, start, x)
-
-
-@jit
-def _transposed(source: np.ndarray, rows: int, columns: int, target: np.ndarray) -> None:
-    widen()
-    stride, step = source.shape[1], target.shape[1]
-    whole_rows, whole_columns = rows - rows % SQUARE, columns - columns % SQUARE
-    for i in range(0, whole_rows, SQUARE):
-        for j in range(0, whole_columns, SQUARE):
-            transpose(source, i * stride + j, stride, target, j * step + i, step, SQUARE)
-    for i in range(rows):
-        for j in range(whole_columns if i < whole_rows else 0, columns):
-            target[j, i] = source[i, j]
 
 
 def solve_columns(lines: np.ndarray, factors: np.ndarray, cyclic: bool, tile: np.ndarray) -> None:
@@ -88,14 +84,14 @@ def solve_columns(lines: np.ndarray, factors: np.ndarray, cyclic: bool, tile: np
                     lines[i, j, start + k] = tile[j, k]
 
 
-def solve_rows(rows: np.ndarray, factors: np.ndarray, cyclic: bool, tile: np.ndarray) -> None:
-    """Lines along the contiguous axis of (count, n), which are turned into the tile's columns."""
-    count, n = rows.shape
+def solve_rows(lines: np.ndarray, factors: np.ndarray, cyclic: bool, tile: np.ndarray) -> None:
+    """Lines along the last of three axes, which are turned into the tile's columns."""
+    count, n = lines.size // len(tile), len(tile)
     for block, first in enumerate(range(0, count, WIDTH)):
-        part = rows[first : first + WIDTH]
-        _transposed(part, len(part), n, tile)
+        rows = min(WIDTH, count - first)
+        transposed(lines, first * n, n, rows, n, tile, 0, WIDTH)
         _solve(tile, 0, WIDTH, factors[0 if SHARED else block], cyclic, tile)
-        _transposed(tile, n, len(part), part)
+        transposed(tile, 0, WIDTH, n, rows, lines, first * n, n)
 
 
 def factorise(

@@ -2,6 +2,7 @@
 
 import functools
 from collections import OrderedDict
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +13,7 @@ from mgsim.parallel.sweeps import Sweeps
 from mgsim.parallel.tiles import aligned, as_lines
 from mgsim.symbolic.cache import Compiled, compile_module, vector_bytes
 
+_KERNELS = Path(__file__).with_name("line_kernels.py")
 _CACHE_BYTES = 64 << 20  # of factors; past that they are made again at each use
 
 
@@ -36,36 +38,49 @@ class LineSolver:
 
     def along_outer(self, field: np.ndarray, species: int, tau: float) -> None:
         """In place, along the axes that are split between ranks or chunks. Collective."""
+
+        def solve(lines: np.ndarray, axis: int) -> None:
+            if self.fastest[species, axis]:
+                self._prepare(lines, axis, species, tau)(slice(0, 1 if axis == 0 else len(lines)))
+
         if self.fastest[species].any():
-            self._sweeps.along_outer(
-                field, functools.partial(self._solve, species, tau, slice(None))
-            )
+            self._sweeps.along_outer(field, solve)
 
-    def along_inner(self, field: np.ndarray, species: int, tau: float, chunk: slice) -> None:
-        """In place, along the other axes, on a chunk of the block's first axis."""
-        for axis in self._sweeps.inner:
-            self._solve(species, tau, chunk, field[chunk], axis)
+    def along_inner(self, fields: np.ndarray, tau: float) -> list[Callable[[slice], None]]:
+        """For each species and each other axis, a function that solves a chunk in place."""
+        return [
+            self._prepare(field, axis, species, tau)
+            for species, field in enumerate(fields)
+            for axis in self._sweeps.inner
+            if self.fastest[species, axis]
+        ]
 
-    def _solve(self, species: int, tau: float, chunk: slice, array: np.ndarray, axis: int) -> None:
-        if not self.fastest[species, axis]:
-            return
+    def _prepare(
+        self, array: np.ndarray, axis: int, species: int, tau: float
+    ) -> Callable[[slice], None]:
         couplings, by_rows = self._couplings[species][axis], axis == array.ndim - 1
-        shared = couplings.lower.size == array.shape[axis]
-        kernels = line_kernels(self._dtype, shared)
-        varies_by_chunk = not shared and axis > 0 and len(couplings.lower) > 1
-        key = species, axis, tau, shared or array.shape, varies_by_chunk and chunk.start
-        if key not in self._factors:
-            parts = [c[chunk] if varies_by_chunk else c for c in couplings]
-            lines = [as_lines(c if shared else np.broadcast_to(c, array.shape), axis) for c in parts]
-            if not shared:
-                lines = [blocked(c.T if by_rows else c, block_width(self._dtype)) for c in lines]
-            self._store(key, factorise(Couplings(*lines), tau, self._cyclic[axis], self._dtype))
-        self._factors.move_to_end(key)
-        arguments = self._factors[key], self._cyclic[axis], self._tiles[axis]
-        if by_rows:
-            kernels["solve_rows"](array.reshape(-1, array.shape[-1]), *arguments)
-        else:
-            kernels["solve_columns"](as_lines(array, axis), *arguments)
+        shared, cyclic = couplings.lower.size == array.shape[axis], self._cyclic[axis]
+        kernel = line_kernels(self._dtype, shared)["solve_rows" if by_rows else "solve_columns"]
+
+        def factors(chunk: slice | None) -> np.ndarray:
+            key = species, axis, tau, chunk and (chunk.start, chunk.stop)
+            if key not in self._factors:
+                parts = [as_lines(c, axis) for c in couplings]
+                if chunk:
+                    whole = (np.broadcast_to(c, array.shape) for c in couplings)
+                    parts = [as_lines(c[chunk] if axis else c, axis) for c in whole]
+                    parts = [
+                        blocked(c.T if by_rows else c, block_width(self._dtype)) for c in parts
+                    ]
+                self._store(key, factorise(Couplings(*parts), tau, cyclic, self._dtype))
+            self._factors.move_to_end(key)
+            return self._factors[key]
+
+        common, tile = factors(None) if shared else None, self._tiles[axis]
+        lines = array.reshape(len(array), -1, array.shape[-1]) if by_rows else as_lines(array, axis)
+        return lambda chunk: kernel(
+            lines[chunk], common if shared else factors(chunk), cyclic, tile
+        )
 
     def _store(self, key: tuple, factors: np.ndarray) -> None:
         while self._factors and (self._stored > _CACHE_BYTES or len(self._factors) > 4096):
@@ -78,24 +93,21 @@ def factorise(couplings: Couplings, tau: float, cyclic: bool, dtype: np.dtype) -
     """The factors of 1 - tau A, for couplings of the shape (before, n, after)."""
     lower, upper, fixed = (np.ascontiguousarray(tau * part) for part in couplings)
     factors = np.zeros((len(lower), 4, *lower.shape[1:]))
-    line_kernels(dtype, True)["factorise"](lower, upper, 1 + fixed, cyclic, factors)
+    _factorising_kernel()(lower, upper, 1 + fixed, cyclic, factors)
     return factors.astype(dtype, copy=False)
 
 
 @functools.cache
 def line_kernels(dtype: np.dtype, shared: bool) -> dict[str, Compiled]:
-    real, lines = dtype.name, "float64[:, :, ::1]"
-    factors = f"{real}[:, :, :, ::1], boolean, {real}[:, ::1]"
-    signatures = [
-        ("solve_columns", f"void({real}[:, :, ::1], {factors})"),
-        ("solve_rows", f"void({real}[:, ::1], {factors})"),
-    ]
-    if shared:
-        signatures += [
-            ("factorise", f"void({lines}, {lines}, {lines}, boolean, float64[:, :, :, ::1])")
-        ]
-    path = Path(__file__).with_name("line_kernels.py")
-    return compile_module(path, tuple(signatures), SHARED=int(shared), WIDTH=block_width(dtype))
+    real = dtype.name
+    form = f"void({real}[:, :, ::1], {real}[:, :, :, ::1], boolean, {real}[:, ::1])"
+    signatures = ("solve_columns", form), ("solve_rows", form)
+    return compile_module(_KERNELS, signatures, SHARED=int(shared), WIDTH=block_width(dtype))
+
+
+def _factorising_kernel() -> Compiled:
+    form = f"void({'float64[:, :, ::1], ' * 3}boolean, float64[:, :, :, ::1])"
+    return compile_module(_KERNELS, (("factorise", form),))["factorise"]
 
 
 def block_width(dtype: np.dtype) -> int:
@@ -106,4 +118,8 @@ def block_width(dtype: np.dtype) -> int:
 def blocked(lines: np.ndarray, width: int) -> np.ndarray:
     """(before, n, after) as (blocks, n, width), with zeros to fill the last block of each row."""
     padded = np.pad(lines, [(0, 0), (0, 0), (0, -lines.shape[2] % width)])
-    return padded.reshape(*lines.shape[:2], -1, width).swapaxes(1, 2).reshape(-1, lines.shape[1], width)
+    return (
+        padded.reshape(*lines.shape[:2], -1, width)
+        .swapaxes(1, 2)
+        .reshape(-1, lines.shape[1], width)
+    )

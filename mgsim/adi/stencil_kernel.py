@@ -10,10 +10,10 @@ SHARED = 1
 
 
 def stencil(
-    field: np.ndarray,
-    result: np.ndarray,
     first: int,
     last: int,
+    field: np.ndarray,
+    result: np.ndarray,
     x_below: np.ndarray,
     x_above: np.ndarray,
     y_below: np.ndarray,

@@ -15,13 +15,14 @@ class Sweeps:
     """Keeps the buffers into which a real field is transposed.
 
     The `inner` axes are whole in any few planes of the home layout, so a caller can do them while
-    those planes are in cache. The rest are the outer axes.
+    those planes are in cache. The rest are the outer axes. Operators that do not commute must take
+    the outer axes first, or the result would depend on the process grid.
     """
 
     def __init__(self, domain: Domain, dtype: np.dtype) -> None:
         pencils, shape = domain.pencils, domain.grid.shape
         outer = pencils.outer_axes
-        self.inner = range(len(shape) - 1, outer - 1, -1)
+        self.inner = range(outer, len(shape))
         self.layouts = [pencils.layout(shape, axis) for axis in range(len(shape))]
         self._transposes = [pencils.transpose(shape, dtype, axis) for axis in range(outer)]
         self._buffers = {
@@ -31,7 +32,7 @@ class Sweeps:
         }
 
     def along_outer(self, field: np.ndarray, operator: LineOperator) -> None:
-        """Apply the operator along the outer axes, last first, and bring the field home."""
+        """Apply the operator along the outer axes, in order, and bring the field home."""
         self._descend(field, len(self._transposes) - 1, operator)
 
     def _descend(self, array: np.ndarray, axis: int, operator: LineOperator) -> None:
@@ -40,7 +41,7 @@ class Sweeps:
         transpose, lines = self._transposes[axis], self._buffers.get(axis, array)
         if transpose:
             transpose.down(array, lines)
-        operator(lines, axis)
         self._descend(lines, axis - 1, operator)
+        operator(lines, axis)
         if transpose:
             transpose.up(lines, array)

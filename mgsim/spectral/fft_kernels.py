@@ -13,7 +13,7 @@ This module is compiled as a whole, with LANES set to suit the processor.
 import numpy as np
 
 from mgsim.symbolic.cache import jit
-from mgsim.symbolic.simd import interleaved, load, rotated, separated, store, transpose, widen
+from mgsim.symbolic.simd import interleaved, load, rotated, separated, store, transposed, widen
 
 LANES = 1
 PAIR = 2 * LANES
@@ -77,42 +77,18 @@ def _reorder(
 
 
 @jit
-def _transposed(
-    source: np.ndarray,
-    start: int,
-    stride: int,
-    rows: int,
-    columns: int,
-    target: np.ndarray,
-    to: int,
-    step: int,
-) -> None:
-    """target[to + j step + i] = source[start + i stride + j], in flat arrays."""
-    widen()
-    whole_rows, whole_columns = rows - rows % LANES, columns - columns % LANES
-    for i in range(0, whole_rows, LANES):
-        for j in range(0, whole_columns, LANES):
-            transpose(
-                source, start + i * stride + j, stride, target, to + j * step + i, step, LANES
-            )
-    for i in range(rows):
-        for j in range(whole_columns if i < whole_rows else 0, columns):
-            store(target, to + j * step + i, load(source, start + i * stride + j, 1))
-
-
-@jit
 def _take_rows(rows: np.ndarray, first: int, batch: np.ndarray) -> None:
     count, size = min(PAIR, len(rows) - first), rows.shape[1]
     for j in range(size if count < PAIR else 0):
         for lane in range(count, PAIR):
             batch[j, lane] = 0
-    _transposed(rows, first * size, size, count, size, batch, 0, PAIR)
+    transposed(rows, first * size, size, count, size, batch, 0, PAIR)
 
 
 @jit
 def _put_rows(rows: np.ndarray, first: int, batch: np.ndarray) -> None:
     count, size = min(PAIR, len(rows) - first), rows.shape[1]
-    _transposed(batch, 0, PAIR, size, count, rows, first * size, size)
+    transposed(batch, 0, PAIR, size, count, rows, first * size, size)
 
 
 def columns(

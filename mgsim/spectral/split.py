@@ -8,6 +8,7 @@ The rightmost acts first.
 
 import dataclasses
 import functools
+from collections.abc import Callable
 
 import numpy as np
 from mpi4py import MPI
@@ -46,10 +47,14 @@ class SplitStepper(SpectralStepper, GridStepper):
         diffusers = [
             functools.partial(self._diffuse, row * length) for row in self.case.diffusivities
         ]
-        failed = False
+        failed, react, react_again = (
+            False,
+            self._react(time, first),
+            self._react(time + first, first),
+        )
         with np.errstate(all="ignore"):
             for chunk in self.domain.slabs:
-                failed |= self._react(chunk, time, first)
+                failed |= react(chunk)
                 for field, diffuse in zip(fields, diffusers, strict=True):
                     for axis in self._sweeps.inner:
                         diffuse(field[chunk], axis)
@@ -58,14 +63,13 @@ class SplitStepper(SpectralStepper, GridStepper):
                     self._sweeps.along_outer(field, diffuse)
         for chunk in self.domain.slabs:
             if self._strang:
-                failed |= self._react(chunk, time + first, first)
+                failed |= react_again(chunk)
             else:
                 failed |= not all(np.isfinite(field[chunk]).all() for field in fields)
         return not self.domain.comm.allreduce(failed, MPI.LOR)
 
-    def _react(self, chunk: slice, time: float, length: float) -> bool:
-        arrays = [field[chunk] for field in self.fields.values()]
-        return self._reaction(arrays, [*inside(time, length), length], chunk)
+    def _react(self, time: float, length: float) -> Callable[[slice], bool]:
+        return self._reaction.over(list(self.fields.values()), [*inside(time, length), length])
 
     def _diffuse(self, spreads: np.ndarray, array: np.ndarray, axis: int) -> None:
         if spreads[axis]:

@@ -10,7 +10,7 @@ No name or text from the input appears in the source.
 
 import contextlib
 import itertools
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -37,10 +37,27 @@ class Kernel:
         self, arrays: Sequence[np.ndarray], scalars: Sequence[float], chunk: slice = slice(None)
     ) -> Any:
         """Run on contiguous arrays that hold the part `chunk` of the block's first axis."""
-        # A profile keeps the shape of the axes it depends on, and is spread out a chunk at a time.
-        profiles = [np.ascontiguousarray(profile[chunk]) for profile in self._profiles]
-        flat = [array.reshape(-1) for array in (*arrays, *profiles)]
-        return self._function(self._constants, *scalars, *flat)
+        flat = [array.reshape(-1) for array in arrays]
+        return self._function(
+            self._constants, 0, flat[0].size, *scalars, *flat, *self._spread(chunk)
+        )
+
+    def over(
+        self, arrays: Sequence[np.ndarray], scalars: Sequence[float]
+    ) -> Callable[[slice], Any]:
+        """For arrays that hold the whole block: a function that runs on a chunk of them."""
+        arguments, plane = [*scalars, *(array.reshape(-1) for array in arrays)], arrays[0][0].size
+        return lambda chunk: self._function(
+            self._constants,
+            chunk.start * plane,
+            chunk.stop * plane,
+            *arguments,
+            *self._spread(chunk),
+        )
+
+    def _spread(self, chunk: slice) -> list[np.ndarray]:
+        """A profile keeps the shape of the axes it depends on, and is spread a chunk at a time."""
+        return [np.ascontiguousarray(profile[chunk]).reshape(-1) for profile in self._profiles]
 
 
 class Program:
@@ -87,13 +104,13 @@ class Program:
         return [self.load(self._source(expression)) for expression in reduced]
 
     def largest(self, value: Expr) -> str:
-        """Source text for the largest of 0 and `value` over all cells. NaN counts as largest."""
+        """Source text for the largest of 0 and `value` over all cells. Of abs(), NaN is largest."""
         # Floats that are not negative are ordered as their bits are, and an integer maximum is
         # the only kind that LLVM vectorises without assuming that there is no NaN.
         integer, total = f"np.int{8 * self._dtype.itemsize}", next(self._variables)
         (value,) = self.let([value])
         self.before_loop(f"{total} = {integer}(0)")
-        bits = f"real(zero if {value} < zero else abs({value})).view({integer})"
+        bits = f"real({value}).view({integer})"
         self.line(f"{total} = max({total}, {bits})")
         return f"{integer}({total}).view(real)"
 
@@ -121,14 +138,15 @@ class Program:
             "zero, one = real(0), real(1)",
             *(f"constant{number} = real(constants[{number}])" for number in constants),
             *self._prologue,
+            *(f"{array} = {array}[start:stop]" for array in self._arrays),
             "for cell in range(array0.size):",
             *(f"    {symbol} = {symbol}_array[cell]" for symbol in self._profiles.values()),
             *(f"    {line}" for line in self._body),
             f"return {returns}",
         ]
-        arguments = ", ".join(["constants", *map(str, self._scalars), *arrays])
+        arguments = ", ".join(["constants", "start", "stop", *map(str, self._scalars), *arrays])
         source = "\n    ".join([f"def kernel({arguments}):", *lines]) + "\n"
-        types = ["float64[::1]", *["float64"] * len(self._scalars)]
+        types = ["float64[::1]", "intp", "intp", *["float64"] * len(self._scalars)]
         types += [f"{self._dtype.name}[::1]"] * len(arrays)
         needed = tuple(helper for helper in _HELPERS if f"{helper.__name__}(" in source)
         return Kernel(

@@ -143,7 +143,7 @@ rotated = _permutation(lambda h: range(h, 3 * h))  # separated numbers, times -i
 
 
 @intrinsic(prefer_literal=True)
-def transpose(
+def _transpose_square(
     _: Any, source: Any, start: Any, stride: Any, target: Any, to: Any, step: Any, count: Any
 ) -> Any:
     """target[to + j step + i] = source[start + i stride + j], for i, j below a power of 2."""
@@ -164,6 +164,23 @@ def transpose(
 
     index = types.intp
     return types.void(source, index, index, target, index, index, count), emit
+
+
+@extending.register_jitable(_nrt=False)
+def transposed(
+    source: Any, start: int, stride: int, rows: int, columns: int, target: Any, to: int, step: int
+) -> None:
+    """target[to + j step + i] = source[start + i stride + j], for i < rows and j < columns."""
+    widen()
+    whole_rows, whole_columns = rows - rows % 8, columns - columns % 8
+    for i in range(0, whole_rows, 8):
+        for j in range(0, whole_columns, 8):
+            _transpose_square(
+                source, start + i * stride + j, stride, target, to + j * step + i, step, 8
+            )
+    for i in range(rows):
+        for j in range(whole_columns if i < whole_rows else 0, columns):
+            store(target, to + j * step + i, load(source, start + i * stride + j, 1))
 
 
 def _define(operation: Any, instruction: str) -> None:

@@ -210,7 +210,10 @@ def test_line_solves_satisfy_their_equations(cyclic, shared, size):
     right_side = random.normal(size=(2, size, 300))
     solution = right_side.copy()
     parts = [c if shared else blocked(c, block_width(dtype)) for c in (lower, upper, fixed)]
-    factors, tile = factorise(Couplings(*parts), 0.7, cyclic, dtype), np.zeros((size, block_width(dtype)))
+    factors, tile = (
+        factorise(Couplings(*parts), 0.7, cyclic, dtype),
+        np.zeros((size, block_width(dtype))),
+    )
     line_kernels(dtype, shared)["solve_columns"](solution, factors, cyclic, tile)
     below, above = np.roll(solution, 1, 1) - solution, np.roll(solution, -1, 1) - solution
     applied = solution - 0.7 * (lower * below + upper * above - fixed * solution)

@@ -60,7 +60,7 @@ class Douglas:
             found.append(finish(chunk))
 
         largest = np.vstack(
-            [explicit, np.max(found, axis=0).reshape(len(fields), -1).T], dtype=float
+            [explicit, np.array(found).max(axis=0).reshape(len(fields), -1).T], dtype=float
         )
         largest[np.isnan(largest)] = np.inf
         equations.domain.comm.Allreduce(MPI.IN_PLACE, largest, MPI.MAX)

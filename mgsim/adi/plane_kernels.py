@@ -17,12 +17,14 @@ def forward(start: int, stop: int, field: np.ndarray, rows: np.ndarray, ends: np
         for k in range(len(first)):
             first[k] = last[k] = 0
     for j in range(start, stop):
-        plane, scale, lower, weight = field[j], rows[j, 0], rows[j, 1], rows[j, 2]
+        plane, previous = field[j], field[j - 1] if j else last
+        scale, lower, weight = rows[j, 0], rows[j, 1], rows[j, 2]
         for k in range(len(plane)):
-            plane[k] = last[k] = scale * plane[k] + lower * last[k]
-        if weight > 1e-20:
-            for k in range(len(plane)):
-                first[k] += weight * last[k]
+            plane[k] = scale * plane[k] + lower * previous[k]
+        for k in range(len(plane) if weight > 1e-20 else 0):
+            first[k] += weight * plane[k]
+        for k in range(len(plane) if j == len(field) - 1 else 0):
+            last[k] = plane[k]
 
 
 def backward(

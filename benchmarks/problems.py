@@ -19,9 +19,15 @@ GRAY_SCOTT = {
         "v": {"initial": "where(max(abs(x), abs(y), abs(z)) <= 0.2, 1/4 + noise() / 100, 0)"},
     },
 }
+FLUID = {
+    "type": "compressible",
+    "density": "100 + 2 * phi_G + phi_X + 1.5 * phi_Y",
+    "viscosity": 0.4,
+}
 PROBLEMS = {  # the tables, half the cube's side, and the step
     "split": (MODEL_G | {"solver": {"method": "split"}}, 10, 0.001),
     "exponential": (MODEL_G, 10, 0.05),
+    "compressible": (MODEL_G | {"flow": FLUID}, 10, 0.02),
     "adi": (GRAY_SCOTT | {"solver": {"method": "adi"}}, 1, 0.25),
 }
 

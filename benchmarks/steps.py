@@ -1,4 +1,4 @@
-"""The cost of one step of each method, in FFT pairs.
+"""The cost of one step of each method, in FFT pairs. With flow it is that of one right-hand side.
 
     python -m benchmarks.steps [--cells 128] [--set KEY=VALUE] [PROBLEM ...]
 
@@ -60,6 +60,10 @@ def main():
             run.start()
             step = functools.partial(run.step, Fraction(case.time.end))
             step()
+            if case.flow:  # one right-hand side
+                state, stepper = run.stepper.scheme.state, run.stepper
+                rates = [stepper.transform.zeros() for _ in state]
+                step = functools.partial(stepper.system.remainder, 0.0, state, rates)
             times = np.array([(seconds(pair), seconds(step)) for _ in range(arguments.repeats)])
         pairs, (pair_time, step_time) = np.median(times[:, 1] / times[:, 0]), np.median(times, 0)
         if WORLD.rank == 0:

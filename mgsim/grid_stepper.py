@@ -25,8 +25,9 @@ class GridStepper(Stepper):
     def field(self, symbol: Expr) -> np.ndarray:
         return self.fields[symbol]
 
-    def set_field(self, symbol: Expr, values: np.ndarray) -> None:
-        np.copyto(self.fields[symbol], values)
+    def set_fields(self, fields: Mapping[Expr, np.ndarray]) -> None:
+        for symbol, values in fields.items():
+            np.copyto(self.fields[symbol], values)
 
     def state(self) -> Mapping[str, Block]:
         return {str(name): Block(array, self.domain.layout) for name, array in self.fields.items()}

@@ -42,7 +42,7 @@ class Stepper(abc.ABC):
         """A field's values, to be read before the next step and not to be changed."""
 
     @abc.abstractmethod
-    def set_field(self, symbol: Expr, values: np.ndarray) -> None: ...
+    def set_fields(self, fields: Mapping[Expr, np.ndarray]) -> None: ...
 
     @abc.abstractmethod
     def probe(self, point: Sequence[float], time: float, fields: Fields) -> Sequence[float]:
@@ -59,9 +59,19 @@ class Stepper(abc.ABC):
     def state(self) -> Mapping[str, Block]:
         """The very arrays on which all later steps depend. A restart writes into them."""
 
+    def complete_start(self, given: Mapping[Expr, np.ndarray]) -> None:  # noqa: B027
+        """Add to the initial state what only the method can. `given` is the input's velocity."""
+
     def longest_step(self) -> float:
-        """A limit on adaptive steps that the error estimate would find only by failing."""
+        """After a step, a limit on the next that the error estimate would find only by failing."""
         return np.inf
+
+    def inspect(self, time: float) -> None:  # noqa: B027
+        """Look over the solution now and then, and add to `warnings`."""
+
+    def failure(self, length: float) -> str | None:
+        """Why the last step failed, if the method knows."""
+        return None
 
     def close(self) -> None:  # noqa: B027
         """Free what Python does not."""

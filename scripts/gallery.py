@@ -31,16 +31,21 @@ CLASSES = {
     "lambda": (0.026, 0.061),
     "mu": (0.046, 0.065),
 }
-# A large seed burns out or floods the plane at these points. Small, lopsided ones do not.
+# The standard seed burns out at the point for zeta. Small, lopsided ones do not.
 SMALL_SEEDS = "region.seed.where=" + " or ".join(
     f"(abs(x - {x}) < {width} / 128 and abs(y - {y}) < {height} / 128)"
-    for x, y, width, height in [(0, 0, 6, 3), (0.125, 0.0625, 2, 9), (-0.5, 0.375, 4, 4), (0.5, -0.25, 12, 2)]
+    for x, y, width, height in [
+        (0, 0, 6, 3),
+        (0.125, 0.0625, 2, 9),
+        (-0.5, 0.375, 4, 4),
+        (0.5, -0.25, 12, 2),
+    ]
 )
 
 
 def final_v(name, feed, kill):
     settings = [f"parameters.F={feed}", f"parameters.k={kill}", "output.every=1e4"]
-    settings += [SMALL_SEEDS] if name in ("alpha", "beta") else []
+    settings += [SMALL_SEEDS] if name == "zeta" else []
     with tempfile.TemporaryDirectory() as folder:
         case = read_case(ROOT / "input/gray_scott_2d.toml", settings)
         run_case(case, MPI.COMM_SELF, Options(Path(folder), quiet=True))

@@ -74,7 +74,40 @@ GRAY_SCOTT = (
 """
 )
 
+COMPRESSIBLE = """
+    [flow]
+    type = "compressible"
+    density = "2 + phi_G + 3 * phi_X"
+    viscosity = 0.2
+    velocity = ["sin(pi * y / 4)", "noise() / 50", "cos(pi * (x + z) / 4)"]
+"""
+DYE = (
+    box(12, 13, 16, edges='0, "2 * pi"')
+    + """
+    [species.c]
+    diffusivity = 0.01
+    initial = "sin(x + y) + cos(z)"
+    rate = "-c**3"
+    [output.series]
+    enstrophy = "mean(vorticity**2) + at(diff(c, y), 1, 2, 3)"
+"""
+)
+STIRRED = """
+    [flow]
+    type = "incompressible"
+    viscosity = 0.05
+    random = { spectrum = "wavenumber**2", energy = 1 }
+    forcing = { power = 0.3, wavenumber = 2 }
+"""
+PRESCRIBED = '[flow]\ntype = "prescribed"\nvelocity = ["sin(y + t)", "cos(z)", "sin(x + z)"]\n'
+SPLIT = '[solver]\nmethod = "split"\n'
+MOVING = ["c", "velocity_x", "velocity_z", "vorticity_y"]
+
 PROBLEMS = {
+    "compressible": timed(MODEL_G + COMPRESSIBLE, 0.01, 0.04, [*PHI, "divergence"], tolerance=0.01),
+    "incompressible": timed(DYE + STIRRED, 0.02, 0.08, MOVING, every_split=False),
+    "prescribed": timed(DYE + PRESCRIBED, 0.02, 0.08, MOVING, every_split=False),
+    "split flow": timed(DYE + STIRRED + SPLIT, 0.02, 0.08, MOVING, every_split=False),
     "factorised": timed(GRAY_SCOTT, 0.25, 1, ["phi_u", "v"]),
     "layers": timed(LAYERS, 2e-4, 0.0016, ["S", "P"], tolerance=0.1),
     "surface reaction": timed(LAYERS + CATALYST, 0.01, 0.02, ["S", "P"], tolerance=0.5),

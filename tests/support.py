@@ -137,7 +137,7 @@ def run_in_parallel(jobs, folder, **options):
 
 def snapshot(folder, index=-1):
     with h5py.File(sorted(folder.glob("fields/*.h5"))[index]) as file:
-        return {name: data[()] for name, data in file.items() if "CLASS" not in data.attrs}
+        return {name: data[()] for name, data in file.items() if "DIMENSION_LIST" in data.attrs}
 
 
 def snapshot_times(folder):

@@ -14,8 +14,7 @@ a / pivot, c / pivot and z. If SHARED, it is (1, 4, n, 1). Both are set when com
 
 import numpy as np
 
-from mgsim.symbolic.cache import jit
-from mgsim.symbolic.simd import load, splat, store, transposed, widen
+from mgsim.symbolic.simd import jit, load, splat, store, transposed, widen
 
 SHARED = 1
 WIDTH = 32

@@ -72,8 +72,9 @@ class AdiStepper(Stepper):
     def field(self, symbol: Expr) -> np.ndarray:
         return self._fields[self.case.unknowns.index(symbol)]
 
-    def set_field(self, symbol: Expr, values: np.ndarray) -> None:
-        np.copyto(self.field(symbol), values)
+    def set_fields(self, fields: Mapping[Expr, np.ndarray]) -> None:
+        for symbol, values in fields.items():
+            np.copyto(self.field(symbol), values)
 
     def probe(self, point: Sequence[float], time: float, fields: Fields) -> Sequence[float]:
         return list(readings.probe(self.equations, self._fields, point, time))

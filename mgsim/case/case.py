@@ -1,6 +1,6 @@
 """A whole problem: typed, validated and immutable."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from functools import cached_property
 from typing import Annotated
 
@@ -9,14 +9,15 @@ import sympy
 from pydantic import AfterValidator, Field, PrivateAttr
 from sympy import Expr
 
-from mgsim.case.chemistry import Reaction, Species
+from mgsim.case.chemistry import ArrayFile, Reaction, Species
 from mgsim.case.document import Document
-from mgsim.case.geometry import Boundary, Region, Side
+from mgsim.case.flow import Flow, derived_fields
+from mgsim.case.geometry import Boundary, Region
 from mgsim.case.grid import Grid
 from mgsim.case.names import Problem
 from mgsim.case.settings import Checkpoint, Output, Solver, Time
 from mgsim.case.values import Table, Whole, not_negative
-from mgsim.errors import InputError, suggestion
+from mgsim.errors import InputError
 from mgsim.expressions import nodes
 
 
@@ -30,10 +31,11 @@ class Case(Table):
     seed: Annotated[Whole, AfterValidator(not_negative)] = 0
     parameters: dict[str, object] = Field(default_factory=dict)  # as written; `Names` checks them
     grid: Grid
-    species: Annotated[dict[str, Species], Field(min_length=1)]
+    species: dict[str, Species] = Field(default_factory=dict)
     reaction: dict[str, Reaction] = Field(default_factory=dict)
     region: dict[str, Region] = Field(default_factory=dict)
     boundary: dict[str, Boundary] = Field(default_factory=dict)
+    flow: Flow | None = None
     time: Time
     solver: Solver = Field(default_factory=Solver)
     output: Output = Field(default_factory=Output)
@@ -69,7 +71,8 @@ class Case(Table):
     def diffusivities(self) -> np.ndarray:
         """Shape (species, axes)."""
         immobile = (0.0,) * len(self.grid.axes)
-        return np.array([species.diffusivity or immobile for species in self.species.values()])
+        rows = [species.diffusivity or immobile for species in self.species.values()]
+        return np.array(rows).reshape(-1, len(immobile))
 
     @cached_property
     def rates(self) -> dict[str, Expr]:
@@ -87,7 +90,9 @@ class Case(Table):
     def time_dependent_terms(self) -> list[Expr]:
         """Every expression through which t may enter the equations."""
         tables = [table for b in self.boundary.values() for table in (b.value, b.flux)]
-        return [*self.rates.values(), *(term for table in tables for term in table.values())]
+        conditions = (term for table in tables for term in table.values())
+        force = (self.flow and self.flow.force) or ()
+        return [*self.rates.values(), *conditions, *self.velocity, *force]
 
     def by_region(self, given: Mapping[str, Expr | float], elsewhere: Expr | float) -> Expr:
         """A function of position with a value for some regions. A cell is in the last it can be."""
@@ -98,7 +103,9 @@ class Case(Table):
 
     def presence(self, *species: str) -> Expr:
         """1 where any of the species exists, and 0 elsewhere."""
-        empty = (name for name, r in self.region.items() if all(map(r.excludes, species)))
+        empty = (
+            name for name, r in self.region.items() if species and all(map(r.excludes, species))
+        )
         return self.by_region(dict.fromkeys(empty, 0), 1)
 
     def _speed(self, reaction: Reaction) -> Expr:
@@ -113,9 +120,29 @@ class Case(Table):
         return nodes.Where(self.by_region(active, int(reaction.regions is None)), reaction.speed, 0)
 
     @property
+    def dealias(self) -> float | None:
+        """The fraction of each axis's modes that is kept, if not all."""
+        is_default = "dealias" not in self.solver.model_fields_set
+        return 2 / 3 if is_default and self.flow_type == "incompressible" else self.solver.dealias
+
+    @property
+    def flow_type(self) -> str | None:
+        return self.flow.type if self.flow else None
+
+    @cached_property
+    def velocity(self) -> list[Expr]:
+        """A symbol or a prescribed expression for each axis; empty without flow."""
+        if self.flow is None:
+            return []
+        if self.flow.type == "prescribed":
+            return list(self.flow.velocity or [sympy.S.Zero] * len(self.grid.axes))
+        return [sympy.Symbol(f"velocity_{axis}") for axis in self.grid.axes]
+
+    @cached_property
     def unknowns(self) -> list[Expr]:
         """The fields that a stepper holds."""
-        return [nodes.deviation(name) for name in self.species]
+        solved = [] if self.flow_type == "prescribed" else self.velocity
+        return [*map(nodes.deviation, self.species), *solved]
 
     @cached_property
     def fields(self) -> dict[str, Expr]:
@@ -124,65 +151,35 @@ class Case(Table):
         for name, species in self.species.items():
             fields[name] = species.background + nodes.deviation(name)
             fields[nodes.deviation(name).name] = nodes.deviation(name)
+        if self.flow is not None:
+            velocity = dict(zip(self.grid.axes, self.velocity, strict=True))
+            if self.flow.density is not None:
+                fields["density"] = self.flow.density.xreplace(_by_symbol(fields))
+            fields |= {f"velocity_{axis}": component for axis, component in velocity.items()}
+            fields |= derived_fields(velocity, self.unknowns)
         return fields
 
     @property
     def output_fields(self) -> tuple[str, ...]:
-        chosen = self.output.fields
-        return tuple(dict.fromkeys(self.species if chosen is None else chosen))
+        everything = [*self.species, *(f"velocity_{axis}" for axis in self.grid.axes if self.flow)]
+        return tuple(
+            dict.fromkeys(everything if self.output.fields is None else self.output.fields)
+        )
+
+    @property
+    def array_files(self) -> dict[tuple[str, str, str | int], ArrayFile]:
+        """The initial values that come from files, by their place in the input."""
+        given: dict = {("species", name, "initial"): s.initial for name, s in self.species.items()}
+        components = (self.flow and self.flow.velocity) or ()
+        given |= {("flow", "velocity", number): u for number, u in enumerate(components)}
+        return {key: value for key, value in given.items() if isinstance(value, ArrayFile)}
 
     def centred(self, expression: Expr) -> Expr:
-        """An expression with each concentration c written as background + phi."""
-        return expression.xreplace({sympy.Symbol(name): self.fields[name] for name in self.species})
+        """An expression in terms of the fields that a stepper holds, and of their slopes."""
+        return expression.xreplace(_by_symbol(self.fields)).replace(
+            nodes.Derivative, lambda field, axis: nodes.differentiate(field, axis, self.unknowns)
+        )
 
-    def conflicts(self) -> Iterator[Problem]:
-        """The problems that show only between tables."""
-        for name in self.output_fields:
-            if name not in self.fields:
-                yield "output.fields", f"'{name}' is not a field. {suggestion(name, self.fields)}"
-        for name, series in self.output.series.items():
-            if name == "t" or not name.isprintable():
-                yield f"output.series.{name}", "cannot head a column. Choose another name"
-            for probe in sorted(series.atoms(nodes.Probe), key=sympy.default_sort_key):
-                yield from self._probe_conflicts(f"output.series.{name}", probe)
-        for name, reaction in self.reaction.items():
-            involved = [*reaction.equation.reactants, *reaction.equation.products]
-            for region in reaction.regions or ():
-                for species in filter(self.region[region].excludes, involved):
-                    yield (
-                        f"reaction.{name}.regions",
-                        f"{species} is absent from {region}. Remove it",
-                    )
-        for name, boundary in self.boundary.items():
-            for side in boundary.side:
-                if message := self._side_conflict(side):
-                    yield f"boundary.{name}.side", message
-        if self.solver.precision == "single" and self.time.tolerance < 1e-6:
-            yield (
-                "time.tolerance",
-                "is below the rounding error of single precision. Use 1e-6 or more, or double",
-            )
 
-    def _side_conflict(self, side: Side) -> str | None:
-        axis = self.grid.axes[side.axis]
-        face = side.face(axis)
-        nearest = axis.faces[face]
-        if np.isfinite(side.position) and abs(nearest - side.position) > 1e-9 * axis.length:
-            return (
-                f"{side.axis} = {side.position:g} is not on a face between cells; the nearest is "
-                f"at {nearest:g}. Add it to the edges of grid.{side.axis}"
-            )
-        if axis.periodic and face in (0, axis.size):
-            return f"{side.axis} is periodic, so it has no ends. Remove periodic, or this side"
-        if self.grid.face_measures(side.axis)[face] == 0:
-            return "r = 0 has no area, and needs no condition. Remove this side"
-        return None
-
-    def _probe_conflicts(self, key: str, probe: Expr) -> Iterator[Problem]:
-        for (name, axis), position in zip(self.grid.axes.items(), probe.args[1:], strict=True):
-            slack = 1e-12 * axis.length
-            if not position.is_number:
-                yield key, "a probe stays in one place. Give at() numbers or parameters for it"
-            elif not axis.edges[0] - slack <= float(position) <= axis.edges[-1] + slack:
-                span = f"{axis.edges[0]:g} to {axis.edges[-1]:g}"
-                yield key, f"{name} = {float(position):g} is outside the grid. Choose from {span}"
+def _by_symbol(fields: Mapping[str, Expr]) -> dict[Expr, Expr]:
+    return {sympy.Symbol(name): expression for name, expression in fields.items()}

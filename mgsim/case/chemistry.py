@@ -23,7 +23,7 @@ class ArrayFile(Table):
     dataset: str | None = None
 
 
-def _initial(value: Any, info: ValidationInfo) -> Expr | ArrayFile:
+def initial_value(value: Any, info: ValidationInfo) -> Expr | ArrayFile:
     if isinstance(value, str) and value.lower().endswith(ARRAY_SUFFIXES):
         value = {"file": value}
     if isinstance(value, dict):
@@ -40,7 +40,7 @@ def _diffusivity(value: Any, info: ValidationInfo) -> tuple[float, ...]:
     return tuple(values.not_negative(values.number(value[axis], info)) for axis in axes)
 
 
-Initial = Annotated[Expr | ArrayFile, PlainValidator(_initial)]
+Initial = Annotated[Expr | ArrayFile, PlainValidator(initial_value)]
 Diffusivity = Annotated[tuple[float, ...], PlainValidator(_diffusivity)]  # one for each axis
 
 

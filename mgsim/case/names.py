@@ -23,7 +23,7 @@ Problem = tuple[str, str]  # the key, and what is wrong with it
 _MISPLACED = {
     "noise": "noise() belongs in a species' initial value",
     **dict.fromkeys(
-        ["mean", "integral", "at", "outflow", "area"], "it belongs under [output.series]"
+        ["mean", "integral", "at", "outflow", "area", "diff"], "it belongs under [output.series]"
     ),
 }
 
@@ -41,6 +41,7 @@ class Names:
         self.species = list(_table(document, "species"))
         self.regions = list(_table(document, "region"))
         self.boundaries = list(_table(document, "boundary"))
+        self.flow_fields = _flow_fields(_table(document, "flow"), self.axes)
         self.parameters: dict[str, Expr] = {}
         self.used: set[str] = set()
         self._broken: set[str] = set()
@@ -78,6 +79,11 @@ class Names:
         excluded = dict.fromkeys(self._fields(), "this can depend on position and time only")
         return Scope(self.parameters | self._position_and_time(), excluded=_MISPLACED | excluded)
 
+    def spectrum_scope(self) -> Scope:
+        """For a function of |k|."""
+        scope = self.constant_scope()
+        return Scope({**scope.names, "wavenumber": nodes.WAVENUMBER}, excluded=scope.excluded)
+
     def initial_scope(self) -> Scope:
         """For an initial value: position and noise too."""
         count = itertools.count()
@@ -93,7 +99,8 @@ class Names:
     def rate_scope(self) -> Scope:
         """For a rate: position, time and the species."""
         names = self.parameters | self._position_and_time() | self._fields()
-        return Scope(names, excluded=_MISPLACED)
+        reason = "the flow's fields belong under [output]"
+        return Scope(names, excluded=_MISPLACED | dict.fromkeys(self.flow_fields, reason))
 
     def series_scope(self) -> Scope:
         """For a series: all that a rate may use, and the reductions."""
@@ -105,18 +112,26 @@ class Names:
 
             return build
 
+        def derivative(arguments: list[Expr]) -> Expr:
+            expect_arguments("diff", arguments, 2)
+            if str(arguments[1]) not in self.axes:
+                raise ExpressionError(f"diff() needs an axis last. Use {' or '.join(self.axes)}")
+            return nodes.Derivative(*arguments)
+
         functions: dict[str, Callable[[list[Expr]], Expr | None]] = {
             "mean": reduction("mean", nodes.Mean, 1),
             "integral": reduction("integral", nodes.Total, 1),
             "at": reduction("at", nodes.Probe, 1 + len(self.axes)),
             "min": lambda arguments: nodes.Smallest(*arguments) if len(arguments) == 1 else None,
             "max": lambda arguments: nodes.Largest(*arguments) if len(arguments) == 1 else None,
+            "diff": derivative,
             "outflow": lambda arguments: nodes.Outflow(*arguments),
             "area": lambda arguments: nodes.Area(*arguments),
         }
         boundary = ("boundary", self.boundaries)
         labels = {"outflow": [("species", self.species), boundary], "area": [boundary]}
-        return Scope(self.rate_scope().names, functions, _MISPLACED, labels)
+        names = {**self.rate_scope().names, **{n: sympy.Symbol(n) for n in self.flow_fields}}
+        return Scope(names, functions, _MISPLACED, labels)
 
     def check_species(self, name: str) -> str:
         """Pass the name of a species through, and refuse any other."""
@@ -140,6 +155,7 @@ class Names:
         taken = dict.fromkeys([*KEYWORDS, *CONSTANTS], "part of the expression language")
         taken |= {"t": "the time"} | dict.fromkeys(self.axes, "an axis")
         taken |= {nodes.deviation(name).name: f"the deviation of {name}" for name in self.species}
+        taken |= dict.fromkeys(self.flow_fields, "a field of the flow")
         for table, names in [("species", self.species), ("parameters", parameters)]:
             for name in names:
                 if not re.fullmatch(NAME, name):
@@ -185,6 +201,14 @@ def _table(document: Document, key: str) -> Document:
     """A top-level table. If it is anything else, the schema says so."""
     value = document.get(key)
     return value if isinstance(value, dict) else {}
+
+
+def _flow_fields(flow: Document, axes: list[str]) -> list[str]:
+    names = [*(f"velocity_{axis}" for axis in axes), "divergence"]
+    names += ["vorticity"] * (len(axes) > 1) + [f"vorticity_{a}" for a in axes if len(axes) == 3]
+    # A species may itself be called density, and be the density.
+    is_own = flow.get("type") == "compressible" and flow.get("density") != "density"
+    return names + ["density"] * is_own if flow else []
 
 
 def _names_in(value: Any) -> set[str]:

@@ -10,7 +10,7 @@ from pydantic import ValidationError
 from pydantic_core import ErrorDetails
 
 from mgsim.case.case import Case, refusal
-from mgsim.case.chemistry import ArrayFile
+from mgsim.case.conflicts import conflicts
 from mgsim.case.document import Document, read_document, resolve
 from mgsim.case.names import AlreadyReportedError, Names, Problem
 from mgsim.case.values import Context, Table
@@ -18,12 +18,12 @@ from mgsim.errors import suggestion
 
 _EXAMPLES = {
     "grid": "[grid] with x = { edges = [0, 1], cells = 64, periodic = true }",
-    "species": 'a table such as [species.u], or a built-in model such as model = "model-g"',
     "time": "[time] with end = 10",
     "end": "end = 10",
     "edges": "edges = [0, 1]",
     "cells": "cells = 64",
     "equation": 'equation = "2 X + Y -> 3 X"',
+    "type": 'type = "compressible", "incompressible" or "prescribed"',
     "where": 'where = "x < 0.5"',
     "side": 'side = "x_min"',
     "file": 'file = "start.npy"',
@@ -58,7 +58,7 @@ def build_case(
     except ValidationError as error:
         problems = [problem for details in error.errors() if (problem := _explain(details))]
         raise refusal(origin, names.problems + problems) from None
-    problems = [*names.problems, *case.conflicts()]
+    problems = [*names.problems, *conflicts(case)]
     if not problems:
         problems, case._warnings = _idle_parameters(names, written, settings)
     if problems:
@@ -97,11 +97,11 @@ def _idle_parameters(
 def _self_contained(document: Document, case: Case) -> Document:
     document = copy.deepcopy(document)
     document.get("output", {}).pop("directory", None)
-    for name, species in case.species.items():
-        if isinstance(species.initial, ArrayFile):
-            table = species.initial.model_dump(exclude_none=True)
-            table["file"] = str(species.initial.file.absolute())
-            document["species"][name]["initial"] = table
+    for (table, name, key), source in case.array_files.items():
+        entry = source.model_dump(exclude_none=True) | {"file": str(source.file.absolute())}
+        if table == "flow" and not isinstance(document[table][name], list):
+            document[table][name] = [None]
+        document[table][name][key] = entry
     return document
 
 

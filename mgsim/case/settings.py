@@ -81,6 +81,7 @@ class Output(Table):
     directory: FilePath | None = None
     every: Positive | None = None
     fields: Annotated[tuple[str, ...], AsList] | None = None
+    spectra: Annotated[tuple[str, ...], AsList] = ()
     series_every: Positive | None = None
     series: dict[str, Series] = Field(default_factory=dict)
 

@@ -5,10 +5,13 @@ A test is a number, 1 or 0, so it can be multiplied and differentiated like any 
 delta functions and complex parts that no kernel can evaluate.
 """
 
+from collections.abc import Sequence
+
 import sympy
 from sympy import Expr, S
 
 TIME = sympy.Symbol("t")
+WAVENUMBER = sympy.Symbol("wavenumber")
 
 
 def deviation(species: str) -> sympy.Symbol:
@@ -133,3 +136,24 @@ def label(name: str) -> sympy.Symbol:
 
 def unlabel(symbol: Expr) -> str:
     return symbol.name[1:]
+
+
+class Derivative(sympy.Function):
+    """diff(f, axis) as the input has it, before the chain rule is applied."""
+
+
+class Slope(sympy.Function):
+    """The derivative of a stepper's field along the axes whose labels are the further arguments."""
+
+
+def differentiate(expression: Expr, axis: sympy.Symbol, fields: Sequence[Expr]) -> Expr:
+    """The derivative along an axis, by the chain rule, of an expression in fields and slopes."""
+    leaves = [*expression.atoms(Slope, Reduction), *fields]
+    dummies = {leaf: sympy.Dummy() for leaf in leaves}
+    plain = expression.xreplace(dummies)
+    total = plain.diff(axis)
+    for leaf, dummy in dummies.items():
+        if not isinstance(leaf, Reduction):
+            field, *axes = leaf.args or [leaf]
+            total += plain.diff(dummy) * Slope(field, *sorted([*axes, label(axis.name)], key=str))
+    return total.xreplace({dummy: leaf for leaf, dummy in dummies.items()})

@@ -72,6 +72,8 @@ class AdaptiveSteps(Control):
                 ceiling = float(self.wanted) * (1 if retries else _MOST_GROWTH)
                 proposal = rung_below(min(float(length) * factor, ceiling))
                 self.wanted = proposal if factor < 1 else max(proposal, self.wanted)
+                if self.wanted > (limit := self._stepper.longest_step()):
+                    self.wanted = rung_below(limit)
                 return length
             self.rejections += 1
             self.wanted = rung_below(float(length) * max(factor, _LEAST_SHRINKAGE))
@@ -80,9 +82,8 @@ class AdaptiveSteps(Control):
         raise StepFailedError(length)
 
     def _next_length(self, time: Fraction, target: Fraction) -> Fraction:
-        limit = min(self._longest or math.inf, self._stepper.longest_step())
-        if self.wanted > limit:
-            self.wanted = exact_time(limit) if limit == self._longest else rung_below(limit)
+        if self._longest is not None:
+            self.wanted = min(self.wanted, exact_time(self._longest))
         while True:
             reach = min(3 * self.wanted, target - time)
             span = (self._forcing.first_switch(time, reach) or target) - time

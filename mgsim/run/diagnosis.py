@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from mgsim.errors import UNDEFINED, RunError
+from mgsim.run.initial import require_finite
 from mgsim.run.measurements import Measurements
 from mgsim.stepper import Stepper, inside
 
@@ -16,20 +17,38 @@ def require_finite_rates(stepper: Stepper, time: float) -> None:
             f"species.{name}",
             f"its rate, source or reactions are not finite at t = {time:g}, {place}. {UNDEFINED}",
         )
+    flow, measurements = stepper.case.flow, Measurements(stepper, time)
+    if flow is not None:
+        terms = [("velocity", u) for u in stepper.case.velocity] + [
+            ("force", f) for f in flow.force or ()
+        ]
+        for key, term in terms:
+            require_finite(measurements.field(term), stepper.case, stepper.domain, f"flow.{key}")
+        if flow.density is not None:
+            density = measurements.field(stepper.case.fields["density"])
+            is_empty, place = stepper.domain.locate_largest(1.0 * ~(density > 0))
+            if is_empty:
+                message = f"is not positive at t = {time:g}, {place}. Raise its constant part"
+                raise stepper.case.refusal("flow.density", message)
 
 
 def explain_failure(stepper: Stepper, time: float, length: float) -> RunError:
     """The error for a step that failed, judged from the last finite values. Collective."""
     case = stepper.case
+    if known := stepper.failure(length):
+        return RunError(f"The run cannot go on from t = {time:.9g}: {known}")
     if found := _undefined_rate(stepper, inside(time, length)[1]):
         name, place = found
         cause = f"the rate of {name} is not finite at {place}. {UNDEFINED}."
     else:
         # The rate points to the culprit, where the largest value might be a bystander's.
         rates = {name: _largest_rate(stepper, name, time) for name in case.rates}
+        for symbol in case.unknowns[len(case.species) :]:
+            rates[symbol.name] = stepper.domain.locate_largest(stepper.field(symbol))
         name = max(rates, key=lambda name: rates[name][0])
         size, place = rates[name]
-        cause = f"{name} changes fastest, by {size:.3g} per unit time at {place}."
+        change = f"changes fastest, by {size:.3g} per unit time"
+        cause = f"{name} {change if name in case.species else f'reaches {size:.3g}'} at {place}."
 
     if case.time.step is None:
         return RunError(

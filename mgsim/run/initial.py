@@ -18,29 +18,49 @@ from mgsim.storage.arrays import ArrayError, read_field
 def initial_deviation(case: Case, domain: Domain, name: str) -> np.ndarray:
     """A species' initial value minus its background, on this rank's block. Collective."""
     species, key = case.species[name], f"species.{name}.initial"
-    if isinstance(species.initial, ArrayFile):
-        with together(domain.comm):
-            try:
-                values = _from_file(species.initial, name, float(species.background), domain)
-            except ArrayError as error:
-                raise case.refusal(key, str(error)) from None
-        with np.errstate(over="ignore"):
-            values = values.astype(case.dtype, copy=False)
-    else:
-        given = species.background if species.initial is None else species.initial
-        values = evaluate_with_noise(_minus(given, species.background), case, domain, name)
+    given = species.background if species.initial is None else species.initial
+    values = _initial(case, domain, key, name, given, species.background)
     for region_name, region in case.region.items():
-        given = S.Zero if region.excludes(name) else region.initial.get(name)
-        if given is not None:
+        own = S.Zero if region.excludes(name) else region.initial.get(name)
+        if own is not None:
             inside = domain.evaluate(case.by_region({region_name: 1}, 0), {}, np.dtype(bool))
             stream = f"{region_name}/{name}"
-            own = evaluate_with_noise(_minus(given, species.background), case, domain, stream)
+            own = evaluate_with_noise(_minus(own, species.background), case, domain, stream)
             require_finite(
                 np.where(inside, own, 0), case, domain, f"region.{region_name}.initial.{name}"
             )
             np.copyto(values, own, where=inside)
     require_finite(values, case, domain, key)
     return values
+
+
+def initial_velocity(case: Case, domain: Domain) -> dict[Expr, np.ndarray]:
+    """The components that are unknowns and that the input gives. Collective."""
+    assert case.flow is not None
+    velocity = {}
+    for number, given in enumerate(case.flow.velocity or [S.Zero] * len(case.velocity)):
+        if case.flow.type != "prescribed":
+            symbol, key = case.velocity[number], f"flow.velocity[{number}]"
+            velocity[symbol] = _initial(case, domain, key, symbol.name, given, S.Zero)
+            require_finite(velocity[symbol], case, domain, key)
+    return velocity
+
+
+def _initial(
+    case: Case, domain: Domain, key: str, name: str, given: Expr | ArrayFile, background: Expr
+) -> np.ndarray:
+    if not isinstance(given, ArrayFile):
+        return evaluate_with_noise(_minus(given, background), case, domain, name)
+    deviation = nodes.deviation(name).name
+    with together(domain.comm):
+        try:
+            values, found, attributes = read_field(given, [deviation, name], domain)
+        except ArrayError as error:
+            raise case.refusal(key, str(error)) from None
+    # A deviation counts from the background that it was stored with, if it says which.
+    origin = attributes.get("background", float(background) if found == deviation else 0.0)
+    with np.errstate(over="ignore"):
+        return (values + (float(origin) - float(background))).astype(case.dtype, copy=False)
 
 
 def evaluate_with_noise(expression: Expr, case: Case, domain: Domain, stream: str) -> np.ndarray:
@@ -64,11 +84,3 @@ def _minus(expression: Expr, background: Expr) -> Expr:
         test, *branches = expression.args
         return nodes.Where(test, *(_minus(branch, background) for branch in branches))
     return expression - background
-
-
-def _from_file(source: ArrayFile, name: str, background: float, domain: Domain) -> np.ndarray:
-    deviation = nodes.deviation(name).name
-    values, found, attributes = read_field(source, [deviation, name], domain)
-    # A deviation counts from the background that it was stored with, if it says which.
-    origin = attributes.get("background", background if found == deviation else 0.0)
-    return values + (float(origin) - background)

@@ -10,7 +10,6 @@ from typing import Any
 from mpi4py import MPI
 
 from mgsim.case.case import Case
-from mgsim.case.chemistry import ArrayFile
 from mgsim.errors import InputError
 from mgsim.parallel.collective import on_first_rank, on_working_ranks
 from mgsim.parallel.process_grid import process_grid
@@ -112,10 +111,10 @@ def _inspect(folder: Folder, case: Case, options: Options) -> bool:
             f"{folder.path}: holds an earlier run. Continue it with --restart, replace it with "
             "--overwrite, or choose another folder with --output."
         )
-    for name, species in case.species.items():
-        if isinstance(species.initial, ArrayFile) and species.initial.file.resolve() in own:
+    for key, source in case.array_files.items():
+        if source.file.resolve() in own:
             message = "is part of the run that would be replaced. Choose another --output"
-            raise case.refusal(f"species.{name}.initial", f"{species.initial.file} {message}")
+            raise case.refusal(".".join(map(str, key)), f"{source.file} {message}")
     return False
 
 

@@ -1,7 +1,7 @@
 """Fields and series of the solution as it stands."""
 
-import functools
 import math
+import typing
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -14,6 +14,9 @@ from mgsim.expressions import nodes
 from mgsim.expressions.evaluate import evaluate
 from mgsim.stepper import Stepper
 
+if typing.TYPE_CHECKING:
+    from mgsim.spectral.stepper import SpectralStepper
+
 
 class Measurements:
     """Good for one instant. Each field is fetched, and each reduction made, only once."""
@@ -22,7 +25,7 @@ class Measurements:
         self._stepper = stepper
         self._domain = stepper.domain
         self._time = time
-        self._fetch = functools.cache(stepper.field)
+        self._fields: dict[Expr, np.ndarray] = {}
         self._reductions: dict[Expr, float] = {}
         self._probes: dict[tuple[float, ...], dict[Expr, float]] = {}
 
@@ -38,6 +41,26 @@ class Measurements:
         centred = {name: self._stepper.case.centred(value) for name, value in series.items()}
         return {n: float(evaluate(e, self._values(e, self._fetch))) for n, e in centred.items()}
 
+    def spectrum(self, name: str) -> dict[str, np.ndarray]:
+        """The shells' wavenumbers, and the energy of a field or of the velocity for unit |k|."""
+        case = self._stepper.case
+        parts = case.velocity if name == "velocity" else [case.fields[name]]
+        found = [self._spectral.shell_spectrum(self.field(part)) for part in parts]
+        return {"wavenumber": found[0][0], name: np.sum([energy for _, energy in found], axis=0)}
+
+    @property
+    def _spectral(self) -> "SpectralStepper":
+        """Other methods refuse an input that would need this."""
+        return typing.cast("SpectralStepper", self._stepper)
+
+    def _fetch(self, field: Expr) -> np.ndarray:
+        if field not in self._fields and isinstance(field, nodes.Slope):
+            axes = [list(self._domain.grid.axes).index(nodes.unlabel(a)) for a in field.args[1:]]
+            self._fields[field] = self._spectral.derivative(self._fetch(field.args[0]), axes)
+        elif field not in self._fields:
+            self._fields[field] = self._stepper.field(field)
+        return self._fields[field]
+
     def _values(self, expression: Expr, unknown: Callable[[Expr], Any]) -> dict[Expr, Any]:
         """The fields and reductions in an expression, found in the same order on every rank."""
         values: dict[Expr, Any] = {nodes.TIME: self._time}
@@ -48,7 +71,7 @@ class Measurements:
                     self._reductions[node] = self._reduce(node)
                 values[node] = self._reductions[node]
                 walk.skip()
-            elif node in self._stepper.case.unknowns:
+            elif node in self._stepper.case.unknowns or isinstance(node, nodes.Slope):
                 if node not in values:
                     values[node] = unknown(node)
                 walk.skip()
@@ -87,5 +110,9 @@ class Measurements:
             found = self._stepper.probe(point, self._time, self._fetch)
             self._probes[point] = dict(zip(self._stepper.case.unknowns, found, strict=True))
         position = dict(zip(self._domain.coordinates, point, strict=True))
-        values = self._values(expression, self._probes[point].__getitem__)
+        known = self._probes[point]
+        values = self._values(
+            expression,
+            lambda f: known[f] if f in known else self._spectral.interpolate(self._fetch(f), point),
+        )
         return float(evaluate(expression, values | position))

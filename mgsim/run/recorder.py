@@ -79,7 +79,7 @@ class Recorder:
             with self._timings.phase("series"):
                 self._write_series(time)
         is_new = not self._snapshots or self._snapshots[-1].time != time
-        if snapshot and is_new and self._case.output_fields:
+        if snapshot and is_new and (self._case.output_fields or self._case.output.spectra):
             with self._timings.phase("snapshots"):
                 self._write_snapshot(time)
 
@@ -171,11 +171,14 @@ class Recorder:
             name: snapshots.Field(functools.partial(values, name), backgrounds.get(name, {}))
             for name in case.output_fields
         }
+        spectra: dict[str, np.ndarray] = {}
+        for name in case.output.spectra:
+            spectra |= simulation.measure().spectrum(name)
         number = int(self._snapshots[-1].path.stem) + 1 if self._snapshots else 0
         path = snapshots.snapshot_path(self._folder.fields, number)
         self._snapshots.append(
             snapshots.write_snapshot(
-                simulation.domain, path, fields, case.dtype, time, simulation.steps
+                simulation.domain, path, fields, spectra, case.dtype, time, simulation.steps
             )
         )
         if len(self._snapshots) > 1.02 * self._indexed:  # else its cost would grow as the square

@@ -63,7 +63,7 @@ def resume(simulation: Simulation, path: Path, log: Log) -> Record:
     for name, species in case.species.items():
         if shift := record["backgrounds"][name] - float(species.background):
             symbol = nodes.deviation(name)
-            stepper.set_field(symbol, stepper.field(symbol) + shift)
+            stepper.set_fields({symbol: stepper.field(symbol) + shift})
     return record
 
 
@@ -74,6 +74,10 @@ def _obstacles(simulation: Simulation, record: Record, earlier: dict) -> Iterato
     elif not _same_grid(simulation, record["faces"], earlier["grid"]):
         shape = " x ".join(str(len(faces) - 1) for faces in record["faces"].values())
         yield "grid", f"has another grid, of {shape} cells. {_NEW_RUN}"
+    elif earlier.get("flow", {}).get("type") != case.flow_type and len(case.species) < max(
+        len(case.unknowns), len(record["arrays"])
+    ):
+        yield "flow.type", f"has another type of flow. {_NEW_RUN}"
     elif record["method"] != simulation.method:
         yield "solver.method", f"is of the {record['method']} method. {_NEW_RUN}"
     else:
@@ -81,8 +85,7 @@ def _obstacles(simulation: Simulation, record: Record, earlier: dict) -> Iterato
         state = simulation.stepper.state()
         needed = {name: (b.layout.global_shape, b.array.dtype.name) for name, b in state.items()}
         if stored != needed:
-            key = "solver.precision" if stored.keys() == needed.keys() else "flow"
-            yield key, f"was written with another setting. {_NEW_RUN}"
+            yield "solver.precision", f"has another precision. {_NEW_RUN}"
     if not reached(exact_time(case.time.end), exact_time(record["time"])):
         yield "time.end", f"is already at t = {record['time']:g}. Give an end at or after that"
 

@@ -11,7 +11,7 @@ from mgsim.parallel.domain import Domain
 from mgsim.run.control import StepFailedError, build_control
 from mgsim.run.diagnosis import explain_failure, require_finite_rates
 from mgsim.run.forcing import Forcing
-from mgsim.run.initial import initial_deviation
+from mgsim.run.initial import initial_deviation, initial_velocity
 from mgsim.run.measurements import Measurements
 from mgsim.run.methods import build_stepper, choose_method
 from mgsim.run.steadiness import Steadiness
@@ -42,7 +42,10 @@ class Simulation:
         """Set the initial state."""
         for name in self.case.species:
             values = initial_deviation(self.case, self.domain, name)
-            self.stepper.set_field(nodes.deviation(name), values)
+            self.stepper.set_fields({nodes.deviation(name): values})
+        if self.case.flow is not None:
+            self.stepper.set_fields(velocity := initial_velocity(self.case, self.domain))
+            self.stepper.complete_start(velocity)
 
     def step(self, target: Fraction) -> None:
         """Take one step towards a time, or onto it."""
@@ -56,6 +59,12 @@ class Simulation:
         self.time += length
         self.steps += 1
         self.last_step = float(length)
+        if (
+            self.steps % 50 == 0
+            or self.steps in (1, 4, 16)
+            or float(self.time) == self.case.time.end
+        ):
+            self.stepper.inspect(float(self.time))
         self.is_steady = watching and self.steadiness.after_step(float(self.time), self.last_step)
 
     def check_rates(self) -> None:

@@ -56,6 +56,11 @@ class Basis:
         return 2 * np.pi / length * np.where(2 * waves > cells, waves - cells, waves)
 
     @property
+    def slopes(self) -> np.ndarray:
+        """The k of d/dx = i k on a periodic axis. The Nyquist mode has no odd derivative."""
+        return np.where(self.fractions > 1 - 1e-12, 0, self.wavenumbers)
+
+    @property
     def fractions(self) -> np.ndarray:
         """Each |k| over the largest that the grid can hold."""
         return np.abs(self.wavenumbers) * self.axis.length / (np.pi * self.axis.size)

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 from mpi4py import MPI
-from sympy import Expr
+from sympy import Expr, S
 
 from mgsim.case.case import Case
 from mgsim.parallel.domain import Domain
@@ -16,7 +16,6 @@ from mgsim.spectral.operator import LinearOperator
 from mgsim.spectral.probe import DefectCorrection
 from mgsim.spectral.stepper import SpectralStepper
 from mgsim.spectral.system import ReactionDiffusion, System
-from mgsim.spectral.transform import Transform
 from mgsim.stepper import Fields
 from mgsim.symbolic.kinetics import analyse
 
@@ -30,41 +29,48 @@ class ExponentialStepper(SpectralStepper):
 
     error_order = 4
 
-    def __init__(self, case: Case, domain: Domain) -> None:
+    def __init__(self, case: Case, domain: Domain, *, reacts: bool = True) -> None:
         super().__init__(case, domain)
-        self.transform = Transform(domain, self.bases, case.dtype)
-        self.kinetics = analyse(case)
-        system = self._build_system()
+        self.kinetics = analyse(case, None if reacts else dict.fromkeys(case.species, S.Zero))
+        self.system = system = self._build_system()
         self._operator = LinearOperator(
-            system.jacobian, system.diffusivities, self.transform, case.solver.dealias
+            system.jacobian, system.diffusivities, self.transform, case.dealias
         )
-        adaptive = case.time.step is None
+        adaptive = reacts and case.time.step is None
         self.scheme = Krogstad(system, self._operator, self.transform, adaptive=adaptive)
         self._growth_rate = domain.comm.allreduce(self._operator.largest_growth_rate(), MPI.MAX)
 
     def step(self, time: float, length: float) -> bool:
-        sizes = self.domain.comm.allreduce(self.scheme.propose(time, length))
-        finite = bool(np.isfinite(sizes).all())
-        if finite:
+        with np.errstate(all="ignore"):
+            sizes = self._propose(time, length)
+            taken = self._admits(time, length) and bool(np.isfinite(sizes).all())
+        if taken:
             self._accept(time, length)
-        return finite
+        return taken
 
     def attempt(self, time: float, length: float) -> float:
-        sizes = self.domain.comm.allreduce(self.scheme.propose(time, length))
-        if not np.isfinite(sizes).all():
-            return math.inf
-        error = self.relative_error(self.scheme.errors(), sizes)
+        with np.errstate(all="ignore"):
+            sizes = self._propose(time, length)
+            error = self.relative_error(self.scheme.errors(), sizes)
+            if not self._admits(time, length):
+                return math.inf
         if error <= 1:
             self._accept(time, length)
         return error
 
-    def field(self, symbol: Expr) -> np.ndarray:
-        return self.transform.backward(self.scheme.state[self.kinetics.deviations.index(symbol)])
+    def spectrum(self, symbol: Expr) -> np.ndarray:
+        return self.scheme.state[self.case.unknowns.index(symbol)]
 
-    def set_field(self, symbol: Expr, values: np.ndarray) -> None:
-        spectrum = self.scheme.state[self.kinetics.deviations.index(symbol)]
-        self.transform.forward(values, spectrum)
-        self._drop_aliased(spectrum)
+    def field(self, symbol: Expr) -> np.ndarray:
+        return self.transform.backward(self.spectrum(symbol))
+
+    def set_fields(self, fields: Mapping[Expr, np.ndarray]) -> None:
+        for symbol, values in fields.items():
+            self.transform.forward(values, self.spectrum(symbol))
+            self._drop_aliased(self.spectrum(symbol))
+
+    def kept_modes(self) -> np.ndarray:
+        return self._operator.rows < self._operator.count
 
     def probe(self, point: Sequence[float], time: float, fields: Fields) -> Sequence[float]:
         if self._correction is None:
@@ -75,22 +81,29 @@ class ExponentialStepper(SpectralStepper):
 
     def state(self) -> Mapping[str, Block]:
         self.scheme.state_changed()
-        pairs = zip(self.kinetics.deviations, self.scheme.state, strict=False)
+        pairs = zip(self.case.unknowns, self.scheme.state, strict=True)
         return {f"spectrum_{phi}": Block(array, self.transform.layout) for phi, array in pairs}
 
     @functools.cached_property
     def _correction(self) -> DefectCorrection | None:
         applies = self.kinetics.remainders and self.case.diffusivities.all()
-        if self.case.solver.dealias is not None or not applies:
+        if self.case.dealias is not None or self.case.flow or not applies:
             return None
         return DefectCorrection(self.domain, self.kinetics, self.case.diffusivities)
 
     def _build_system(self) -> System:
         return ReactionDiffusion(self.case, self.kinetics, self.transform)
 
+    def _propose(self, time: float, length: float) -> np.ndarray:
+        return self.domain.comm.allreduce(self.scheme.propose(time, length))
+
+    def _admits(self, time: float, length: float) -> bool:
+        """Whether the equations hold for the proposal."""
+        return True
+
     def _drop_aliased(self, spectrum: np.ndarray) -> None:
-        if self.case.solver.dealias is not None:
-            spectrum[self._operator.rows == self._operator.count] = 0
+        if self.case.dealias is not None:
+            spectrum *= self.kept_modes()
         self.scheme.state_changed()
 
     def _accept(self, time: float, length: float) -> None:
@@ -102,6 +115,6 @@ class ExponentialStepper(SpectralStepper):
             self._keep_real_part()
 
     def _keep_real_part(self) -> None:
-        for spectrum in self.scheme.state:
+        for spectrum in self.scheme.state[: len(self.case.species)]:
             self.transform.apply(lambda _, a, b: np.copyto(b[0], a[0]), [spectrum], [spectrum])
             self._drop_aliased(spectrum)

@@ -12,8 +12,17 @@ This module is compiled as a whole, with LANES set to suit the processor.
 
 import numpy as np
 
-from mgsim.symbolic.cache import jit
-from mgsim.symbolic.simd import interleaved, load, rotated, separated, store, transposed, widen
+from mgsim.symbolic.simd import (
+    interleaved,
+    jit,
+    load,
+    rotated,
+    separated,
+    splat,
+    store,
+    transposed,
+    widen,
+)
 
 LANES = 1
 PAIR = 2 * LANES
@@ -36,13 +45,22 @@ def _transform(batch: np.ndarray, radices: np.ndarray, roots: np.ndarray) -> Non
     for radix in radices:
         turn, span = n // span, span // radix
         gap, part = span * PAIR, n // radix
+        if span == 1 and radix == 4:  # the usual last pass, in which every twiddle is 1
+            for at in range(0, n * PAIR, 4 * PAIR):
+                a, b = load(batch, at, PAIR), load(batch, at + PAIR, PAIR)
+                c, d = load(batch, at + 2 * PAIR, PAIR), load(batch, at + 3 * PAIR, PAIR)
+                store(batch, at, (a + c) + (b + d))
+                store(batch, at + PAIR, (a - c) + rotated(b - d))
+                store(batch, at + 2 * PAIR, (a + c) - (b + d))
+                store(batch, at + 3 * PAIR, (a - c) - rotated(b - d))
+            break
         for block in range(turn):
             for j in range(span):
                 at, power = block * radix * gap + j * PAIR, j * turn
                 a, b = load(batch, at, PAIR), load(batch, at + gap, PAIR)
-                if radix == 2:  # only ever last, where every twiddle is 1
+                if radix == 2:
                     store(batch, at, a + b)
-                    store(batch, at + gap, a - b)
+                    _put(batch, at + gap, a - b, roots, power)
                 elif radix == 3:
                     c = load(batch, at + 2 * gap, PAIR)
                     even, odd = a + roots[part, 0] * (b + c), roots[part, 1] * rotated(b - c)
@@ -91,11 +109,23 @@ def _put_rows(rows: np.ndarray, first: int, batch: np.ndarray) -> None:
     transposed(batch, 0, PAIR, size, count, rows, first * size, size)
 
 
+@jit
+def _differentiate(batch: np.ndarray, rows: np.ndarray, slopes: np.ndarray) -> None:
+    """Multiply by i slopes[k] the element in rows[k]. With no slopes, do nothing."""
+    widen()
+    for k in range(len(slopes)):
+        at = (rows[k] if len(rows) else k) * PAIR
+        store(batch, at, -slopes[k] * rotated(load(batch, at, PAIR)))
+
+
 def columns(
     source: np.ndarray,
     target: np.ndarray,
+    slopes_before: np.ndarray,
     factors: np.ndarray,
+    slopes_after: np.ndarray,
     scale: float,
+    add: bool,
     order: np.ndarray,
     places: np.ndarray,
     radices: np.ndarray,
@@ -117,23 +147,27 @@ def columns(
                 if count == PAIR:
                     store(batch, j * PAIR, separated(load(source, at + j * after, PAIR)))
                 else:
-                    store(batch, j * PAIR, load(work, work.size - PAIR, PAIR))  # zeros
+                    store(batch, j * PAIR, splat(scale - scale, PAIR))
                     for k in range(count):
                         batch[j, k % 2 * LANES + k // 2] = source[i, j, start + k]
+            _differentiate(batch, places[:0], slopes_before)
             _transform(batch, radices, roots)
+            _differentiate(batch, places, slopes_after)
             if len(factors):
                 _reorder(batch, places, factors, spare)
                 _transform(spare, radices, roots)
             for j in range(n):
                 if count == PAIR:
+                    value = interleaved(scale * load(result, order[j] * PAIR, PAIR))
                     store(
                         target,
                         at + j * after,
-                        interleaved(scale * load(result, order[j] * PAIR, PAIR)),
+                        value + load(target, at + j * after, PAIR) if add else value,
                     )
                 else:
                     for k in range(count):
-                        target[i, j, start + k] = scale * result[order[j], k % 2 * LANES + k // 2]
+                        part = scale * result[order[j], k % 2 * LANES + k // 2]
+                        target[i, j, start + k] = part + target[i, j, start + k] if add else part
 
 
 def filter_rows(
@@ -160,6 +194,7 @@ def filter_rows(
 def forward_rows(
     values: np.ndarray,
     modes: np.ndarray,
+    slopes: np.ndarray,
     half_scale: float,
     mirrored: np.ndarray,
     places: np.ndarray,
@@ -178,14 +213,18 @@ def forward_rows(
         _transform(batch, radices, roots)
         for k in range(modes.shape[1] // 2):
             plus, minus = load(batch, places[k] * PAIR, PAIR), load(batch, mirrored[k] * PAIR, PAIR)
-            store(spare, 2 * k * PAIR, half_scale * (plus + minus))
-            store(spare, (2 * k + 1) * PAIR, half_scale * rotated(plus - minus))
+            real, imaginary = half_scale * (plus + minus), half_scale * rotated(plus - minus)
+            if len(slopes):
+                real, imaginary = -slopes[k] * imaginary, slopes[k] * real
+            store(spare, 2 * k * PAIR, real)
+            store(spare, (2 * k + 1) * PAIR, imaginary)
         _put_rows(modes, first, spare)
 
 
 def backward_rows(
     modes: np.ndarray,
     values: np.ndarray,
+    slopes: np.ndarray,
     ones: np.ndarray,
     mirrored: np.ndarray,
     radices: np.ndarray,
@@ -199,6 +238,8 @@ def backward_rows(
         _take_rows(modes, first, spare)
         for k in range(n // 2 + 1):
             real, imaginary = load(spare, 2 * k * PAIR, PAIR), load(spare, (2 * k + 1) * PAIR, PAIR)
+            if len(slopes):
+                real, imaginary = -slopes[k] * imaginary, slopes[k] * real
             if k == 0 or 2 * k == n:
                 store(batch, k * PAIR, real)
             else:

@@ -129,7 +129,7 @@ class Krogstad:
     def propose(self, time: float, length: float) -> np.ndarray:
         """Work out U_4. Returns the size of each of its unknowns on this rank."""
         start, end = self._span = inside(time, length)
-        self._length = length
+        self._length, self._has_looked_ahead = length, False
         times = np.array([start, (start + end) / 2, (start + end) / 2, end])
         self._signals = np.array([forcing.at(times) for forcing in self._system.forcings])
         self._signals.shape = (-1, len(times))
@@ -152,7 +152,7 @@ class Krogstad:
         """
         system, comm, (start, end) = self._system, self._transform.domain.comm, self._span
         missed = system.remainder(end, self._read(self._next), self._remainders[4], since=start)
-        self._last_is_known = system.autonomous
+        self._last_is_known, self._has_looked_ahead = system.autonomous, True
         if not system.autonomous:
             missed = np.max(comm.allgather(missed), axis=0)
         times = sample_times(start, end)
@@ -161,6 +161,12 @@ class Krogstad:
         ]
         errors = self._length * np.abs(self._directions) @ np.concatenate([missed, forced])
         return errors + comm.allreduce(self._combine("error")) if system.reads else errors
+
+    def look_ahead(self) -> None:
+        """Evaluate N for the proposal, which the next step can often use."""
+        if not self._has_looked_ahead:
+            self._system.remainder(self._span[1], self._read(self._next), self._remainders[4])
+            self._last_is_known, self._has_looked_ahead = self._system.autonomous, True
 
     def accept(self) -> None:
         self.state, self._next = self._next, self.state

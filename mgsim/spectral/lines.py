@@ -15,15 +15,27 @@ _CACHE_LINE = 64  # bytes
 
 
 class Lines(abc.ABC):
-    """No transform is normalised, and none changes the array that it reads."""
+    """No transform is normalised, and none changes the array that it reads.
+
+    With `derivative` the modes are multiplied by i k. With `add` they are added to those there.
+    """
 
     @abc.abstractmethod
     def forward(
-        self, values: np.ndarray, modes: np.ndarray, axis: int, scale: float = 1.0
+        self,
+        values: np.ndarray,
+        modes: np.ndarray,
+        axis: int,
+        scale: float = 1.0,
+        *,
+        derivative: bool = False,
+        add: bool = False,
     ) -> None: ...
 
     @abc.abstractmethod
-    def backward(self, modes: np.ndarray, values: np.ndarray, axis: int) -> None: ...
+    def backward(
+        self, modes: np.ndarray, values: np.ndarray, axis: int, *, derivative: bool = False
+    ) -> None: ...
 
     @abc.abstractmethod
     def filter(self, values: np.ndarray, axis: int, factors: np.ndarray) -> None:
@@ -78,20 +90,39 @@ class LibraryLines(Lines):
         self._dtype = dtype
         # Such lines are only ever filtered, and for that two can go as one complex line.
         self._paired = basis.ends is None and not basis.halved and dtype.kind == "f"
+        self._slopes = (1j * basis.slopes[:, None]).astype(np.promote_types(dtype, np.complex64))
         self._tiles: dict[tuple[int, int], _Tile] = {}
         self._walks: dict[tuple[int, ...], list[tuple[slice, slice, _Tile]]] = {}
 
-    def forward(self, values: np.ndarray, modes: np.ndarray, axis: int, scale: float = 1.0) -> None:
+    def forward(
+        self,
+        values: np.ndarray,
+        modes: np.ndarray,
+        axis: int,
+        scale: float = 1.0,
+        *,
+        derivative: bool = False,
+        add: bool = False,
+    ) -> None:
         values, modes = as_lines(values, axis), as_lines(modes, axis)
         for rows, columns, tile in self._walk(values.shape):
             tile.values.take(values[rows], columns)
             tile.plan.forward()
+            if derivative:
+                tile.modes.array *= self._slopes
+            earlier = modes[rows, :, columns].copy() if add else None
             tile.modes.put(modes[rows], columns, scale)
+            if add:
+                modes[rows, :, columns] += earlier
 
-    def backward(self, modes: np.ndarray, values: np.ndarray, axis: int) -> None:
+    def backward(
+        self, modes: np.ndarray, values: np.ndarray, axis: int, *, derivative: bool = False
+    ) -> None:
         values, modes = as_lines(values, axis), as_lines(modes, axis)
         for rows, columns, tile in self._walk(values.shape):
             tile.modes.take(modes[rows], columns)
+            if derivative:
+                tile.modes.array *= self._slopes
             tile.plan.backward()
             tile.values.put(values[rows], columns)
 

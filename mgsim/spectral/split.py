@@ -24,14 +24,27 @@ from mgsim.symbolic.kinetics import analyse
 from mgsim.symbolic.reaction import compile_reaction, reaction_order
 
 
-class SplitStepper(SpectralStepper, GridStepper):
+class Splitting(SpectralStepper, GridStepper):
+    """The reaction's side of a split step."""
+
     def __init__(self, case: Case, domain: Domain) -> None:
         super().__init__(case, domain)
-        self._strang = case.solver.splitting == "strang"
-        self.error_order = 1 + min(2 if self._strang else 1, reaction_order(case.solver))
-        self._reaction = compile_reaction(
-            analyse(case), case.solver, case.dtype, domain.coordinates
-        )
+        self.is_strang = case.solver.splitting == "strang"
+        self.error_order = 1 + min(2 if self.is_strang else 1, reaction_order(case.solver))
+        if case.species:
+            self._reaction = compile_reaction(
+                analyse(case), case.solver, case.dtype, domain.coordinates
+            )
+
+    def react(self, time: float, length: float) -> Callable[[slice], bool]:
+        """A function that advances a chunk, and returns whether any cell failed."""
+        species = list(self.fields.values())[: len(self.case.species)]
+        return self._reaction.over(species, [*inside(time, length), length])
+
+
+class SplitStepper(Splitting):
+    def __init__(self, case: Case, domain: Domain) -> None:
+        super().__init__(case, domain)
         # The factors are real and even in k, so real lines can go in pairs, as complex ones.
         last = len(self.bases) - 1
         bases = [
@@ -42,15 +55,15 @@ class SplitStepper(SpectralStepper, GridStepper):
         self._sweeps = Sweeps(domain, case.dtype)
 
     def step(self, time: float, length: float) -> bool:
-        first = length / 2 if self._strang else length
+        first = length / 2 if self.is_strang else length
         fields = list(self.fields.values())
         diffusers = [
             functools.partial(self._diffuse, row * length) for row in self.case.diffusivities
         ]
         failed, react, react_again = (
             False,
-            self._react(time, first),
-            self._react(time + first, first),
+            self.react(time, first),
+            self.react(time + first, first),
         )
         with np.errstate(all="ignore"):
             for chunk in self.domain.slabs:
@@ -62,14 +75,11 @@ class SplitStepper(SpectralStepper, GridStepper):
                 if row.any():
                     self._sweeps.along_outer(field, diffuse)
         for chunk in self.domain.slabs:
-            if self._strang:
+            if self.is_strang:
                 failed |= react_again(chunk)
             else:
                 failed |= not all(np.isfinite(field[chunk]).all() for field in fields)
         return not self.domain.comm.allreduce(failed, MPI.LOR)
-
-    def _react(self, time: float, length: float) -> Callable[[slice], bool]:
-        return self._reaction.over(list(self.fields.values()), [*inside(time, length), length])
 
     def _diffuse(self, spreads: np.ndarray, array: np.ndarray, axis: int) -> None:
         if spreads[axis]:

@@ -1,8 +1,11 @@
 """What the spectral steppers share."""
 
 import dataclasses
+import functools
+from collections import Counter
 from collections.abc import Sequence
 
+import numpy as np
 from sympy import Expr
 
 from mgsim.case.case import Case
@@ -11,6 +14,8 @@ from mgsim.parallel.domain import Domain
 from mgsim.spectral.basis import Basis
 from mgsim.spectral.limits import EVEN, ODD, ends
 from mgsim.spectral.probe import line_through
+from mgsim.spectral.shells import Resolution, Shells
+from mgsim.spectral.transform import Transform
 from mgsim.stepper import Fields, Stepper
 
 
@@ -19,18 +24,63 @@ class SpectralStepper(Stepper):
 
     def __init__(self, case: Case, domain: Domain) -> None:
         super().__init__(case, domain)
+        self._is_under_resolved = False
         self.bases = [
             Basis(axis, ends(case, name), halved=name == case.grid.halved_axis)
             for name, axis in case.grid.axes.items()
         ]
 
+    @functools.cached_property
+    def transform(self) -> Transform:
+        return Transform(self.domain, self.bases, self.case.dtype)
+
+    def spectrum(self, symbol: Expr) -> np.ndarray:
+        """Not to be changed. The velocity's components may be along any orthogonal directions."""
+        return self._transformed(self.field(symbol))
+
+    def derivative(self, values: np.ndarray, axes: Sequence[int]) -> np.ndarray:
+        """Along periodic axes, which may repeat."""
+        spectrum = self._transformed(values)
+        for axis, order in Counter(axes).items():
+            k = self.bases[axis].slopes if order % 2 else self.bases[axis].wavenumbers
+            spectrum *= self.transform.layout.along(axis, 1j**order * k**order)
+        return self.transform.backward(spectrum)
+
+    def shell_spectrum(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """k and E(k), whose sum times the spacing of k is the mean of values^2 / 2."""
+        shells = Shells(self.transform)
+        energies = shells.energies(self._transformed(values))
+        return shells.width * np.arange(shells.count), energies / shells.width
+
+    def inspect(self, time: float) -> None:
+        case, axes = self.case, list(self.case.grid.axes)
+        watched = {name: [deviation(name)] for name in case.species}
+        watched["the velocity"] = case.unknowns[len(case.species) :]
+        for number, (name, symbols) in enumerate(watched.items()):
+            if self._is_under_resolved or not symbols:
+                return
+            crowded = self._resolution.crowded_axes(name, list(map(self.spectrum, symbols)))
+            # What does not move along an axis is exact at every point, however rough.
+            crowded = {
+                a: s for a, s in crowded.items() if case.flow or case.diffusivities[number, a]
+            }
+            if crowded:
+                self._is_under_resolved = True
+                self.warnings.append(
+                    f"at t = {time:.6g} {name} is under-resolved: its highest modes hold "
+                    f"{max(crowded.values()):.1e} of its variance. "
+                    f"Give more cells to {' and '.join(f'grid.{axes[a]}' for a in crowded)}."
+                )
+
+    def interpolate(
+        self, values: np.ndarray, point: Sequence[float], bases: Sequence[Basis] = ()
+    ) -> float:
+        pairs = zip(bases or self.bases, point, strict=True)
+        weights = [basis.interpolation_weights(position) for basis, position in pairs]
+        return float(line_through(self.domain, weights, values, 0) @ weights[0])
+
     def probe(self, point: Sequence[float], time: float, fields: Fields) -> Sequence[float]:
-        values = []
-        for symbol in self.case.unknowns:
-            pairs = zip(self._bases_of(symbol), point, strict=True)
-            weights = [basis.interpolation_weights(position) for basis, position in pairs]
-            values.append(line_through(self.domain, weights, fields(symbol), 0) @ weights[0])
-        return values
+        return [self.interpolate(fields(u), point, self._bases_of(u)) for u in self.case.unknowns]
 
     def outflow(self, species: str, boundary: str, time: float, fields: Fields) -> float:
         grid, total = self.case.grid, 0.0
@@ -49,6 +99,14 @@ class SpectralStepper(Stepper):
 
     def area(self, boundary: str) -> float:
         return sum(self.domain.volume / self.bases[n].axis.length for n, _ in self._sides(boundary))
+
+    @functools.cached_property
+    def _resolution(self) -> Resolution:
+        return Resolution(self.transform, self.case.dealias)
+
+    def _transformed(self, values: np.ndarray) -> np.ndarray:
+        self.transform.forward(values, spectrum := self.transform.zeros())
+        return spectrum
 
     def _sides(self, boundary: str) -> list[tuple[int, int]]:
         """The number of the axis and of the face, for each side."""

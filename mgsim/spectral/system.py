@@ -13,7 +13,7 @@ from sympy import Expr
 from mgsim.case.case import Case
 from mgsim.expressions.evaluate import evaluate
 from mgsim.expressions.nodes import TIME
-from mgsim.spectral.transform import Transform
+from mgsim.spectral.transform import Axes, Transform
 from mgsim.symbolic.kinetics import Kinetics
 from mgsim.symbolic.program import Kernel, Program
 
@@ -82,12 +82,24 @@ def forcings(kinetics: Kinetics, transform: Transform) -> list[Forcing]:
 
 
 class PointwiseTerms:
-    """Functions of some fields, of position and of time, evaluated on the grid between spectra."""
+    """Functions of some fields, of position and of time, evaluated on the grid between spectra.
 
-    def __init__(self, fields: Sequence[Expr], terms: Sequence[Expr], transform: Transform) -> None:
+    `derivatives` is as in `Transform.apply`. After a call, `largest` has the largest value on this
+    rank of each expression in `watched`, which must not be negative.
+    """
+
+    def __init__(
+        self,
+        fields: Sequence[Expr],
+        terms: Sequence[Expr],
+        transform: Transform,
+        derivatives: tuple[Axes, Axes] | None = None,
+        watched: Sequence[Expr] = (),
+    ) -> None:
         self.autonomous = not any(term.has(TIME) for term in terms)
         self._transform = transform
-        self._kernel = self._compile(fields, terms)
+        self._derivatives = derivatives
+        self._kernel = self._compile(fields, terms, watched)
 
     def __call__(
         self,
@@ -97,12 +109,12 @@ class PointwiseTerms:
         since: float | None = None,
     ) -> np.ndarray:
         """As `System.remainder`."""
-        missed = np.zeros(len(outputs))
+        missed, largest = np.zeros(len(outputs)), []
 
         def compute(
             chunk: slice, given: Sequence[np.ndarray], wanted: Sequence[np.ndarray]
         ) -> None:
-            self._kernel([*given, *wanted], [time], chunk)
+            largest.append(self._kernel([*given, *wanted], [time], chunk))
             if since is not None and not self.autonomous:
                 samples = np.empty((len(_SAMPLES), len(wanted), *wanted[0].shape), wanted[0].dtype)
                 for sample, moment in zip(samples, sample_times(since, time), strict=True):
@@ -110,16 +122,20 @@ class PointwiseTerms:
                 worst = missed_by_parabola(samples).reshape(len(wanted), -1).max(axis=1)
                 np.maximum(missed, worst, out=missed)
 
-        self._transform.apply(compute, inputs, outputs)
+        self._transform.apply(compute, inputs, outputs, self._derivatives)
+        self.largest = np.array(largest).max(axis=0)
         return missed
 
-    def _compile(self, fields: Sequence[Expr], terms: Sequence[Expr]) -> Kernel:
+    def _compile(
+        self, fields: Sequence[Expr], terms: Sequence[Expr], watched: Sequence[Expr]
+    ) -> Kernel:
         program = Program(self._transform.real_dtype, self._transform.domain.coordinates)
         values = {field: program.load(program.array()) for field in fields}
         values[TIME] = program.scalar()
         for result in program.let([term.xreplace(values) for term in terms]):
             program.line(f"{program.array()} = {result}")
-        return program.compile()
+        maxima = [program.largest(term.xreplace(values)) for term in watched]
+        return program.compile(returns=", ".join([*maxima, "zero"]) + ",")
 
 
 class ReactionDiffusion(System):

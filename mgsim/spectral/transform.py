@@ -9,8 +9,10 @@ layout. Between the two, an array is *mixed*: spectral along the inner axes only
 A spectrum is in the layout for axis 0. The forward transform carries the normalisation.
 """
 
+import itertools
 import math
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,6 +23,16 @@ from mgsim.spectral.vector_lines import plan_lines
 
 # Given a chunk of the block's first axis and the inputs' values there, fills in the outputs'.
 Pointwise = Callable[[slice, Sequence[np.ndarray], Sequence[np.ndarray]], object]
+Axes = Sequence[int | None]  # for each array, the axis of its derivative, if any
+_Members = list[tuple[int, int | None]]  # the number of each tile, and the axis of its derivative
+
+
+class _Group(NamedTuple):
+    """Tiles that share a mixed array. `outer` is the outer axis of their derivative, if any."""
+
+    spectrum: np.ndarray
+    outer: int | None
+    inner: _Members
 
 
 class Transform:
@@ -57,43 +69,75 @@ class Transform:
         return values
 
     def apply(
-        self, function: Pointwise, inputs: Sequence[np.ndarray], outputs: Sequence[np.ndarray]
+        self,
+        function: Pointwise,
+        inputs: Sequence[np.ndarray],
+        outputs: Sequence[np.ndarray],
+        derivatives: tuple[Axes, Axes] | None = None,
     ) -> None:
         """Set the output spectra to a pointwise function of the fields with the input spectra.
 
         The values on the grid exist only a tile at a time. An array may be both input and output.
+        With `derivatives`, inputs are differentiated before the function, and outputs after it.
+        An output that is listed several times gets the sum. Neighbours in a list that are the same
+        array share their transforms up to the axis on which they differ.
         """
-        count = max(len(inputs), len(outputs))
-        mixed = [self._buffer(slot, self._outer, self._outer) for slot in range(count)]
-        for spectrum, array in zip(inputs, mixed, strict=False):
-            self._to_mixed(spectrum, array)
+        before, after = derivatives or ([None] * len(inputs), [None] * len(outputs))
+        reading, writing = self._group(inputs, before), self._group(outputs, after)
+        slots = range(max(len(reading), len(writing)))
+        mixed = [self._buffer(slot, self._outer, self._outer) for slot in slots]
+        for group, array in zip(reading, mixed, strict=False):
+            self._to_mixed(group.spectrum, array, group.outer)
         for chunk in self.domain.slabs:
-            planes = chunk.stop - chunk.start
-            slots = range(len(inputs) + len(outputs))
-            tiles = [self._tile(planes, len(self.bases), slot) for slot in slots]
-            reading, writing = tiles[: len(inputs)], tiles[len(inputs) :]
-            for tile, array in zip(reading, mixed, strict=False):
-                self._to_values(array[chunk], tile)
-            function(chunk, reading, writing)
-            for tile, array in zip(writing, mixed, strict=False):
-                self._from_values(tile, array[chunk])
-        for spectrum, array in zip(outputs, mixed, strict=False):
-            self._from_mixed(array, spectrum)
+            planes, count = chunk.stop - chunk.start, len(inputs) + len(outputs)
+            tiles = [self._tile(planes, len(self.bases), slot) for slot in range(count)]
+            given, wanted = tiles[: len(inputs)], tiles[len(inputs) :]
+            for group, array in zip(reading, mixed, strict=False):
+                self._to_values(array[chunk], given, group.inner)
+            function(chunk, given, wanted)
+            for group, array in zip(writing, mixed, strict=False):
+                self._from_values(wanted, array[chunk], group.inner)
+        for number, (group, array) in enumerate(zip(writing, mixed, strict=False)):
+            add = any(earlier.spectrum is group.spectrum for earlier in writing[:number])
+            self._from_mixed(array, group.spectrum, group.outer, add)
 
-    def _to_values(self, mixed: np.ndarray, values: np.ndarray) -> None:
+    def _group(self, spectra: Sequence[np.ndarray], axes: Axes) -> list[_Group]:
+        groups: list[_Group] = []
+        for number, (spectrum, axis) in enumerate(zip(spectra, axes, strict=True)):
+            outer = axis if axis is not None and axis < self._outer else None
+            if not (groups and groups[-1].spectrum is spectrum and groups[-1].outer == outer):
+                groups.append(_Group(spectrum, outer, []))
+            groups[-1].inner.append((number, axis))
+        return groups
+
+    def _is_middle(self, member: tuple[int, int | None]) -> bool:
+        """Whether a derivative is along an inner axis that is not the last."""
+        return member[1] == 1 and self._outer == 1 and len(self.bases) == 3
+
+    def _to_values(self, mixed: np.ndarray, tiles: Sequence[np.ndarray], members: _Members) -> None:
         last = len(self.bases) - 1
-        if self._outer < last:
-            self._lines[1].backward(mixed, mixed := self._tile(len(values), last), 1)
-        self._lines[last].backward(mixed, values, last)
+        for differentiated, run in itertools.groupby(members, self._is_middle):
+            modes = mixed
+            if self._outer < last:
+                modes = self._tile(len(mixed), last)
+                self._lines[1].backward(mixed, modes, 1, derivative=differentiated)
+            for number, axis in run:
+                self._lines[last].backward(modes, tiles[number], last, derivative=axis == last)
 
-    def _from_values(self, values: np.ndarray, mixed: np.ndarray) -> None:
+    def _from_values(
+        self, tiles: Sequence[np.ndarray], mixed: np.ndarray, members: _Members
+    ) -> None:
         last = len(self.bases) - 1
-        target = self._tile(len(values), last) if self._outer < last else mixed
-        self._lines[last].forward(values, target, last, self._scale)
-        if self._outer < last:
-            self._lines[1].forward(target, mixed, 1)
+        runs = itertools.groupby(members, self._is_middle)
+        for count, (differentiated, run) in enumerate(runs):
+            modes = self._tile(len(mixed), last) if self._outer < last else mixed
+            for place, (number, axis) in enumerate(run):
+                options = {"derivative": axis == last, "add": place > 0}
+                self._lines[last].forward(tiles[number], modes, last, self._scale, **options)
+            if self._outer < last:
+                self._lines[1].forward(modes, mixed, 1, derivative=differentiated, add=count > 0)
 
-    def _to_mixed(self, spectrum: np.ndarray, mixed: np.ndarray) -> None:
+    def _to_mixed(self, spectrum: np.ndarray, mixed: np.ndarray, derivative: int | None) -> None:
         if self._outer == 0:
             np.copyto(mixed, spectrum)
         source = spectrum
@@ -102,12 +146,14 @@ class Transform:
             last = axis == self._outer - 1
             target = mixed if last else self._buffer("between", axis + 1, axis + 1)
             lines = self._buffer("lines", axis + 1, axis) if transpose else target
-            self._lines[axis].backward(source, lines, axis)
+            self._lines[axis].backward(source, lines, axis, derivative=axis == derivative)
             if transpose:
                 transpose.up(lines, target)
             source = target
 
-    def _from_mixed(self, mixed: np.ndarray, spectrum: np.ndarray) -> None:
+    def _from_mixed(
+        self, mixed: np.ndarray, spectrum: np.ndarray, derivative: int | None, add: bool
+    ) -> None:
         if self._outer == 0:
             np.copyto(spectrum, mixed)
         source = mixed
@@ -117,7 +163,9 @@ class Transform:
                 transpose.down(source, lines)
                 source = lines
             target = self._buffer("between", axis, axis) if axis else spectrum
-            self._lines[axis].forward(source, target, axis)
+            self._lines[axis].forward(
+                source, target, axis, derivative=axis == derivative, add=add and axis == 0
+            )
             source = target
 
     def _tile(self, planes: int, form: int, slot: int = 0) -> np.ndarray:

@@ -11,7 +11,7 @@ from mgsim.spectral.basis import Basis
 from mgsim.spectral.lines import LibraryLines, Lines
 from mgsim.symbolic.cache import compile_module, vector_bytes
 
-FEWEST_CELLS = 1 << 15  # on a smaller grid, the gain would not repay the compilation
+FEWEST_CELLS = 1 << 14  # on a smaller grid, the gain would not repay the compilation
 
 
 def plan_lines(basis: Basis, dtype: np.dtype, domain: Domain, axis: int) -> Lines:
@@ -20,7 +20,7 @@ def plan_lines(basis: Basis, dtype: np.dtype, domain: Domain, axis: int) -> Line
     suits = basis.ends is None and (axis == len(shape) - 1 or not basis.halved)
     many_lines = math.prod(shape) >= max(FEWEST_CELLS, 16 * shape[axis])
     if suits and many_lines and math.prod(radices(shape[axis])) == shape[axis]:
-        return VectorLines(shape[axis], dtype)
+        return VectorLines(basis, dtype)
     return LibraryLines(basis, dtype)
 
 
@@ -30,55 +30,96 @@ def radices(size: int) -> list[int]:
         while size % radix == 0:
             found.append(radix)
             size //= radix
-    return found
+    return sorted(found, key=lambda radix: radix == 4)
 
 
 class VectorLines(Lines):
     """The backward transform is the forward one with the result read at -k."""
 
-    def __init__(self, size: int, dtype: np.dtype) -> None:
+    def __init__(self, basis: Basis, dtype: np.dtype) -> None:
+        size = basis.axis.size
         self._real = real = np.finfo(dtype).dtype
         self._places = np.zeros(1, dtype=np.intp)
         for radix in radices(size):
             self._places = np.add.outer(np.arange(radix), radix * self._places).ravel()
         self._mirrored = self._places[-np.arange(size)]
-        self._ones = np.ones(size, real)
+        self._ones, self._nothing = np.ones(size, real), np.ones(0, real)
+        self._slopes = basis.slopes.astype(real)
         angles = 2 * np.arccos(np.longdouble(-1)) * np.arange(size) / size
         roots = np.stack([np.cos(angles), np.sin(angles)], axis=1).astype(real)
         lanes = vector_bytes() // real.itemsize
-        # Two batches, with room for a real row's modes and a last row that stays zero.
-        work = aligned((2, size + 3, 2 * lanes), real)
+        # Two batches, with room for a real row's modes.
+        work = aligned((2, size + 2, 2 * lanes), real)
         self._plan = np.array(radices(size), dtype=np.intp), roots, work
 
         number, order = real.name, "intp[::1]"
         vector, rows, lines = f"{number}[::1]", f"{number}[:, ::1]", f"{number}[:, :, ::1]"
         plan = f"{order}, {order}, {rows}, {lines}"
+        options = f"{vector}, {vector}, {vector}, {number}, boolean"
         signatures = {
-            "columns": f"void({lines}, {lines}, {vector}, {number}, {order}, {plan})",
+            "columns": f"void({lines}, {lines}, {options}, {order}, {plan})",
             "filter_rows": f"void({rows}, {vector}, {vector}, {order}, {plan})",
-            "forward_rows": f"void({rows}, {rows}, {number}, {order}, {plan})",
-            "backward_rows": f"void({rows}, {rows}, {vector}, {plan})",
+            "forward_rows": f"void({rows}, {rows}, {vector}, {number}, {order}, {plan})",
+            "backward_rows": f"void({rows}, {rows}, {vector}, {vector}, {plan})",
         }
         path = Path(__file__).with_name("fft_kernels.py")
         self._kernels = compile_module(path, tuple(signatures.items()), LANES=lanes)
 
-    def forward(self, values: np.ndarray, modes: np.ndarray, axis: int, scale: float = 1.0) -> None:
+    def forward(
+        self,
+        values: np.ndarray,
+        modes: np.ndarray,
+        axis: int,
+        scale: float = 1.0,
+        *,
+        derivative: bool = False,
+        add: bool = False,
+    ) -> None:
+        slopes = self._slopes if derivative else self._nothing
         if axis < values.ndim - 1:
-            self._columns(values, modes, axis, self._ones[:0], scale, self._places)
+            self._columns(
+                values, modes, axis, self._nothing, self._nothing, slopes, scale, add, self._places
+            )
         else:
-            arguments = self._rows(values), self._rows(modes), scale / 2, self._mirrored
+            target = np.empty_like(modes) if add else modes
+            arguments = self._rows(values), self._rows(target), slopes, scale / 2, self._mirrored
             self._kernels["forward_rows"](*arguments, self._places, *self._plan)
+            if add:
+                modes += target
 
-    def backward(self, modes: np.ndarray, values: np.ndarray, axis: int) -> None:
+    def backward(
+        self, modes: np.ndarray, values: np.ndarray, axis: int, *, derivative: bool = False
+    ) -> None:
+        slopes = self._slopes if derivative else self._nothing
         if axis < values.ndim - 1:
-            self._columns(modes, values, axis, self._ones[:0], 1.0, self._mirrored)
+            self._columns(
+                modes,
+                values,
+                axis,
+                slopes,
+                self._nothing,
+                self._nothing,
+                1.0,
+                False,
+                self._mirrored,
+            )
         else:
-            arguments = self._rows(modes), self._rows(values), self._ones, self._mirrored
+            arguments = self._rows(modes), self._rows(values), slopes, self._ones, self._mirrored
             self._kernels["backward_rows"](*arguments, *self._plan)
 
     def filter(self, values: np.ndarray, axis: int, factors: np.ndarray) -> None:
         if axis < values.ndim - 1:
-            self._columns(values, values, axis, factors, 1.0, self._mirrored)
+            self._columns(
+                values,
+                values,
+                axis,
+                self._nothing,
+                factors,
+                self._nothing,
+                1.0,
+                False,
+                self._mirrored,
+            )
         else:
             arguments = self._rows(values), factors, self._ones, self._mirrored
             self._kernels["filter_rows"](*arguments, self._places, *self._plan)
@@ -86,14 +127,6 @@ class VectorLines(Lines):
     def _rows(self, array: np.ndarray) -> np.ndarray:
         return array.reshape(-1, array.shape[-1]).view(self._real)
 
-    def _columns(
-        self,
-        source: np.ndarray,
-        target: np.ndarray,
-        axis: int,
-        factors: np.ndarray,
-        scale: float,
-        order: np.ndarray,
-    ) -> None:
+    def _columns(self, source: np.ndarray, target: np.ndarray, axis: int, *options: object) -> None:
         arrays = [as_lines(array, axis).view(self._real) for array in (source, target)]
-        self._kernels["columns"](*arrays, factors, scale, order, self._places, *self._plan)
+        self._kernels["columns"](*arrays, *options, self._places, *self._plan)

@@ -13,6 +13,8 @@ from mgsim.parallel.pencils import Block
 from mgsim.storage import hdf5
 from mgsim.storage.files import check_version
 
+SPECTRA = "shell-spectra"  # a group, under a name that no field can have
+
 
 class Field(NamedTuple):
     """A field to be written. It is computed only then, so that one at a time is in memory."""
@@ -40,7 +42,13 @@ def find_snapshots(folder: Path) -> list[Path]:
 
 
 def write_snapshot(
-    domain: Domain, path: Path, fields: Mapping[str, Field], dtype: np.dtype, time: float, step: int
+    domain: Domain,
+    path: Path,
+    fields: Mapping[str, Field],
+    spectra: Mapping[str, np.ndarray],
+    dtype: np.dtype,
+    time: float,
+    step: int,
 ) -> Snapshot:
     """Collective."""
 
@@ -49,6 +57,8 @@ def write_snapshot(
         for name, axis in domain.grid.axes.items():
             file.create_dataset(name, data=axis.centres).make_scale(name)
             file[name].attrs.update(edges=axis.edges, periodic=int(axis.periodic))
+        for name, values in spectra.items():
+            file[f"{SPECTRA}/{name}"] = values
         for name, field in fields.items():
             dataset = hdf5.reserve(file, name, domain.grid.shape, dtype)
             dataset.attrs.update(field.attributes)
@@ -64,7 +74,7 @@ def describe_snapshot(path: Path) -> Snapshot:
     try:
         with hdf5.open_to_read(path) as file:
             check_version(path, int(file.attrs["format_version"]))
-            fields = {name: data for name, data in file.items() if "CLASS" not in data.attrs}
+            fields = {name: data for name, data in file.items() if "DIMENSION_LIST" in data.attrs}
             item_bytes = {name: data.dtype.itemsize for name, data in fields.items()}
             return Snapshot(path, float(file.attrs["time"]), item_bytes)
     except (OSError, KeyError) as error:

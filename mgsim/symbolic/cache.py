@@ -19,24 +19,20 @@ import tempfile
 import types
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 Compiled = Callable[..., Any]
 
-# Fused multiply-adds are the only liberty taken: infinities and NaNs must keep their meaning.
-_OPTIONS = 'error_model="numpy", fastmath={"contract"}'
-_HEADER = f"""from __future__ import annotations
+_HEADER = """from __future__ import annotations
 import math
 import numba
 import numpy as np
 from mgsim.symbolic.simd import *
-
-jit = numba.njit({_OPTIONS}, _nrt=ALLOCATES, no_cpython_wrapper=True, no_cfunc_wrapper=True)
 """
 # Arithmetic on subnormal numbers, as in the far tail of a front, is fifty times slower on x86. So
 # each kernel is entered through a function that has them flushed to zero until it returns.
 _ENTRY = """
-{name} = jit({name})
+{name} = numba.njit(**OPTIONS | HELPER | {{"_nrt": {allocates}}})({name})
 
 def enter_{name}({arguments}):
     mode = swap_mode(-1, 0x8040)
@@ -44,24 +40,18 @@ def enter_{name}({arguments}):
     swap_mode(0, mode)
     return result
 """
-_FOOTER = f"""
+_FOOTER = """
 def build(cache):
-    options = dict({_OPTIONS}, _nrt=ALLOCATES, no_cfunc_wrapper=True, cache=cache)
-    return {{n: numba.njit(form, **options)(globals()["enter_" + n]) for n, form in SIGNATURES}}
+    compiler = lambda signature: numba.njit(signature, **OPTIONS, cache=cache)
+    return {name: compiler(form)(globals()["enter_" + name]) for name, form in SIGNATURES}
 """
 Signatures = tuple[tuple[str, str], ...]  # a function's name, and its one Numba signature
-Function = TypeVar("Function", bound=Compiled)
-
-
-def jit(function: Function) -> Function:
-    """Marks a helper in a module of kernels. It is compiled when the module is."""
-    return function
 
 
 @functools.cache
 def compile_module(path: Path, signatures: Signatures, **constants: int) -> dict[str, Compiled]:
     """Compile functions of a file that uses only `np`, `math` and `simd`, with constants reset."""
-    source = re.sub(r"(?m)^from mgsim.*$", "", path.read_text(encoding="utf-8"))
+    source = path.read_text(encoding="utf-8")
     for name, value in constants.items():
         source = re.sub(rf"(?m)^{name} = .*$", f"{name} = {value}", source)
     return _compile(source, signatures)
@@ -84,14 +74,12 @@ def vector_bytes() -> int:
 
 
 def _compile(source: str, signatures: Signatures) -> dict[str, Compiled]:
-    # Without reference counts, passing an array to a helper costs nothing.
-    header = _HEADER.replace("\njit", f"ALLOCATES = {'np.empty' in source}\njit")
     for name, _ in signatures:
         (definition,) = (d for d in ast.parse(source).body if getattr(d, "name", None) == name)
         assert isinstance(definition, ast.FunctionDef)
         arguments = ", ".join(argument.arg for argument in definition.args.args)
-        source += _ENTRY.format(name=name, arguments=arguments)
-    text = f"{header}\n{source}\nSIGNATURES = {signatures!r}\n{_FOOTER}"
+        source += _ENTRY.format(name=name, arguments=arguments, allocates="np.empty" in source)
+    text = f"{_HEADER}\n{source}\nSIGNATURES = {signatures!r}\n{_FOOTER}"
     key = "mgsim_kernel_" + hashlib.sha256((_toolchain() + text).encode()).hexdigest()[:32]
     for root in _cache_roots():
         with contextlib.suppress(OSError):

@@ -48,7 +48,7 @@ class Kinetics:
     @property
     def linear(self) -> np.ndarray:
         """J in floating point, shape (species, species)."""
-        return np.array(self.jacobian.tolist(), dtype=np.float64)
+        return np.array(self.jacobian.tolist(), dtype=np.float64).reshape(self.jacobian.shape)
 
     @property
     def terms(self) -> list[Expr]:

@@ -8,10 +8,15 @@ from collections.abc import Callable, Iterable
 from typing import Any
 
 from llvmlite import ir
-from numba import extending, types
+from numba import extending, njit, types
 from numba.core import cgutils
 from numba.extending import lower_builtin, models, register_model, type_callable
 
+# Fused multiply-adds are the only liberty taken: infinities and NaNs must keep their meaning.
+OPTIONS: Any = {"error_model": "numpy", "fastmath": {"contract"}, "no_cfunc_wrapper": True}
+# A helper counts no references, so passing it an array costs nothing. It cannot allocate one.
+HELPER: Any = {"no_cpython_wrapper": True, "_nrt": False}
+jit: Any = njit(**OPTIONS, **HELPER)
 intrinsic: Any = extending.intrinsic  # its declared type ignores the first, hidden argument
 
 
@@ -166,7 +171,7 @@ def _transpose_square(
     return types.void(source, index, index, target, index, index, count), emit
 
 
-@extending.register_jitable(_nrt=False)
+@jit
 def transposed(
     source: Any, start: int, stride: int, rows: int, columns: int, target: Any, to: int, step: int
 ) -> None:

@@ -10,7 +10,9 @@ GRIDS = [[2], [3], [4], [6], [1, 2], [1, 3], [2, 2], [3, 2], [2, 3]]
 
 def splits(problem):
     return (
-        [grid for grid in GRIDS if len(grid) < problem.dimensions] if problem.every_split else [[3]]
+        [grid for grid in GRIDS if len(grid) < problem.dimensions]
+        if problem.every_split
+        else [[3], [2, 2]][: problem.dimensions - 1]
     )
 
 

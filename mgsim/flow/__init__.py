@@ -1,0 +1,1 @@
+"""Species carried by a velocity, and the equations of that velocity, on periodic grids."""

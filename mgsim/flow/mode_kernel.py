@@ -4,6 +4,8 @@ import math
 
 import numpy as np
 
+from mgsim.symbolic.simd import load, store
+
 
 def align(
     p: np.ndarray,
@@ -34,9 +36,9 @@ def align(
                     size = math.sqrt(square)
                     square, z = square + size * abs(z), z + math.copysign(size, z)
                 scale = 1 / square if square > 0 else 0.0
-                for n in range(2):  # the real and the imaginary part
-                    a, b, c = p[i, j, m, n], q[i, j, m, n], r[i, j, m, n]
-                    part = scale * (x * a + y * b + z * c)
-                    new_p[i, j, m, n] = a - x * part
-                    new_q[i, j, m, n] = b - y * part
-                    new_r[i, j, m, n] = c - z * part
+                at = 2 * ((i * p.shape[1] + j) * p.shape[2] + m)
+                a, b, c = load(p, at, 2), load(q, at, 2), load(r, at, 2)
+                part = scale * (x * a + y * b + z * c)
+                store(new_p, at, a - x * part)
+                store(new_q, at, b - y * part)
+                store(new_r, at, c - z * part)

@@ -5,6 +5,7 @@ across and along k, which decay at nu |k|^2 and at 4/3 of that. So viscosity is 
 diffusion, and is integrated exactly by the same tables.
 """
 
+import functools
 import math
 from collections.abc import Sequence
 
@@ -17,10 +18,10 @@ from mgsim.case.case import Case
 from mgsim.expressions import nodes
 from mgsim.flow import terms as equations
 from mgsim.flow.modes import Modes, Stirrer, Vector
-from mgsim.parallel.tiles import chunks
 from mgsim.spectral.system import PointwiseTerms, System, forcings
 from mgsim.spectral.transform import Transform
 from mgsim.symbolic.kinetics import Kinetics
+from mgsim.symbolic.program import Kernel, Program
 
 
 class Transport(System):
@@ -70,8 +71,8 @@ class Transport(System):
         if self.modes and self.cartesian:
             self.modes.reflect(velocity, self.cartesian)
         for mixture in self._mixture:
-            for chunk in chunks(mixture.shape, mixture.itemsize):
-                mixture[chunk] = sum(w * species[n][chunk] for n, w in self._weights.items())
+            real = self._transform.real_dtype
+            self._mix([a.view(real) for a in (mixture, *(species[n] for n in self._weights))], [])
         spectra = [*species, *(self.cartesian or velocity), *self._mixture]
         reading, writing = [spectra[n] for n in self._sources], [outputs[n] for n in self._targets]
         missed = self._terms(time, reading, writing, since)
@@ -94,6 +95,14 @@ class Transport(System):
         found[np.isnan(found)] = np.inf
         self._transform.domain.comm.Allreduce(MPI.IN_PLACE, found, MPI.MAX)
         return float(found[0]), bool(found[1])
+
+    @functools.cached_property
+    def _mix(self) -> Kernel:
+        program = Program(self._transform.real_dtype, {})
+        result = program.array()
+        parts = [weight * program.load(program.array()) for weight in self._weights.values()]
+        program.line(f"{result} = {program.let([sympy.Add(*parts)])[0]}")
+        return program.compile()
 
     def _compile(self, terms: list[equations.Term]) -> None:
         case, bases = self._case, self._transform.bases

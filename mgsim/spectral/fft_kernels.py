@@ -196,6 +196,7 @@ def forward_rows(
     modes: np.ndarray,
     slopes: np.ndarray,
     half_scale: float,
+    batched: bool,
     mirrored: np.ndarray,
     places: np.ndarray,
     radices: np.ndarray,
@@ -205,11 +206,17 @@ def forward_rows(
     """Real rows a and b go as z = a + i b. With Z+ = Z_k and Z- = Z_(-k),
 
     Re A + i Re B = (Z+ + Z-) / 2,    Im A + i Im B = -i (Z+ - Z-) / 2
+
+    If `batched`, the memory of `values` holds batches rather than rows.
     """
     widen()
     batch, spare = work[0], work[1]
     for first in range(0, len(values), PAIR):
-        _take_rows(values, first, batch)
+        if batched:
+            for j in range(len(roots)):
+                store(batch, j * PAIR, load(values, first * len(roots) + j * PAIR, PAIR))
+        else:
+            _take_rows(values, first, batch)
         _transform(batch, radices, roots)
         for k in range(modes.shape[1] // 2):
             plus, minus = load(batch, places[k] * PAIR, PAIR), load(batch, mirrored[k] * PAIR, PAIR)
@@ -225,6 +232,7 @@ def backward_rows(
     modes: np.ndarray,
     values: np.ndarray,
     slopes: np.ndarray,
+    batched: bool,
     ones: np.ndarray,
     mirrored: np.ndarray,
     radices: np.ndarray,
@@ -246,5 +254,6 @@ def backward_rows(
                 store(batch, k * PAIR, real - rotated(imaginary))
                 store(batch, (n - k) * PAIR, real + rotated(imaginary))
         _transform(batch, radices, roots)
-        _reorder(batch, mirrored, ones, spare)
-        _put_rows(values, first, spare)
+        _reorder(batch, mirrored, ones, values[first:] if batched else spare)
+        if not batched:
+            _put_rows(values, first, spare)

@@ -20,6 +20,9 @@ class Lines(abc.ABC):
     With `derivative` the modes are multiplied by i k. With `add` they are added to those there.
     """
 
+    #: While set, values along the last axis may be in an order of the transform's own.
+    any_order = False
+
     @abc.abstractmethod
     def forward(
         self,

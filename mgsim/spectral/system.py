@@ -99,6 +99,7 @@ class PointwiseTerms:
         self.autonomous = not any(term.has(TIME) for term in terms)
         self._transform = transform
         self._derivatives = derivatives
+        self._any_order = not any(e.has(*transform.domain.coordinates) for e in (*terms, *watched))
         self._kernel = self._compile(fields, terms, watched)
 
     def __call__(
@@ -122,7 +123,9 @@ class PointwiseTerms:
                 worst = missed_by_parabola(samples).reshape(len(wanted), -1).max(axis=1)
                 np.maximum(missed, worst, out=missed)
 
-        self._transform.apply(compute, inputs, outputs, self._derivatives)
+        self._transform.apply(
+            compute, inputs, outputs, self._derivatives, any_order=self._any_order
+        )
         self.largest = np.array(largest).max(axis=0)
         return missed
 

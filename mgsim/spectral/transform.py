@@ -74,6 +74,8 @@ class Transform:
         inputs: Sequence[np.ndarray],
         outputs: Sequence[np.ndarray],
         derivatives: tuple[Axes, Axes] | None = None,
+        *,
+        any_order: bool = False,
     ) -> None:
         """Set the output spectra to a pointwise function of the fields with the input spectra.
 
@@ -81,7 +83,9 @@ class Transform:
         With `derivatives`, inputs are differentiated before the function, and outputs after it.
         An output that is listed several times gets the sum. Neighbours in a list that are the same
         array share their transforms up to the axis on which they differ.
+        `any_order` says that the function does not care which cell of a tile is which.
         """
+        self._lines[-1].any_order = any_order
         before, after = derivatives or ([None] * len(inputs), [None] * len(outputs))
         reading, writing = self._group(inputs, before), self._group(outputs, after)
         slots = range(max(len(reading), len(writing)))

@@ -59,8 +59,8 @@ class VectorLines(Lines):
         signatures = {
             "columns": f"void({lines}, {lines}, {options}, {order}, {plan})",
             "filter_rows": f"void({rows}, {vector}, {vector}, {order}, {plan})",
-            "forward_rows": f"void({rows}, {rows}, {vector}, {number}, {order}, {plan})",
-            "backward_rows": f"void({rows}, {rows}, {vector}, {vector}, {plan})",
+            "forward_rows": f"void({rows}, {rows}, {vector}, {number}, boolean, {order}, {plan})",
+            "backward_rows": f"void({rows}, {rows}, {vector}, boolean, {vector}, {plan})",
         }
         path = Path(__file__).with_name("fft_kernels.py")
         self._kernels = compile_module(path, tuple(signatures.items()), LANES=lanes)
@@ -81,9 +81,9 @@ class VectorLines(Lines):
                 values, modes, axis, self._nothing, self._nothing, slopes, scale, add, self._places
             )
         else:
-            target = np.empty_like(modes) if add else modes
-            arguments = self._rows(values), self._rows(target), slopes, scale / 2, self._mirrored
-            self._kernels["forward_rows"](*arguments, self._places, *self._plan)
+            target, rows = np.empty_like(modes) if add else modes, self._rows(values)
+            arguments = rows, self._rows(target), slopes, scale / 2, self._is_batched(rows)
+            self._kernels["forward_rows"](*arguments, self._mirrored, self._places, *self._plan)
             if add:
                 modes += target
 
@@ -104,8 +104,9 @@ class VectorLines(Lines):
                 self._mirrored,
             )
         else:
-            arguments = self._rows(modes), self._rows(values), slopes, self._ones, self._mirrored
-            self._kernels["backward_rows"](*arguments, *self._plan)
+            rows = self._rows(values)
+            arguments = self._rows(modes), rows, slopes, self._is_batched(rows), self._ones
+            self._kernels["backward_rows"](*arguments, self._mirrored, *self._plan)
 
     def filter(self, values: np.ndarray, axis: int, factors: np.ndarray) -> None:
         if axis < values.ndim - 1:
@@ -124,9 +125,14 @@ class VectorLines(Lines):
             arguments = self._rows(values), factors, self._ones, self._mirrored
             self._kernels["filter_rows"](*arguments, self._places, *self._plan)
 
+    def _is_batched(self, rows: np.ndarray) -> bool:
+        return self.any_order and len(rows) % self._plan[-1].shape[2] == 0
+
     def _rows(self, array: np.ndarray) -> np.ndarray:
         return array.reshape(-1, array.shape[-1]).view(self._real)
 
     def _columns(self, source: np.ndarray, target: np.ndarray, axis: int, *options: object) -> None:
-        arrays = [as_lines(array, axis).view(self._real) for array in (source, target)]
+        if source.ndim != 3 or axis != 1:
+            source, target = as_lines(source, axis), as_lines(target, axis)
+        arrays = source.view(self._real), target.view(self._real)
         self._kernels["columns"](*arrays, *options, self._places, *self._plan)

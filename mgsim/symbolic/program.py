@@ -135,6 +135,7 @@ class Program:
         lines = [
             f"real = np.{self._dtype.name}",
             "widen()",
+            "assume_separate()",
             "zero, one = real(0), real(1)",
             *(f"constant{number} = real(constants[{number}])" for number in constants),
             *self._prologue,

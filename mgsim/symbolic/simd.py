@@ -101,6 +101,21 @@ def widen(_: Any) -> Any:
 
 
 @intrinsic
+def assume_separate(_: Any) -> Any:
+    """Promise that no array that the calling function writes overlaps another of its arguments.
+
+    LLVM otherwise checks each pair at run time, and with many arrays gives up on vectors.
+    """
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        for argument in builder.function.args:
+            if isinstance(argument.type, ir.PointerType) and argument.name.endswith(".4"):
+                argument.add_attribute("noalias")  # the fifth member of an array is its data
+
+    return types.void(), emit
+
+
+@intrinsic
 def swap_mode(_: Any, keep: Any, add: Any) -> Any:
     """Set x86's floating-point control word to (word & keep) | add, and return the old one."""
 

@@ -16,6 +16,7 @@ from mgsim.symbolic.simd import (
     interleaved,
     jit,
     load,
+    prefetch,
     rotated,
     separated,
     splat,
@@ -140,12 +141,15 @@ def columns(
     before, n, after = source.shape
     batch, spare = work[0], work[1]
     result = spare if len(factors) else batch
+    is_wide = after > 1024  # the processor does not foresee such strides by itself
     for i in range(before):
         for start in range(0, after, PAIR):
             at, count = i * n * after + start, min(PAIR, after - start)
             for j in range(n):
                 if count == PAIR:
                     store(batch, j * PAIR, separated(load(source, at + j * after, PAIR)))
+                    if is_wide:
+                        prefetch(target, at + j * after, PAIR)
                 else:
                     store(batch, j * PAIR, splat(scale - scale, PAIR))
                     for k in range(count):
@@ -158,6 +162,8 @@ def columns(
                 _transform(spare, radices, roots)
             for j in range(n):
                 if count == PAIR:
+                    if is_wide:
+                        prefetch(source, at + j * after + PAIR, PAIR)
                     value = interleaved(scale * load(result, order[j] * PAIR, PAIR))
                     store(
                         target,

@@ -78,6 +78,22 @@ def store(_: Any, array: Any, index: Any, vector: Any) -> Any:
     return types.void(array, types.intp, vector), emit
 
 
+@intrinsic(prefer_literal=True)
+def prefetch(_: Any, array: Any, index: Any, count: Any) -> Any:
+    """Ask for array[index : index + count] in the second-level cache. It may lie outside."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        word = ir.IntType(32)
+        form = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, word, word, word])
+        function = cgutils.get_or_insert_function(builder.module, form, "llvm.prefetch.p0")
+        data = context.make_array(array)(context, builder, values[0]).data
+        first = builder.bitcast(builder.gep(data, [values[1]]), cgutils.voidptr_t)
+        for offset in range(0, count.literal_value * array.dtype.bitwidth // 8, 64):
+            builder.call(function, [builder.gep(first, [word(offset)]), word(0), word(2), word(1)])
+
+    return types.void(array, types.intp, count), emit
+
+
 @intrinsic
 def magnitude(_: Any, vector: Any) -> Any:
     """The absolute value of each element."""

@@ -2,12 +2,13 @@
 
 import abc
 from collections.abc import Callable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 from sympy import Expr
 
 from mgsim.case.case import Case
-from mgsim.parallel.domain import Domain
+from mgsim.parallel.domain import Domain, Values
 from mgsim.parallel.pencils import Block
 
 # Does what `Stepper.field` does, but may remember its results.
@@ -28,6 +29,11 @@ class Stepper(abc.ABC):
         self.case = case
         self.domain = domain
         self.warnings: list[str] = []  # the time loop reports and removes them
+        self.memory: dict[str, Any] = {}  # small state for the checkpoint, as JSON can hold it
+        self.status: str | None = None  # set by a method that decides by itself when a run ends
+        self.measure: Callable[[], dict[str, float]] = (
+            dict  # the series, for the fields as they are
+        )
 
     @abc.abstractmethod
     def step(self, time: float, length: float) -> bool:
@@ -49,13 +55,6 @@ class Stepper(abc.ABC):
         """Each of the case's unknowns at a point, as accurately as the method allows."""
 
     @abc.abstractmethod
-    def outflow(self, species: str, boundary: str, time: float, fields: Fields) -> float:
-        """The amount that leaves through a boundary in unit time."""
-
-    @abc.abstractmethod
-    def area(self, boundary: str) -> float: ...
-
-    @abc.abstractmethod
     def state(self) -> Mapping[str, Block]:
         """The very arrays on which all later steps depend. A restart writes into them."""
 
@@ -72,6 +71,42 @@ class Stepper(abc.ABC):
     def failure(self, length: float) -> str | None:
         """Why the last step failed, if the method knows."""
         return None
+
+    def resumed(self) -> None:  # noqa: B027
+        """Called once a checkpoint has filled `state` and `memory`."""
+
+    def results(self) -> dict[str, Any]:
+        """Entries for the summary."""
+        return {}
+
+    def tables(self) -> dict[str, list[dict[str, Any]]]:
+        """The rows of tables to be written when the run ends."""
+        return {}
+
+    # Only some methods offer the following. With any other, an input that needs one is refused.
+
+    def outflow(self, species: str, boundary: str, time: float, fields: Fields) -> float:
+        """The amount that leaves through a boundary in unit time."""
+        raise NotImplementedError
+
+    def area(self, boundary: str) -> float:
+        raise NotImplementedError
+
+    def interpolate(self, values: np.ndarray, point: Sequence[float]) -> float:
+        raise NotImplementedError
+
+    def derivative(self, values: np.ndarray, axes: Sequence[int]) -> np.ndarray:
+        raise NotImplementedError
+
+    def shell_spectrum(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        raise NotImplementedError
+
+    def auxiliary(self, symbol: Expr, time: float) -> np.ndarray:
+        """A field that the method knows but does not solve for."""
+        raise NotImplementedError
+
+    def unconditional(self, expression: Expr, values: Values, time: float) -> float:
+        raise NotImplementedError
 
     def close(self) -> None:  # noqa: B027
         """Free what Python does not."""

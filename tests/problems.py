@@ -12,6 +12,7 @@ class Problem(NamedTuple):
     dimensions: int = 3
     every_split: bool = True
     tolerance: float = 1e-4
+    most_ranks: int = 6
     agreement: float = 1e-12
 
 
@@ -103,7 +104,64 @@ PRESCRIBED = '[flow]\ntype = "prescribed"\nvelocity = ["sin(y + t)", "cos(z)", "
 SPLIT = '[solver]\nmethod = "split"\n'
 MOVING = ["c", "velocity_x", "velocity_z", "vorticity_y"]
 
+SPATIAL = (
+    'model = "one-step"'
+    + box(7, 3, periodic=False)
+    + """
+    [species]
+    F.initial = "eta"
+    O.initial = "1 - eta"
+    [cmc]
+    eta = { edges = [0, 1], cells = 9, grading = 2 }
+    dissipation = "(1 + x + y * t) * eta * (1 - eta)"
+    velocity = ["1 + y", "-x"]
+    turbulent_diffusivity = "0.3 + x * t"
+    [boundary.inlet]
+    side = "x_min"
+    value = { P = "eta * (1 - eta)" }
+    [output.series]
+    probe = "at(P, 0.4, 0.5, 0.3) + mean(dissipation)"
+"""
+)
+FLAME = """
+    model = "one-step"
+    [species]
+    F.initial = "eta"
+    O.initial = "1 - eta"
+    [output.series]
+    product = "unconditional(P) + at(P, 0.33) + variance"
+    [cmc]
+    eta = { edges = [0, 1], cells = 100 }
+    dissipation = { model = "counterflow", diffusivity = 1, strain = "2 + t", thickness = 1 }
+    density = { mean = 0.4, variance = 0.2 }
+"""
+BESIDE = (
+    'model = "one-step"'
+    + box(33, 30, edges='0, "2 * pi"')
+    + """
+    [parameters]
+    D = 0.2
+    [species]
+    F.initial = "(1 + sin(y)) / 2"
+    O.initial = "(1 - sin(y)) / 2"
+    [flow]
+    type = "prescribed"
+    velocity = ["sin(y)", "cos(x)"]
+    [cmc]
+    eta = { edges = [0, 1], cells = 8 }
+    mixture_fraction = "(F - O + 1) / 2"
+    dissipation = { model = "simulation" }
+    [output.series]
+    modelled = "unconditional(P)"
+"""
+)
+CLOSURE = {"fields": ["P", "F"], "dimensions": 2, "most_ranks": 3, "agreement": 1e-8}
+
 PROBLEMS = {
+    "closure": timed(FLAME, 0.05, 0.2, **CLOSURE),
+    "split closure": timed(FLAME + 'scheme = "crank-nicolson"', 0.05, 0.2, **CLOSURE),
+    "spatial closure": timed(SPATIAL, 0.05, 0.2, **CLOSURE),
+    "closure beside": timed(BESIDE, 0.05, 0.2, **CLOSURE),
     "compressible": timed(MODEL_G + COMPRESSIBLE, 0.01, 0.04, [*PHI, "divergence"], tolerance=0.01),
     "incompressible": timed(DYE + STIRRED, 0.02, 0.08, MOVING, every_split=False),
     "prescribed": timed(DYE + PRESCRIBED, 0.02, 0.08, MOVING, every_split=False),

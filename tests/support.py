@@ -52,7 +52,7 @@ def started(text, *settings):
 def advance(simulation, end=None):
     """Returns the unknowns, stacked."""
     end = exact_time(simulation.case.time.end if end is None else end)
-    while simulation.time < end and not simulation.is_steady:
+    while simulation.time < end and not simulation.status:
         simulation.step(end)
     return np.array([simulation.stepper.field(u) for u in simulation.case.unknowns])
 

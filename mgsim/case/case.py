@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from functools import cached_property
-from typing import Annotated
+from typing import Annotated, Any
 
 import numpy as np
 import sympy
@@ -10,6 +10,7 @@ from pydantic import AfterValidator, Field, PrivateAttr
 from sympy import Expr
 
 from mgsim.case.chemistry import ArrayFile, Reaction, Species
+from mgsim.case.closure import Closure
 from mgsim.case.document import Document
 from mgsim.case.flow import Flow, derived_fields
 from mgsim.case.geometry import Boundary, Region
@@ -30,12 +31,13 @@ def refusal(origin: str, problems: list[Problem]) -> InputError:
 class Case(Table):
     seed: Annotated[Whole, AfterValidator(not_negative)] = 0
     parameters: dict[str, object] = Field(default_factory=dict)  # as written; `Names` checks them
-    grid: Grid
+    grid: Grid = Field(default_factory=Grid.model_construct)
     species: dict[str, Species] = Field(default_factory=dict)
     reaction: dict[str, Reaction] = Field(default_factory=dict)
     region: dict[str, Region] = Field(default_factory=dict)
     boundary: dict[str, Boundary] = Field(default_factory=dict)
     flow: Flow | None = None
+    cmc: Closure | None = None
     time: Time
     solver: Solver = Field(default_factory=Solver)
     output: Output = Field(default_factory=Output)
@@ -59,6 +61,19 @@ class Case(Table):
     def warnings(self) -> list[str]:
         return self._warnings
 
+    def changed(self, **tables: Any) -> "Case":
+        """A copy with some tables replaced, unchecked."""
+        case = Case.model_construct(
+            **{name: getattr(self, name) for name in Case.model_fields} | tables
+        )
+        case._origin, case._document = self._origin, self._document
+        return case
+
+    @property
+    def is_closure(self) -> bool:
+        """Whether the unknowns are conditional means, and not those of a direct simulation."""
+        return self.cmc is not None and self.cmc.mixture_fraction is None
+
     def refusal(self, key: str, message: str) -> InputError:
         """The error for a key that turns out to be wrong after the case was read."""
         return refusal(self.origin, [(key, message)])
@@ -71,7 +86,7 @@ class Case(Table):
     def diffusivities(self) -> np.ndarray:
         """Shape (species, axes)."""
         immobile = (0.0,) * len(self.grid.axes)
-        rows = [species.diffusivity or immobile for species in self.species.values()]
+        rows = [(not self.is_closure and s.diffusivity) or immobile for s in self.species.values()]
         return np.array(rows).reshape(-1, len(immobile))
 
     @cached_property
@@ -92,7 +107,13 @@ class Case(Table):
         tables = [table for b in self.boundary.values() for table in (b.value, b.flux)]
         conditions = (term for table in tables for term in table.values())
         force = (self.flow and self.flow.force) or ()
-        return [*self.rates.values(), *conditions, *self.velocity, *force]
+        return [
+            *self.rates.values(),
+            *conditions,
+            *self.velocity,
+            *force,
+            *(self.cmc.expressions if self.cmc else ()),
+        ]
 
     def by_region(self, given: Mapping[str, Expr | float], elsewhere: Expr | float) -> Expr:
         """A function of position with a value for some regions. A cell is in the last it can be."""
@@ -151,6 +172,8 @@ class Case(Table):
         for name, species in self.species.items():
             fields[name] = species.background + nodes.deviation(name)
             fields[nodes.deviation(name).name] = nodes.deviation(name)
+        if self.is_closure:
+            fields["dissipation"] = nodes.DISSIPATION
         if self.flow is not None:
             velocity = dict(zip(self.grid.axes, self.velocity, strict=True))
             if self.flow.density is not None:

@@ -7,6 +7,7 @@ import sympy
 from sympy import Expr
 
 from mgsim.case.case import Case
+from mgsim.case.closure_conflicts import closure_conflicts
 from mgsim.case.geometry import Side
 from mgsim.case.names import Problem
 from mgsim.errors import suggestion
@@ -14,6 +15,18 @@ from mgsim.expressions import nodes
 
 
 def conflicts(case: Case) -> Iterator[Problem]:
+    if not case.grid.axes:
+        yield (
+            "grid",
+            "is missing. Add [grid] with x = { edges = [0, 1], cells = 64, periodic = true }",
+        )
+        return
+    if case.cmc is not None:
+        yield from closure_conflicts(case, case.cmc)
+        if case.cmc.study and case.output.series:
+            return
+    elif any(series.has(nodes.Unconditional) for series in case.output.series.values()):
+        yield "output.series", "unconditional() is a closure's mean. Use mean()"
     if not case.unknowns:
         example = 'a table such as [species.u], or a built-in model such as model = "model-g"'
         yield "species", f"is missing. Add {example}"

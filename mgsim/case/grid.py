@@ -65,6 +65,23 @@ class Axis(Table):
         return (self.faces[:-1] + self.faces[1:]) / 2
 
 
+class NodalAxis(Axis):
+    """Values sit on the cells' edges, ends included, and stand for the half cells beside them."""
+
+    @property
+    def size(self) -> int:
+        return sum(self.cells) + 1
+
+    @cached_property
+    def centres(self) -> np.ndarray:
+        return Axis.model_construct(**{key: getattr(self, key) for key in Axis.model_fields}).faces
+
+    @cached_property
+    def faces(self) -> np.ndarray:
+        nodes = self.centres
+        return np.concatenate([nodes[:1], (nodes[:-1] + nodes[1:]) / 2, nodes[-1:]])
+
+
 class Grid(Table):
     coordinates: Literal["cartesian", "cylindrical", "spherical"] = "cartesian"
     x: Axis | None = None
@@ -118,3 +135,19 @@ class Grid(Table):
         if self.coordinates == "cylindrical":
             return math.pi * (outer - inner) * (outer + inner)
         return 4 / 3 * math.pi * (outer - inner) * (outer**2 + outer * inner + inner**2)
+
+
+class ClosureGrid(Grid):
+    """A closure's own grid: the axes of space or the members of a study, and then eta."""
+
+    member: Axis | None = None
+    eta: NodalAxis
+
+    @classmethod
+    def around(cls, space: Grid | None, eta: NodalAxis, members: int = 0) -> Self:
+        member = Axis.model_construct(edges=(-0.5, members - 0.5), cells=(members,))
+        return cls.model_construct(**dict(space or {}), member=member if members else None, eta=eta)
+
+    @property
+    def axes(self) -> dict[str, Axis]:
+        return super().axes | ({"member": self.member} if self.member else {}) | {"eta": self.eta}

@@ -23,7 +23,8 @@ Problem = tuple[str, str]  # the key, and what is wrong with it
 _MISPLACED = {
     "noise": "noise() belongs in a species' initial value",
     **dict.fromkeys(
-        ["mean", "integral", "at", "outflow", "area", "diff"], "it belongs under [output.series]"
+        ["mean", "integral", "at", "outflow", "area", "diff", "unconditional"],
+        "it belongs under [output.series]",
     ),
 }
 
@@ -38,6 +39,13 @@ class Names:
     def __init__(self, document: Document) -> None:
         self.problems: list[Problem] = []
         self.axes = [name for name in AXIS_NAMES if name in _table(document, "grid")]
+        closure = _table(document, "cmc")
+        self.closure_fields = []
+        if closure and "mixture_fraction" not in closure:
+            self.axes.append("eta")
+            self.closure_fields = ["dissipation", "variance"] + ["scale"] * (
+                "continuation" in closure
+            )
         self.species = list(_table(document, "species"))
         self.regions = list(_table(document, "region"))
         self.boundaries = list(_table(document, "boundary"))
@@ -78,6 +86,10 @@ class Names:
         """For a prescribed value: position and time."""
         excluded = dict.fromkeys(self._fields(), "this can depend on position and time only")
         return Scope(self.parameters | self._position_and_time(), excluded=_MISPLACED | excluded)
+
+    def time_scope(self) -> Scope:
+        """For a function of time alone."""
+        return Scope({**self.parameters, "t": nodes.TIME}, excluded=self.constant_scope().excluded)
 
     def spectrum_scope(self) -> Scope:
         """For a function of |k|."""
@@ -125,12 +137,16 @@ class Names:
             "min": lambda arguments: nodes.Smallest(*arguments) if len(arguments) == 1 else None,
             "max": lambda arguments: nodes.Largest(*arguments) if len(arguments) == 1 else None,
             "diff": derivative,
+            "unconditional": reduction("unconditional", nodes.Unconditional, 1),
             "outflow": lambda arguments: nodes.Outflow(*arguments),
             "area": lambda arguments: nodes.Area(*arguments),
         }
         boundary = ("boundary", self.boundaries)
         labels = {"outflow": [("species", self.species), boundary], "area": [boundary]}
-        names = {**self.rate_scope().names, **{n: sympy.Symbol(n) for n in self.flow_fields}}
+        names = {
+            **self.rate_scope().names,
+            **{n: sympy.Symbol(n) for n in self.flow_fields + self.closure_fields},
+        }
         return Scope(names, functions, _MISPLACED, labels)
 
     def check_species(self, name: str) -> str:
@@ -156,6 +172,7 @@ class Names:
         taken |= {"t": "the time"} | dict.fromkeys(self.axes, "an axis")
         taken |= {nodes.deviation(name).name: f"the deviation of {name}" for name in self.species}
         taken |= dict.fromkeys(self.flow_fields, "a field of the flow")
+        taken |= dict.fromkeys(self.closure_fields, "a field of the closure")
         for table, names in [("species", self.species), ("parameters", parameters)]:
             for name in names:
                 if not re.fullmatch(NAME, name):

@@ -12,12 +12,13 @@ from pydantic_core import ErrorDetails
 from mgsim.case.case import Case, refusal
 from mgsim.case.conflicts import conflicts
 from mgsim.case.document import Document, read_document, resolve
+from mgsim.case.grid import ClosureGrid
 from mgsim.case.names import AlreadyReportedError, Names, Problem
 from mgsim.case.values import Context, Table
 from mgsim.errors import suggestion
 
 _EXAMPLES = {
-    "grid": "[grid] with x = { edges = [0, 1], cells = 64, periodic = true }",
+    "eta": "eta = { edges = [0, 1], cells = 200 }",
     "time": "[time] with end = 10",
     "end": "end = 10",
     "edges": "edges = [0, 1]",
@@ -53,11 +54,16 @@ def build_case(
     """The case that some tables describe. Relative paths in them start from `folder`."""
     written, document = document, resolve(document, settings, origin)
     names = Names(document)
+    if isinstance(document.get("cmc"), dict) and document["cmc"].get("scheme") == "steady":
+        document.setdefault("time", {"end": 1000})  # a limit on the arclength, if that is followed
     try:
         case = Case.model_validate(document, context=Context(names, folder))
     except ValidationError as error:
         problems = [problem for details in error.errors() if (problem := _explain(details))]
         raise refusal(origin, names.problems + problems) from None
+    if case.cmc is not None and case.is_closure:
+        members = len(case.cmc.study.members) if case.cmc.study else 0
+        case = case.changed(grid=ClosureGrid.around(case.grid, case.cmc.eta, members))
     problems = [*names.problems, *conflicts(case)]
     if not problems:
         problems, case._warnings = _idle_parameters(names, written, settings)

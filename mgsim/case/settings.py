@@ -68,7 +68,7 @@ def _symbols_outside_reductions(expression: Expr) -> set[Expr]:
     if isinstance(expression, nodes.Reduction):
         return set()
     if expression.is_Symbol:
-        return {expression} - {nodes.TIME}
+        return {expression} - {nodes.TIME, nodes.VARIANCE, nodes.SCALE}
     return set().union(*map(_symbols_outside_reductions, expression.args))
 
 

@@ -11,6 +11,8 @@ import sympy
 from sympy import Expr, S
 
 TIME = sympy.Symbol("t")
+ETA = sympy.Symbol("eta")
+DISSIPATION, VARIANCE, SCALE = CLOSURE_FIELDS = sympy.symbols("dissipation variance scale")
 WAVENUMBER = sympy.Symbol("wavenumber")
 
 
@@ -119,6 +121,10 @@ class Largest(Reduction):
 
 class Probe(Reduction):
     """The value at the point whose coordinates are the further arguments."""
+
+
+class Unconditional(Reduction):
+    """A closure's mean over the density of the mixture fraction."""
 
 
 class Outflow(Reduction):

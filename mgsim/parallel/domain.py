@@ -1,7 +1,7 @@
 """This rank's block of the grid, and expressions evaluated on it."""
 
 import functools
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -79,6 +79,19 @@ class Domain:
         size, index = min(self.comm.allgather((-float(sizes[local]), index)))
         axes = zip(self.grid.axes.items(), index, strict=True)
         return -size, ", ".join(f"{name} = {axis.centres[i]:.6g}" for (name, axis), i in axes)
+
+    def line_through(
+        self, weights: Sequence[np.ndarray], values: np.ndarray, axis: int
+    ) -> np.ndarray:
+        """A field on the whole of one axis, after a weighted sum along each other. Collective."""
+        parts = self.layout.slices
+        for other in reversed(range(len(parts))):
+            if other != axis:
+                lines = np.moveaxis(values, other, -1)
+                values = np.einsum("...i,i->...", lines, weights[other][parts[other]])
+        line = np.zeros(self.grid.shape[axis])
+        line[parts[axis]] = values
+        return self.comm.allreduce(line)
 
     def close(self) -> None:
         self.pencils.close()

@@ -84,6 +84,9 @@ class Pencils:
         """The layout in which lines along `axis` are whole."""
         if self._subcomm is None:
             return Layout(shape, (0,), shape)
+        if len(shape) == 1:  # a closure's one axis is split, and needs no whole lines
+            start, stop = (shape[0] * (self.comm.rank + i) // self.comm.size for i in (0, 1))
+            return Layout(shape, (start,), (stop - start,))
         pencil = self._pencil(shape, axis)
         return Layout(shape, pencil.substart, pencil.subshape)
 

@@ -5,6 +5,8 @@ import math
 from mgsim.case.case import Case
 from mgsim.case.grid import Grid
 
+_FEWEST_NODES = 32  # for each rank that shares a lone eta axis
+
 
 def most_ranks(grid: Grid) -> tuple[int, ...]:
     """The limit along each axis of the process grid, which has one axis fewer than the grid.
@@ -12,6 +14,9 @@ def most_ranks(grid: Grid) -> tuple[int, ...]:
     Process axis i splits grid axis i, and after a transpose grid axis i + 1. No block may be empty,
     in a spectrum either.
     """
+    if "eta" in grid.axes:  # PETSc holds a closure's rows in order, so only the first axis is split
+        first = grid.shape[0] if len(grid.shape) > 1 else max(1, grid.shape[0] // _FEWEST_NODES)
+        return (first, *[1] * (len(grid.shape) - 2))
     modes = [
         a.size // 2 + 1 if name == grid.halved_axis else a.size for name, a in grid.axes.items()
     ]
@@ -24,7 +29,7 @@ def automatic_grid(grid: Grid, ranks: int) -> tuple[int, ...]:
     The product is below `ranks` if the grid cannot give all of them work.
     """
     shape, limits = grid.shape, most_ranks(grid)
-    if len(limits) < 2:
+    if len(limits) != 2:
         return tuple(min(ranks, limit) for limit in limits)
     if ranks <= limits[0]:
         return (ranks, 1)

@@ -56,11 +56,13 @@ def run_case(case: Case, comm: MPI.Comm, options: Options) -> dict[str, Any]:
         f"{case.origin}: {' x '.join(map(str, case.grid.shape))} cells, {method} method, "
         f"{working} rank{'s' * (working > 1)}{split}"
     )
-    return on_working_ranks(comm, working, lambda team: _run(case, team, ranks, options, log))
+    return on_working_ranks(
+        comm, working, lambda team: _run(case, team, ranks, comm.size, options, log)
+    )
 
 
 def _run(
-    case: Case, comm: MPI.Comm, ranks: tuple[int, ...], options: Options, log: Log
+    case: Case, comm: MPI.Comm, ranks: tuple[int, ...], launched: int, options: Options, log: Log
 ) -> dict[str, Any]:
     timings, folder = Timings(options.started), Folder(output_directory(case, options))
     with contextlib.ExitStack() as cleanup:
@@ -74,7 +76,7 @@ def _run(
 
         on_first_rank(comm, lambda: _claim(folder, case, options, clear=not continues))
         timings.totals["setup"] = timings.elapsed
-        recorder = Recorder(simulation, folder, timings, log)
+        recorder = Recorder(simulation, folder, timings, log, launched)
         recorder.begin(record if continues else None)
         state = simulation.stepper.state().values()
         watch = Watch(

@@ -36,7 +36,7 @@ def _take_steps(
     end, every_steps = exact_time(case.time.end), case.checkpoint.every_steps or math.inf
     log.begin(float(simulation.time), float(end), simulation.steps)
     try:
-        while not (reached(simulation.time, end) or simulation.is_steady):
+        while not (reached(simulation.time, end) or simulation.status):
             stop, checkpoint_due = watch.poll()
             if stop:
                 return stop
@@ -68,11 +68,17 @@ def _conclude(
     recorder.write_due(series=True, snapshot=True)
     recorder.measure_series()
     recorder.write_checkpoint(again=True)
-    status = "steady" if simulation.is_steady else "finished"
-    halves = recorder.crossings.half_times() if simulation.is_steady else {}
-    summary = recorder.write_summary(status, **({"half_times": halves} if halves else {}))
+    status = simulation.status or "finished"
+    halves = recorder.crossings.half_times() if status == "steady" else {}
+    results = simulation.stepper.results()
+    if halves:
+        results["half_times"] = halves
+    recorder.write_tables()
+    summary = recorder.write_summary(status, **results)
     log.say(f"{status.capitalize()} at {place}, in {duration(timings.elapsed)}.")
     for name, value in recorder.values.items():
         half = "" if halves.get(name) is None else f", half of it at t = {halves[name]:.4g}"
         log.say(f"  {name} = {value:.8g}{half}")
+    for point in results.get("turning_points", ()):
+        log.say(f"  turning point: {', '.join(f'{k} = {v:.8g}' for k, v in point.items())}")
     return summary

@@ -15,13 +15,17 @@ from mgsim.expressions.evaluate import evaluate
 from mgsim.stepper import Stepper
 
 if typing.TYPE_CHECKING:
-    from mgsim.spectral.stepper import SpectralStepper
+    from mgsim.cmc.comparison import Comparison
 
 
 class Measurements:
     """Good for one instant. Each field is fetched, and each reduction made, only once."""
 
-    def __init__(self, stepper: Stepper, time: float) -> None:
+    def __init__(
+        self, stepper: Stepper, time: float, comparison: "Comparison | None" = None
+    ) -> None:
+        self._comparison = comparison
+        self._auxiliary = nodes.CLOSURE_FIELDS if stepper.case.is_closure else ()
         self._stepper = stepper
         self._domain = stepper.domain
         self._time = time
@@ -45,18 +49,15 @@ class Measurements:
         """The shells' wavenumbers, and the energy of a field or of the velocity for unit |k|."""
         case = self._stepper.case
         parts = case.velocity if name == "velocity" else [case.fields[name]]
-        found = [self._spectral.shell_spectrum(self.field(part)) for part in parts]
+        found = [self._stepper.shell_spectrum(self.field(part)) for part in parts]
         return {"wavenumber": found[0][0], name: np.sum([energy for _, energy in found], axis=0)}
-
-    @property
-    def _spectral(self) -> "SpectralStepper":
-        """Other methods refuse an input that would need this."""
-        return typing.cast("SpectralStepper", self._stepper)
 
     def _fetch(self, field: Expr) -> np.ndarray:
         if field not in self._fields and isinstance(field, nodes.Slope):
             axes = [list(self._domain.grid.axes).index(nodes.unlabel(a)) for a in field.args[1:]]
-            self._fields[field] = self._spectral.derivative(self._fetch(field.args[0]), axes)
+            self._fields[field] = self._stepper.derivative(self._fetch(field.args[0]), axes)
+        elif field in self._auxiliary:
+            return self._stepper.auxiliary(field, self._time)
         elif field not in self._fields:
             self._fields[field] = self._stepper.field(field)
         return self._fields[field]
@@ -71,7 +72,11 @@ class Measurements:
                     self._reductions[node] = self._reduce(node)
                 values[node] = self._reductions[node]
                 walk.skip()
-            elif node in self._stepper.case.unknowns or isinstance(node, nodes.Slope):
+            elif node in self._auxiliary[1:]:  # the same everywhere
+                values[node] = float(self._fetch(node).flat[0])
+            elif node in (*self._stepper.case.unknowns, *self._auxiliary) or isinstance(
+                node, nodes.Slope
+            ):
                 if node not in values:
                     values[node] = unknown(node)
                 walk.skip()
@@ -86,6 +91,13 @@ class Measurements:
             return self._stepper.outflow(species, boundary, self._time, self._fetch)
         if isinstance(node, nodes.Area):
             return self._stepper.area(nodes.unlabel(integrand))
+
+        if isinstance(node, nodes.Unconditional) and self._comparison:
+            return self._comparison.unconditional(integrand, self._time)
+        if isinstance(node, nodes.Unconditional):
+            return self._stepper.unconditional(
+                integrand, self._values(integrand, self._fetch), self._time
+            )
 
         # Only the cells in which one of the expression's species exists take part.
         case, values = self._stepper.case, self._values(integrand, self._fetch)
@@ -113,6 +125,6 @@ class Measurements:
         known = self._probes[point]
         values = self._values(
             expression,
-            lambda f: known[f] if f in known else self._spectral.interpolate(self._fetch(f), point),
+            lambda f: known[f] if f in known else self._stepper.interpolate(self._fetch(f), point),
         )
         return float(evaluate(expression, values | position))

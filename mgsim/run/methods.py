@@ -1,12 +1,16 @@
 """Which method solves a case, and which settings each method can honour."""
 
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from mgsim.case.case import Case, refusal
+from mgsim.case.names import Problem
 from mgsim.expressions.nodes import Derivative
 from mgsim.parallel.domain import Domain
 from mgsim.spectral.limits import obstacles as spectral_obstacles
 from mgsim.stepper import Stepper
+
+if TYPE_CHECKING:
+    from mgsim.cmc.comparison import Comparison
 
 # The keys of [solver] that only some methods use.
 _USED_BY = {
@@ -24,31 +28,9 @@ class Choice(NamedTuple):
 
 def choose_method(case: Case) -> Choice:
     """The method, or a refusal of what it would have to ignore or approximate."""
-    asked, obstacles = case.solver.method, list(spectral_obstacles(case))
-    problems = []
-    if case.flow is not None:
-        closed = [
-            (f"grid.{n}", "periodic = true") for n, a in case.grid.axes.items() if not a.periodic
-        ]
-        problems += [
-            (key, f"flow needs {need}. Change that, or remove [flow]")
-            for key, need in closed or obstacles
-        ]
-        if asked == "adi":
-            problems.append(
-                ("solver.method", 'adi cannot solve flow. Use "exponential" or "split"')
-            )
-        choice = Choice(asked or "exponential", "as the input asks" if asked else "the default")
-    elif asked:
-        choice = Choice(asked, "as the input asks")
-        for key, need in obstacles if asked != "adi" else []:
-            problems.append((key, f'the {asked} method needs {need}. Set solver.method = "adi"'))
-    elif obstacles:
-        choice = Choice("adi", "a spectral method would need {1} ({0})".format(*obstacles[0]))
-    elif case.region:
-        choice = Choice("adi", "a spectral method would ring at the edges of regions")
-    else:
-        choice = Choice("exponential", "the default")
+    if case.is_closure:
+        return Choice("closure", "the input has [cmc]")
+    choice, problems = _choose_for_flow(case) if case.flow else _choose_without_flow(case)
     for key, methods in _USED_BY.items():
         if getattr(case.solver, key) != type(case.solver).model_fields[key].default:
             if choice.method not in methods and not (key == "dealias" and case.flow):
@@ -69,8 +51,51 @@ def choose_method(case: Case) -> Choice:
     return choice
 
 
+def _choose_for_flow(case: Case) -> tuple[Choice, list[Problem]]:
+    closed = [(f"grid.{n}", "periodic = true") for n, a in case.grid.axes.items() if not a.periodic]
+    needs = closed or spectral_obstacles(case)
+    problems = [(key, f"flow needs {need}. Change that, or remove [flow]") for key, need in needs]
+    asked = case.solver.method
+    if asked == "adi":
+        problems.append(("solver.method", 'adi cannot solve flow. Use "exponential" or "split"'))
+    return Choice(asked or "exponential", "as the input asks" if asked else "the default"), problems
+
+
+def _choose_without_flow(case: Case) -> tuple[Choice, list[Problem]]:
+    asked, obstacles = case.solver.method, list(spectral_obstacles(case))
+    if asked:
+        needs = [] if asked == "adi" else obstacles
+        problems = [
+            (k, f'the {asked} method needs {n}. Set solver.method = "adi"') for k, n in needs
+        ]
+        return Choice(asked, "as the input asks"), problems
+    if obstacles:
+        return Choice("adi", "a spectral method would need {1} ({0})".format(*obstacles[0])), []
+    if case.region and not case.cmc:
+        return Choice("adi", "a spectral method would ring at the edges of regions"), []
+    return Choice("exponential", "the default"), []
+
+
+def build_comparison(stepper: Stepper) -> "Comparison | None":
+    if stepper.case.cmc is None or stepper.case.is_closure:
+        return None
+    from mgsim.cmc.comparison import Comparison
+
+    return Comparison(stepper)
+
+
 def build_stepper(method: str, case: Case, domain: Domain) -> Stepper:
     """Each method is imported only when it is used, to keep start-up short."""
+    if case.cmc is not None and case.is_closure:
+        from mgsim.cmc.marching import CrankNicolsonClosure, ImplicitClosure
+        from mgsim.cmc.steady import Continuation, SteadyClosure
+        from mgsim.cmc.study import StudyClosure
+
+        if case.cmc.scheme == "steady":
+            return (Continuation if case.cmc.continuation else SteadyClosure)(case, domain)
+        if case.cmc.scheme == "crank-nicolson":
+            return CrankNicolsonClosure(case, domain)
+        return (StudyClosure if case.cmc.study else ImplicitClosure)(case, domain)
     if case.flow is not None:
         from mgsim.flow.exponential import ExponentialFlow
         from mgsim.flow.split import SplitFlow

@@ -17,9 +17,11 @@ from mgsim.run.progress import Log
 from mgsim.run.simulation import Simulation
 from mgsim.run.times import Schedule
 from mgsim.storage import checkpoints, snapshots, xdmf
+from mgsim.storage.figures import draw_study
 from mgsim.storage.files import write_text, writing
 from mgsim.storage.folder import Folder
 from mgsim.storage.series import SeriesFile
+from mgsim.storage.tables import write_table
 
 
 class Recorder:
@@ -27,7 +29,10 @@ class Recorder:
     that a checkpoint vouches for all output up to its time.
     """
 
-    def __init__(self, simulation: Simulation, folder: Folder, timings: Timings, log: Log) -> None:
+    def __init__(
+        self, simulation: Simulation, folder: Folder, timings: Timings, log: Log, ranks: int
+    ) -> None:
+        self._ranks = ranks  # with any that idle
         self._simulation = simulation
         self._folder = folder
         self._timings = timings
@@ -38,7 +43,7 @@ class Recorder:
         self._snapshot_times = Schedule(case.output.every, simulation.time)
         self._series_times = Schedule(case.output.series_every, simulation.time)
         self._snapshots: list[snapshots.Snapshot] = []
-        self._indexed = 0
+        self._has_index, self._indexed = len(case.grid.shape) <= 3, 0  # XDMF has three axes
         self._series_time: float | None = None
         self._checkpoint_step: int | None = None
         self._undefined: set[str] = set()
@@ -59,7 +64,11 @@ class Recorder:
             self.crossings = Crossings(resumed["tracks"])
         self._snapshots, self._series_time = self._once(self._rewind)
         self._write_index()
-        if self._case.output_fields and not self._once(self._folder.points.exists):
+        if (
+            self._has_index
+            and self._case.output_fields
+            and not self._once(self._folder.points.exists)
+        ):
             xdmf.write_points(self._simulation.domain, self._folder.points)
         self.write_due(series=self._series_time is None, snapshot=not self._snapshots)
 
@@ -79,7 +88,13 @@ class Recorder:
             with self._timings.phase("series"):
                 self._write_series(time)
         is_new = not self._snapshots or self._snapshots[-1].time != time
-        if snapshot and is_new and (self._case.output_fields or self._case.output.spectra):
+        if (
+            snapshot
+            and is_new
+            and (
+                self._case.output_fields or self._case.output.spectra or self._simulation.comparison
+            )
+        ):
             with self._timings.phase("snapshots"):
                 self._write_snapshot(time)
 
@@ -112,7 +127,7 @@ class Recorder:
             "steps": simulation.steps,
             "rejected_steps": simulation.control.rejections,
             "method": simulation.method,
-            "ranks": simulation.comm.size,
+            "ranks": self._ranks,
             "process_grid": list(simulation.domain.pencils.ranks),
             "series": {k: v if math.isfinite(v) else None for k, v in self.values.items()},
             **details,
@@ -124,6 +139,17 @@ class Recorder:
         if self._indexed != len(self._snapshots):
             self._write_index()
         return summary
+
+    def write_tables(self) -> None:
+        tables = self._simulation.stepper.tables()
+
+        def write() -> None:
+            for name, rows in tables.items():
+                write_table(self._folder.path / f"{name}.csv", rows)
+            if tables.get("study"):
+                draw_study(self._folder.path / "study.png", tables["study"])
+
+        self._once(write)
 
     def measure_series(self) -> None:
         simulation = self._simulation
@@ -171,14 +197,15 @@ class Recorder:
             name: snapshots.Field(functools.partial(values, name), backgrounds.get(name, {}))
             for name in case.output_fields
         }
-        spectra: dict[str, np.ndarray] = {}
+        profiles = dict(simulation.comparison.profiles()) if simulation.comparison else {}
         for name in case.output.spectra:
-            spectra |= simulation.measure().spectrum(name)
+            spectrum = simulation.measure().spectrum(name)
+            profiles |= {f"shell-spectra/{key}": values for key, values in spectrum.items()}
         number = int(self._snapshots[-1].path.stem) + 1 if self._snapshots else 0
         path = snapshots.snapshot_path(self._folder.fields, number)
         self._snapshots.append(
             snapshots.write_snapshot(
-                simulation.domain, path, fields, spectra, case.dtype, time, simulation.steps
+                simulation.domain, path, fields, profiles, case.dtype, time, simulation.steps
             )
         )
         if len(self._snapshots) > 1.02 * self._indexed:  # else its cost would grow as the square
@@ -186,5 +213,6 @@ class Recorder:
 
     def _write_index(self) -> None:
         shape, listed = self._case.grid.shape, self._snapshots
-        self._once(lambda: write_text(self._folder.index, xdmf.index_text(shape, listed)))
+        if self._has_index:
+            self._once(lambda: write_text(self._folder.index, xdmf.index_text(shape, listed)))
         self._indexed = len(listed)

@@ -53,7 +53,7 @@ def resume(simulation: Simulation, path: Path, log: Log) -> Record:
     old, new = dict(_flatten(earlier)), dict(_flatten(case.document))
     for key in {**old, **new}:
         if old.get(key) != new.get(key) and not key.startswith(_NOT_PHYSICS):
-            simulation.is_steady = False
+            simulation.status = None
             note = " (no effect on a restart)" if ".initial" in key else ""
             log.say(
                 f"Changed: {key}, from {old.get(key, 'unset')} to {new.get(key, 'unset')}{note}"
@@ -71,13 +71,15 @@ def _obstacles(simulation: Simulation, record: Record, earlier: dict) -> Iterato
     case = simulation.case
     if list(record["backgrounds"]) != list(case.species):
         yield "species", f"has the species {', '.join(record['backgrounds'])}. {_NEW_RUN}"
-    elif not _same_grid(simulation, record["faces"], earlier["grid"]):
+    elif not _same_grid(simulation, record["faces"], earlier.get("grid", {})):
         shape = " x ".join(str(len(faces) - 1) for faces in record["faces"].values())
         yield "grid", f"has another grid, of {shape} cells. {_NEW_RUN}"
     elif earlier.get("flow", {}).get("type") != case.flow_type and len(case.species) < max(
         len(case.unknowns), len(record["arrays"])
     ):
         yield "flow.type", f"has another type of flow. {_NEW_RUN}"
+    elif _closure_kind(earlier) != _closure_kind(case.document):
+        yield "cmc", f"has another kind of closure, or another eta or study. {_NEW_RUN}"
     elif record["method"] != simulation.method:
         yield "solver.method", f"is of the {record['method']} method. {_NEW_RUN}"
     else:
@@ -90,6 +92,12 @@ def _obstacles(simulation: Simulation, record: Record, earlier: dict) -> Iterato
         yield "time.end", f"is already at t = {record['time']:g}. Give an end at or after that"
 
 
+def _closure_kind(document: dict) -> list:
+    closure = document.get("cmc", {})
+    beside = closure.get("eta") if "mixture_fraction" in closure else None
+    return [beside, "continuation" in closure, closure.get("study")]
+
+
 def _same_grid(simulation: Simulation, faces: dict[str, list[float]], table: dict) -> bool:
     grid = simulation.case.grid
     if list(faces) != list(grid.axes) or table.get("coordinates", "cartesian") != grid.coordinates:
@@ -97,7 +105,7 @@ def _same_grid(simulation: Simulation, faces: dict[str, list[float]], table: dic
     return all(
         len(faces[name]) == len(axis.faces)
         and np.allclose(faces[name], axis.faces, rtol=0, atol=1e-12 * axis.length)
-        and table[name].get("periodic", False) == axis.periodic
+        and table.get(name, {}).get("periodic", False) == axis.periodic
         for name, axis in grid.axes.items()
     )
 

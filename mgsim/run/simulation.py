@@ -13,7 +13,7 @@ from mgsim.run.diagnosis import explain_failure, require_finite_rates
 from mgsim.run.forcing import Forcing
 from mgsim.run.initial import initial_deviation, initial_velocity
 from mgsim.run.measurements import Measurements
-from mgsim.run.methods import build_stepper, choose_method
+from mgsim.run.methods import build_comparison, build_stepper, choose_method
 from mgsim.run.steadiness import Steadiness
 
 
@@ -30,22 +30,27 @@ class Simulation:
         except BaseException:
             self.domain.close()
             raise
+        self.stepper.measure = lambda: self.measure().series(case.output.series)
+        self.comparison = build_comparison(self.stepper)
         forcing = Forcing(case.time_dependent_terms)
         self.control = build_control(case.time, self.stepper, forcing)
         self.steadiness = Steadiness(self.stepper, forcing)
         self.time = Fraction(0)
         self.steps = 0
         self.last_step = 0.0
-        self.is_steady = False
+        self.status: str | None = None  # "steady" or "finished", if it is so before its end
 
     def start(self) -> None:
         """Set the initial state."""
         for name in self.case.species:
             values = initial_deviation(self.case, self.domain, name)
             self.stepper.set_fields({nodes.deviation(name): values})
-        if self.case.flow is not None:
-            self.stepper.set_fields(velocity := initial_velocity(self.case, self.domain))
-            self.stepper.complete_start(velocity)
+        velocity = initial_velocity(self.case, self.domain) if self.case.flow else {}
+        self.stepper.set_fields(velocity)
+        self.stepper.complete_start(velocity)
+        self.status = self.stepper.status
+        if self.comparison:
+            self.comparison.start()
 
     def step(self, target: Fraction) -> None:
         """Take one step towards a time, or onto it."""
@@ -59,20 +64,20 @@ class Simulation:
         self.time += length
         self.steps += 1
         self.last_step = float(length)
-        if (
-            self.steps % 50 == 0
-            or self.steps in (1, 4, 16)
-            or float(self.time) == self.case.time.end
-        ):
-            self.stepper.inspect(float(self.time))
-        self.is_steady = watching and self.steadiness.after_step(float(self.time), self.last_step)
+        time = float(self.time)
+        if self.steps % 50 == 0 or self.steps in (1, 4, 16) or time == self.case.time.end:
+            self.stepper.inspect(time)
+        if self.comparison:
+            self.comparison.advance(time)
+        is_steady = watching and self.steadiness.after_step(time, self.last_step)
+        self.status = "steady" if is_steady else self.stepper.status
 
     def check_rates(self) -> None:
         """Refuse equations that are undefined from the outset."""
         require_finite_rates(self.stepper, float(self.time))
 
     def measure(self) -> Measurements:
-        return Measurements(self.stepper, float(self.time))
+        return Measurements(self.stepper, float(self.time), self.comparison)
 
     def record(self) -> dict[str, Any]:
         """With the stepper's arrays, all on which later steps depend."""
@@ -84,7 +89,8 @@ class Simulation:
             "rejected_steps": self.control.rejections,
             "peaks": self.steadiness.peaks,
             "has_moved": self.steadiness.has_moved,
-            "is_steady": self.is_steady,
+            "status": self.status,
+            "memory": self.stepper.memory,
         }
 
     def resume(self, record: dict[str, Any]) -> None:
@@ -92,8 +98,12 @@ class Simulation:
         self.control.wanted = Fraction(record["wanted_step"])
         self.control.rejections = record["rejected_steps"]
         self.steadiness.peaks, self.steadiness.has_moved = record["peaks"], record["has_moved"]
-        self.is_steady = record["is_steady"]
+        self.status, self.stepper.memory = record["status"], record["memory"]
+        self.stepper.resumed()
 
     def close(self) -> None:
+        self.stepper.measure = dict  # a cycle would keep the arrays alive
+        if self.comparison:
+            self.comparison.close()
         self.stepper.close()
         self.domain.close()

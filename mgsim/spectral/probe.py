@@ -24,20 +24,6 @@ from mgsim.spectral.basis import Basis
 from mgsim.symbolic.kinetics import Kinetics
 
 
-def line_through(
-    domain: Domain, weights: Sequence[np.ndarray], values: np.ndarray, axis: int
-) -> np.ndarray:
-    """A field on the whole line along `axis`, with every other axis interpolated. Collective."""
-    parts = domain.layout.slices
-    for other in reversed(range(len(parts))):
-        if other != axis:
-            lines = np.moveaxis(values, other, -1)
-            values = np.einsum("...i,i->...", lines, weights[other][parts[other]])
-    line = np.zeros(domain.grid.shape[axis])
-    line[parts[axis]] = values
-    return domain.comm.allreduce(line)
-
-
 class DefectCorrection:
     def __init__(self, domain: Domain, kinetics: Kinetics, diffusivities: np.ndarray) -> None:
         self._domain = domain
@@ -57,7 +43,7 @@ class DefectCorrection:
         domain, deviations = self._domain, self._kinetics.deviations
         weights = [basis.interpolation_weights(x) for basis, x in zip(bases, point, strict=True)]
         lines = [
-            np.array([line_through(domain, weights, field, axis) for field in fields])
+            np.array([domain.line_through(weights, field, axis) for field in fields])
             for axis in range(len(bases))
         ]
         values = lines[0] @ weights[0]

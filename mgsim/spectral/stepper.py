@@ -13,7 +13,6 @@ from mgsim.expressions.nodes import deviation
 from mgsim.parallel.domain import Domain
 from mgsim.spectral.basis import Basis
 from mgsim.spectral.limits import EVEN, ODD, ends
-from mgsim.spectral.probe import line_through
 from mgsim.spectral.shells import Resolution, Shells
 from mgsim.spectral.transform import Transform
 from mgsim.stepper import Fields, Stepper
@@ -77,7 +76,7 @@ class SpectralStepper(Stepper):
     ) -> float:
         pairs = zip(bases or self.bases, point, strict=True)
         weights = [basis.interpolation_weights(position) for basis, position in pairs]
-        return float(line_through(self.domain, weights, values, 0) @ weights[0])
+        return float(self.domain.line_through(weights, values, 0) @ weights[0])
 
     def probe(self, point: Sequence[float], time: float, fields: Fields) -> Sequence[float]:
         return [self.interpolate(fields(u), point, self._bases_of(u)) for u in self.case.unknowns]
@@ -87,7 +86,7 @@ class SpectralStepper(Stepper):
         widths = [grid.cell_measures(name) for name in grid.axes]
         for number, face in self._sides(boundary):
             basis = self.bases[number]
-            line = line_through(self.domain, widths, fields(deviation(species)), number)
+            line = self.domain.line_through(widths, fields(deviation(species)), number)
             slope = line @ basis.interpolation_weights(basis.axis.faces[face], derivative=1)
             assert basis.ends is not None
             if basis.ends[face > 0] == ODD:

@@ -15,7 +15,7 @@ from mgsim.expressions.evaluate import evaluate
 from mgsim.expressions.nodes import TIME
 from mgsim.spectral.transform import Axes, Transform
 from mgsim.symbolic.kinetics import Kinetics
-from mgsim.symbolic.program import Kernel, Program
+from mgsim.symbolic.program import compile_terms
 
 # A step takes its time dependence from a parabola through its ends and middle. Two more samples,
 # which make up the five-point Lobatto rule, show what that misses.
@@ -100,7 +100,13 @@ class PointwiseTerms:
         self._transform = transform
         self._derivatives = derivatives
         self._any_order = not any(e.has(*transform.domain.coordinates) for e in (*terms, *watched))
-        self._kernel = self._compile(fields, terms, watched)
+        self._kernel = compile_terms(
+            fields,
+            terms,
+            watched,
+            dtype=transform.real_dtype,
+            coordinates=transform.domain.coordinates,
+        )
 
     def __call__(
         self,
@@ -128,17 +134,6 @@ class PointwiseTerms:
         )
         self.largest = np.array(largest).max(axis=0)
         return missed
-
-    def _compile(
-        self, fields: Sequence[Expr], terms: Sequence[Expr], watched: Sequence[Expr]
-    ) -> Kernel:
-        program = Program(self._transform.real_dtype, self._transform.domain.coordinates)
-        values = {field: program.load(program.array()) for field in fields}
-        values[TIME] = program.scalar()
-        for result in program.let([term.xreplace(values) for term in terms]):
-            program.line(f"{program.array()} = {result}")
-        maxima = [program.largest(term.xreplace(values)) for term in watched]
-        return program.compile(returns=", ".join([*maxima, "zero"]) + ",")
 
 
 class ReactionDiffusion(System):

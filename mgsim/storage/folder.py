@@ -24,14 +24,15 @@ class Folder:
         self.series = path / "series.csv"
         self.input = path / "input.toml"
         self.summary = path / "summary.json"
+        study = [path / name for name in ("study.csv", "study_history.csv", "study.png")]
+        self._named = [self.index, self.points, self.series, *study, self.input, self.summary]
         self.stop_request = path / "STOP"
         self._lock: IO[str] | None = None
 
     def files(self) -> list[Path]:
         """The files here that have the names of a run's own, with the checkpoints first."""
-        named = [self.index, self.points, self.series, self.input, self.summary]
         numbered = [*find_checkpoints(self.checkpoints), *find_snapshots(self.fields)]
-        return [*numbered, *(path for path in named if path.exists())]
+        return [*numbered, *(path for path in self._named if path.exists())]
 
     def holds_a_run(self) -> bool:
         """Whether mgsim wrote those files. The summary is the first to come and the last to go."""
@@ -70,7 +71,7 @@ class Folder:
 
     def tidy(self, *, clear: bool) -> None:
         """Remove what a killed run left half written, and with `clear` the earlier run too."""
-        drafts = [*map(draft_of, [self.index, self.points, self.series, self.input, self.summary])]
+        drafts = [*map(draft_of, self._named)]
         for folder in (self.fields, self.checkpoints):
             pattern = rf"\d+\.h5{re.escape(DRAFT_SUFFIX)}"
             drafts += [path for path in folder.glob("*") if re.fullmatch(pattern, path.name)]

@@ -13,8 +13,6 @@ from mgsim.parallel.pencils import Block
 from mgsim.storage import hdf5
 from mgsim.storage.files import check_version
 
-SPECTRA = "shell-spectra"  # a group, under a name that no field can have
-
 
 class Field(NamedTuple):
     """A field to be written. It is computed only then, so that one at a time is in memory."""
@@ -45,20 +43,20 @@ def write_snapshot(
     domain: Domain,
     path: Path,
     fields: Mapping[str, Field],
-    spectra: Mapping[str, np.ndarray],
+    profiles: Mapping[str, np.ndarray],
     dtype: np.dtype,
     time: float,
     step: int,
 ) -> Snapshot:
-    """Collective."""
+    """`profiles` are small whole arrays, by their paths in the file. Collective."""
 
     def lay_out(file: Any) -> None:
         file.attrs.update(time=time, step=step)
         for name, axis in domain.grid.axes.items():
             file.create_dataset(name, data=axis.centres).make_scale(name)
             file[name].attrs.update(edges=axis.edges, periodic=int(axis.periodic))
-        for name, values in spectra.items():
-            file[f"{SPECTRA}/{name}"] = values
+        for name, values in profiles.items():
+            file[name] = values
         for name, field in fields.items():
             dataset = hdf5.reserve(file, name, domain.grid.shape, dtype)
             dataset.attrs.update(field.attributes)

@@ -22,6 +22,8 @@ _COMPONENTS = ("x", "y", "z")
 def write_points(domain: Domain, path: Path) -> None:
     """The three Cartesian components of every cell centre. A radius lies along x."""
     given = {str(axis).replace("r", "x"): values for axis, values in domain.coordinates.items()}
+    if "eta" in domain.grid.axes:  # a closure's axes simply take the three in turn
+        given = dict(zip(_COMPONENTS, domain.coordinates.values(), strict=False))
     dtype = np.dtype(np.float32)
 
     def lay_out(file: Any) -> None:

@@ -19,6 +19,7 @@ from sympy import Expr, S, Symbol
 
 from mgsim.expressions.evaluate import evaluate
 from mgsim.expressions.functions import BY_NODE
+from mgsim.expressions.nodes import TIME
 from mgsim.symbolic import helpers
 from mgsim.symbolic.cache import Compiled, compile_source
 
@@ -222,3 +223,24 @@ class Program:
             return f"({text(base)} ** {text(exponent)})"
 
         return text(expression)
+
+
+def compile_terms(
+    fields: Sequence[Expr],
+    terms: Sequence[Expr],
+    watched: Sequence[Expr] = (),
+    *,
+    dtype: np.dtype,
+    coordinates: Mapping[Expr, np.ndarray],
+) -> Kernel:
+    """A kernel of t that reads the fields and writes the terms.
+
+    It returns the largest value of each expression in `watched`, and then a zero.
+    """
+    program = Program(dtype, coordinates)
+    values = {field: program.load(program.array()) for field in fields}
+    values[TIME] = program.scalar()
+    for result in program.let([term.xreplace(values) for term in terms]):
+        program.line(f"{program.array()} = {result}")
+    maxima = [program.largest(term.xreplace(values)) for term in watched]
+    return program.compile(returns=", ".join([*maxima, "zero"]) + ",")

@@ -53,7 +53,7 @@ def test_perforated_membrane_with_steps_that_grow_by_six_orders():
         simulation.step(1000)
         first = simulation.last_step
         advance(simulation)
-        assert simulation.is_steady
+        assert simulation.status == "steady"
         assert simulation.last_step > 1e6 * first
         current = simulation.measure().series(simulation.case.output.series)["current"]
     assert current == pytest.approx(1.472e-6, rel=1e-3)

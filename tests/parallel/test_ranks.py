@@ -1,19 +1,17 @@
 """The answer depends neither on the number of ranks nor on an interruption."""
 
+import numpy as np
 import pytest
 
 from tests.problems import PROBLEMS
-from tests.support import difference, run, run_in_parallel, series, snapshot, summary
+from tests.support import difference, run, run_in_parallel, series, shipped, snapshot, summary
 
 GRIDS = [[2], [3], [4], [6], [1, 2], [1, 3], [2, 2], [3, 2], [2, 3]]
 
 
 def splits(problem):
-    return (
-        [grid for grid in GRIDS if len(grid) < problem.dimensions]
-        if problem.every_split
-        else [[3], [2, 2]][: problem.dimensions - 1]
-    )
+    grids = GRIDS if problem.every_split else [[3], [2, 2]]
+    return [g for g in grids if len(g) < problem.dimensions and ranks_of(g) <= problem.most_ranks]
 
 
 def ranks_of(grid):
@@ -67,3 +65,26 @@ def test_surplus_ranks_and_a_serial_h5py(tmp_path):
     for name, settings in [("three", []), ("tiny", tiny)]:
         run(text, alone := tmp_path / f"{name} alone", fixed, *settings)
         assert difference(snapshot(alone), snapshot(tmp_path / name)) == pytest.approx(0, abs=1e-12)
+
+
+def test_a_study_and_an_s_curve_on_three_ranks_and_resumed(tmp_path):
+    study = shipped("cmc_study_strain"), ["cmc.eta.cells=20", "time.end=1", "output.every=0.5"]
+    curve = shipped("cmc_s_curve"), ["cmc.eta.cells=100", "output.every=0.5", "time.tolerance=1e-3"]
+    jobs = []
+    for name, (text, settings) in {"study": study, "curve": curve}.items():
+        common = {"text": text, "ranks": 3, "restart": True, "output": tmp_path / name}
+        jobs += [
+            common | {"settings": [*settings, "time.end=0.5"]},
+            common | {"settings": settings},
+        ]
+        run(text, tmp_path / f"{name} alone", *settings)
+    run_in_parallel(jobs, tmp_path)
+    tables = [
+        np.genfromtxt(tmp_path / f / "study.csv", delimiter=",")[1:, 1:]
+        for f in ("study", "study alone")
+    ]
+    assert tables[0] == pytest.approx(tables[1], rel=1e-6, abs=1e-9)
+    (found,), (expected,) = (
+        summary(tmp_path / f)["turning_points"] for f in ("curve", "curve alone")
+    )
+    assert found == pytest.approx(expected, rel=1e-7)

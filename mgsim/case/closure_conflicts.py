@@ -1,0 +1,111 @@
+"""What a closure cannot be combined with."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import sympy
+
+from mgsim.case.case import Case
+from mgsim.case.closure import Closure
+from mgsim.case.names import Problem
+from mgsim.expressions import nodes
+
+
+def closure_conflicts(case: Case, closure: Closure) -> Iterator[Problem]:
+    model, given = closure.dissipation, closure.model_fields_set
+    space = [name for name in case.grid.axes if name not in ("member", "eta")]
+    needs_density = model.model in ("amplitude-mapping", "girimaji") or closure.study
+    uses_density = any(
+        s.has(nodes.Unconditional, nodes.VARIANCE) for s in case.output.series.values()
+    )
+    if closure.eta.periodic or closure.eta.size < 3:
+        yield (
+            "cmc.eta",
+            "has two fixed ends and nodes between them. Give 2 cells or more, not periodic",
+        )
+    is_plain = model.model in ("expression", "uniform", "table") and not (
+        model.tails or closure.density
+    )
+    if not is_plain and (closure.eta.edges[0], closure.eta.edges[-1]) != (0, 1):
+        yield "cmc.eta", "this model is one of a mixture fraction. Let the edges run from 0 to 1"
+    if (model.model == "simulation") != (closure.mixture_fraction is not None):
+        yield "cmc.mixture_fraction", 'goes with dissipation = { model = "simulation" }. Give both'
+    if closure.mixture_fraction is not None:
+        yield from _beside_a_simulation(case, closure)
+        return
+
+    if (needs_density or uses_density) and closure.density is None:
+        yield "cmc.density", "is missing. Add { mean = 0.5, variance = 0.2 }"
+    if case.flow or case.region or case.solver.model_fields_set - {"process_grid"}:
+        key = "flow" if case.flow else "region" if case.region else "solver"
+        yield key, "does not apply to a closure. Remove it, and see cmc.velocity and cmc.scheme"
+    if closure.velocity and len(closure.velocity) != len(space):
+        yield "cmc.velocity", f"needs one component for each of the {len(space)} axes of [grid]"
+    if "turbulent_diffusivity" in given and not space:
+        yield "cmc.turbulent_diffusivity", "acts in space. Add [grid], or remove it"
+    if any(e.has(nodes.ETA) for e in (*closure.velocity, closure.turbulent_diffusivity)):
+        yield "cmc", "velocity and turbulent_diffusivity are the same for all eta. Remove eta"
+    if space and closure.density and model.expression.has(*map(sympy.Symbol, space)):
+        yield "cmc.density", "is one density for all space, so N cannot vary there. Remove one"
+    for name, boundary in case.boundary.items():
+        is_end = all(side.axis != "eta" and np.isinf(side.position) for side in boundary.side)
+        if boundary.flux or boundary.wall or boundary.where != 1 or not is_end:
+            yield f"boundary.{name}", "a closure takes only values, on whole sides of [grid]"
+    for name, series in case.output.series.items():
+        if series.has(nodes.Outflow, nodes.Area, nodes.Derivative) or closure.study:
+            yield f"output.series.{name}", "is not available for this closure. Remove it"
+    if case.output.spectra:
+        yield "output.spectra", "are not available for a closure. Remove them"
+
+    is_steady = closure.scheme == "steady"
+    if closure.continuation and (not is_steady or len(set(closure.continuation)) == 1):
+        yield "cmc.continuation", 'follows steady states between two scales. Set scheme = "steady"'
+    changes = any(term.has(nodes.TIME) for term in case.time_dependent_terms)
+    if is_steady and (changes or model.model not in ("expression", "uniform") or closure.study):
+        yield "cmc.scheme", "a steady solve needs N as an expression, and nothing to depend on t"
+    is_implicit = closure.scheme == "implicit"
+    if closure.study and (
+        "counterflow" not in model.model or model.tails or space or not is_implicit
+    ):
+        yield (
+            "cmc.study",
+            "varies a counterflow model implicitly, with no tails or [grid]. Give that",
+        )
+
+
+def _beside_a_simulation(case: Case, closure: Closure) -> Iterator[Problem]:
+    assert closure.mixture_fraction is not None
+    for key in sorted(
+        closure.model_fields_set - {"eta", "dissipation", "mixture_fraction", "petsc"}
+    ):
+        yield f"cmc.{key}", "does not apply beside a simulation. Remove it"
+    if not all(axis.periodic and axis.uniform for axis in case.grid.axes.values()):
+        yield "grid", "a simulation beside a closure needs equal cells and periodic = true"
+    if (
+        case.flow_type == "compressible"
+        or case.solver.method == "adi"
+        or np.ptp(case.diffusivities)
+    ):
+        yield "cmc", "needs a spectral method, one diffusivity, and flow with no divergence"
+    for name, series in case.output.series.items():
+        species = {
+            *map(sympy.Symbol, case.species),
+            *map(nodes.deviation, case.species),
+            nodes.TIME,
+        }
+        for mean in series.atoms(nodes.Unconditional):
+            if mean.free_symbols - species or mean.args[0].has(nodes.Reduction, nodes.Derivative):
+                yield (
+                    f"output.series.{name}",
+                    "unconditional() takes a function of the species only",
+                )
+    rates = list(case.rates.values())
+    if any(rate.has(*map(sympy.Symbol, case.grid.axes)) for rate in rates):
+        yield "cmc", "needs rates that do not depend on position. Remove that dependence"
+    fraction = case.centred(closure.mixture_fraction)
+    weights = [fraction.diff(nodes.deviation(name)) for name in case.species]
+    change = sympy.Add(*(w * rate for w, rate in zip(weights, rates, strict=True)))
+    is_linear = all(w.is_number for w in weights) and fraction.free_symbols <= set(case.unknowns)
+    if not (is_linear and any(weights) and sympy.expand(change) == 0):
+        message = "must be a weighted sum of species that no reaction changes"
+        yield "cmc.mixture_fraction", f'{message}, such as "(r * F - O + 1) / (r + 1)"'

@@ -1,0 +1,1 @@
+"""The conditional moment closure, on PETSc."""

@@ -1,0 +1,57 @@
+"""The beta density of the mixture fraction, and the dissipation that is consistent with it.
+
+With mean m and variance v, P is proportional to z^(a - 1) (1 - z)^(b - 1), where a = m s,
+b = (1 - m) s and s = m (1 - m) / v - 1.
+"""
+
+import numpy as np
+from scipy import special
+
+_NARROWEST = 1e12  # s; beyond it the density is a spike for any grid
+
+
+def beta_weights(nodes: np.ndarray, mean: float, variances: np.ndarray) -> np.ndarray:
+    """w, of shape (variances, nodes), for which w . f is the mean of f, linear between nodes.
+
+    It integrates P exactly over each interval, so a singular end or a spike costs no accuracy.
+    """
+    s = _sharpness(mean, variances)[:, None]
+    a, b = mean * s, (1 - mean) * s
+    mass = np.diff(special.betainc(a, b, nodes))
+    moment = mean * np.diff(special.betainc(a + 1, b, nodes))
+    upper = np.clip((moment - nodes[:-1] * mass) / np.diff(nodes), 0, mass)
+    return np.pad(mass - upper, [(0, 0), (0, 1)]) + np.pad(upper, [(0, 0), (1, 0)])
+
+
+def mapping_shape(eta: np.ndarray) -> np.ndarray:
+    """G = exp(-2 erfinv(2 eta - 1)^2), of the counterflow and of the amplitude mapping closure."""
+    return np.exp(-2 * special.erfinv(2 * eta - 1) ** 2)
+
+
+def girimaji_shape(eta: np.ndarray, mean: float, variance: float) -> np.ndarray:
+    """N / <N> for which dP/dt = -(N P)'' keeps P a beta density (Girimaji 1992):
+
+        N / <N> = 2 integral from 0 to eta of (eta - z) (P(z) / P(eta)) (d ln P(z) / dv) dz
+
+    Above the mean it is mirrored, so that P(z) / P(eta) neither overflows nor cancels. With
+    z = eta exp(-exp(u)) the integrand is smooth and dies off both ways, which suits trapezoids.
+    """
+    s = min(float(_sharpness(mean, np.array(variance))), 1e6)
+    inside = (eta > 0) & (eta < 1)
+    point = np.where(eta <= mean, eta, 1 - eta)[inside, None]
+    m = np.where(eta <= mean, mean, 1 - mean)[inside, None]
+    depth = np.exp(np.arange(-24, np.log(100 + 100 / (s * min(mean, 1 - mean))), 0.2))
+    gap = -point * np.expm1(-depth)
+    log_z, log_rest = np.log(point) - depth, np.log1p(gap - point)
+    weight = point * np.exp(-m * s * depth + ((1 - m) * s - 1) * (log_rest - np.log1p(-point)))
+    score = m * (log_z - special.digamma(m * s)) + (1 - m) * (
+        log_rest - special.digamma((1 - m) * s)
+    )
+    slope = -((s + 1) ** 2) / (mean * (1 - mean)) * (score + special.digamma(s))
+    shape = np.zeros_like(eta)
+    shape[inside] = 2 * 0.2 * (gap * weight * slope * depth).sum(axis=1)
+    return shape
+
+
+def _sharpness(mean: float, variances: np.ndarray) -> np.ndarray:
+    return mean * (1 - mean) / np.maximum(variances, mean * (1 - mean) / _NARROWEST) - 1

@@ -1,0 +1,146 @@
+"""Models of the conditional dissipation N(eta, t), and the variance that follows from them."""
+
+import itertools
+from collections.abc import Callable, Mapping
+
+import numpy as np
+from sympy import Expr
+
+from mgsim.case.case import Case
+from mgsim.case.closure import Member
+from mgsim.cmc.density import beta_weights, girimaji_shape, mapping_shape
+from mgsim.cmc.history import History
+from mgsim.expressions.evaluate import evaluate
+from mgsim.expressions.nodes import ETA, TIME
+from mgsim.storage.arrays import ArrayError
+from mgsim.storage.tables import read_dissipation
+
+Profile = Callable[[np.ndarray], np.ndarray]  # N at some values of eta, along the last axis
+
+
+class Model:
+    """N before any tails. A study has a row for each group; any other closure has one row."""
+
+    def __init__(self, case: Case) -> None:
+        assert case.cmc is not None
+        self._given = given = case.cmc.dissipation
+        self._density, self._nodes = case.cmc.density, case.cmc.eta.centres
+        study, end = case.cmc.study, case.time.end
+        strains = (study and study.strain) or [None]
+        self.groups = list(
+            itertools.product(strains, (study and study.thickness) or [given.thickness])
+        )
+        self._start = np.array([thickness for _, thickness in self.groups]) ** 2
+        self._strains = (
+            np.array([strain for strain, _ in self.groups]) if strains != [None] else None
+        )
+        self._square = History(self._thickening, self._start, end)
+        if self._density is not None:
+            start = np.full(len(self.groups), self._density.variance)
+            self._variance = History(lambda t, v: -2 * self.mean(t, v), start, end)
+        if given.file is not None:
+            try:
+                self._table = read_dissipation(given.file, self._nodes, end)
+            except ArrayError as error:
+                raise case.refusal("cmc.dissipation.file", str(error)) from None
+
+    def profile(
+        self, time: float, positions: Mapping[Expr, np.ndarray], variance: np.ndarray | None = None
+    ) -> Profile:
+        given = self._given
+        if given.model == "expression":
+            values = {**positions, TIME: time}
+            return lambda eta: evaluate(given.expression, values | {ETA: eta}) + np.zeros_like(eta)
+        if given.model == "table":
+            return lambda eta: self._table(time, eta)
+        if "counterflow" in given.model:
+            peak = given.diffusivity / (np.pi * self._thickness_squared(time))
+            return lambda eta: peak[:, None] * mapping_shape(eta)
+        mean = evaluate(given.mean, {TIME: time})
+        if given.model == "uniform":
+            return lambda eta: np.full_like(eta, mean)
+        assert self._density is not None
+        variance = self.variance(time) if variance is None else variance
+        if given.model == "girimaji":
+            centre, spread = self._density.mean, float(variance[0])
+            return lambda eta: mean * girimaji_shape(eta, centre, spread)
+        peak = mean / (self.weights(variance) @ mapping_shape(self._nodes))
+        return lambda eta: peak[:, None] * mapping_shape(eta)
+
+    def variance(self, time: float) -> np.ndarray:
+        """From d(variance)/dt = -2 <N>. Once it reaches zero, the density stays a spike."""
+        return np.maximum(self._variance(time), 0)
+
+    def weights(self, variance: np.ndarray) -> np.ndarray:
+        assert self._density is not None
+        return beta_weights(self._nodes, self._density.mean, variance)
+
+    def mean(self, time: float, variance: np.ndarray) -> np.ndarray:
+        """<N>."""
+        if "mean" in self._given.model_fields_set:
+            return np.full(len(variance), evaluate(self._given.mean, {TIME: time}))
+        return (self.weights(variance) * self.profile(time, {}, variance)(self._nodes)).sum(axis=-1)
+
+    def _strain(self, time: float) -> np.ndarray:
+        return (
+            evaluate(self._given.strain, {TIME: time}) if self._strains is None else self._strains
+        )
+
+    def _thickening(self, time: float, square: np.ndarray) -> np.ndarray:
+        return 4 * self._given.diffusivity - 2 * self._strain(time) * square
+
+    def _thickness_squared(self, time: float) -> np.ndarray:
+        if self._given.model == "counterflow":
+            return self._square(time)
+        return (
+            self._start * np.exp(-2 * self._strain(time) * time)
+            + 4 * self._given.diffusivity * time
+        )
+
+
+def tail_factors(eta: np.ndarray, tails: str | None, low: float, high: float) -> np.ndarray:
+    """N becomes inside N(eta) + below N(low) + above N(high). Shape (3, nodes)."""
+    if tails is None:
+        return np.array([np.ones_like(eta), *np.zeros((2, len(eta)))])
+    below, above = eta < low - 1e-12, eta > high + 1e-12
+    ramps = {
+        "zero": (0, 0),
+        "constant": (1, 1),
+        "linear": (eta / (low or 1), (1 - eta) / (1 - high or 1)),
+    }
+    return np.array(
+        [~below & ~above, below * ramps[tails][0], above * ramps[tails][1]], dtype=float
+    )
+
+
+def with_tails(case: Case, profile: Profile, eta: np.ndarray) -> np.ndarray:
+    assert case.cmc is not None
+    given = case.cmc.dissipation
+    if given.between is None:
+        return profile(eta)
+    inside, below, above = tail_factors(eta, given.tails, *given.between)
+    low, high = (profile(np.array([end])) for end in given.between)
+    return np.where(inside, profile(eta), below * low + above * high)
+
+
+class Members:
+    """N for some members of a study. Each is a fixed shape times a number that changes with time."""
+
+    def __init__(self, model: Model, members: list[Member], eta: np.ndarray) -> None:
+        self._model = model
+        self._groups = np.array([member.group for member in members])
+        self._uniform = np.array([member.is_uniform for member in members])
+        shapes = []
+        for _, is_uniform, tails, b in members:
+            shape = np.ones_like if is_uniform else mapping_shape
+            inside, below, above = tail_factors(eta, tails, b, 1 - b)
+            shapes.append(inside * shape(eta) + (below + above) * shape(np.array(b, dtype=float)))
+        self._shapes = np.array(shapes)
+
+    def __call__(self, time: float) -> np.ndarray:
+        peaks = self._model.profile(time, {})(np.array([0.5]))[:, 0]
+        means = self._model.mean(time, self._model.variance(time))
+        return (
+            np.where(self._uniform, means[self._groups], peaks[self._groups])[:, None]
+            * self._shapes
+        )

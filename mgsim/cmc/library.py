@@ -1,0 +1,65 @@
+"""PETSc, which only a closure needs, and the options that an input gives it."""
+
+import contextlib
+import itertools
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from mgsim.case.case import Case
+from mgsim.errors import InputError
+
+try:
+    from petsc4py import PETSc
+except ImportError as error:
+    raise InputError(
+        f"[cmc] needs petsc4py, which cannot be loaded: {error}. "
+        'Run `make setup`, or `pip install ".[cmc]"` in the project\'s folder.'
+    ) from None
+
+_NUMBERS = itertools.count()
+
+
+class Objects:
+    """Owns PETSc objects, which are freed only when they are told to be."""
+
+    def __init__(self, case: Case) -> None:
+        assert case.cmc is not None
+        self._case = case
+        self._chosen = {name.lstrip("-"): value for name, value in case.cmc.petsc.items()}
+        self._owned: list[Any] = []
+
+    def own(self, thing: Any) -> Any:
+        self._owned.append(thing)
+        return thing
+
+    def configure(self, solver: Any, defaults: Mapping[str, object]) -> None:
+        """Set a solver up from the input's options, laid over some defaults."""
+        options = PETSc.Options(prefix := f"mgsim{next(_NUMBERS)}_")
+        solver.setOptionsPrefix(prefix)
+        for name, value in {**defaults, **self._chosen}.items():
+            options[name] = value
+            self._owned.append(_Option(options, name))
+        with self.blaming_the_options():
+            solver.setFromOptions()
+
+    @contextlib.contextmanager
+    def blaming_the_options(self) -> Iterator[None]:
+        try:
+            yield
+        except PETSc.Error as error:
+            if not self._chosen:
+                raise
+            cause = str(error).strip().splitlines()[-1].partition("] ")[2] or error
+            raise self._case.refusal("cmc.petsc", f"PETSc refuses these options: {cause}") from None
+
+    def close(self) -> None:
+        while self._owned:
+            self._owned.pop().destroy()
+
+
+class _Option:
+    def __init__(self, options: Any, name: str) -> None:
+        self._options, self._name = options, name
+
+    def destroy(self) -> None:
+        self._options.delValue(self._name)

@@ -1,0 +1,139 @@
+"""What every closure's stepper shares: its equations, its checks and its measurements."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from sympy import Expr
+
+from mgsim.case.case import Case
+from mgsim.case.grid import Axis
+from mgsim.cmc import stencils
+from mgsim.cmc.dissipation import Members, Model, with_tails
+from mgsim.cmc.equations import Dissipation, Equations
+from mgsim.errors import RunError
+from mgsim.expressions import nodes
+from mgsim.expressions.evaluate import evaluate
+from mgsim.grid_stepper import GridStepper
+from mgsim.parallel.domain import Domain, Values
+from mgsim.stepper import Fields
+
+
+class ClosureStepper(GridStepper):
+    def __init__(self, case: Case, domain: Domain, dissipation: Dissipation | None = None) -> None:
+        super().__init__(case, domain)
+        assert case.cmc is not None
+        self.closure, self.model = case.cmc, Model(case)
+        self._dissipation = dissipation or self._modelled_dissipation()
+        self.equations = Equations(case, domain, self._dissipation)
+        self.vector = self.equations.vector()
+        if dissipation is None:
+            self._check_coefficients()
+
+    def load(self) -> Any:
+        """The fields, as a PETSc vector."""
+        np.stack(list(self.fields.values()), axis=-1, out=self.equations.view(self.vector))
+        return self.vector
+
+    def keep(self, vector: Any) -> bool:
+        """Take a vector as the fields, if it is finite. Collective."""
+        is_finite = bool(np.isfinite(vector.norm()))
+        if is_finite:
+            values = self.equations.view(vector, readonly=True)
+            for number, field in enumerate(self.fields.values()):
+                np.copyto(field, values[..., number], where=self.equations.is_free)
+        return is_finite
+
+    def require_valid_dissipation(self, time: float) -> None:
+        if place := self._where_negative(self._dissipation(time)):
+            raise RunError(
+                f"cmc.dissipation: is negative or not finite at t = {time:g}, {place}. Correct it."
+            )
+
+    def auxiliary(self, symbol: Expr, time: float) -> np.ndarray:
+        values = {
+            nodes.DISSIPATION: lambda: self.equations.scale * self._dissipation(time),
+            nodes.VARIANCE: lambda: self.model.variance(time)[0],
+            nodes.SCALE: lambda: self.equations.scale,
+        }
+        return np.broadcast_to(values[symbol](), self.domain.shape)
+
+    def unconditional(self, expression: Expr, values: Values, time: float) -> float:
+        """The mean over the density, and over space if there is any."""
+        weights = self.model.weights(self.model.variance(time))[0] / self.case.grid.cell_measures(
+            "eta"
+        )
+        density = self.domain.layout.along(len(self.domain.shape) - 1, weights)
+        weight = nodes.label("density")
+        return (
+            self.domain.integral(expression * weight, {**values, weight: density})
+            / self.domain.volume
+        )
+
+    def interpolate(self, values: np.ndarray, point: Sequence[float]) -> float:
+        weights = list(map(_linear_weights, self.case.grid.axes.values(), point))
+        return float(self.domain.line_through(weights, values, 0) @ weights[0])
+
+    def probe(self, point: Sequence[float], time: float, fields: Fields) -> Sequence[float]:
+        return [self.interpolate(field, point) for field in self.fields.values()]
+
+    def close(self) -> None:
+        self.equations.objects.close()
+
+    def _modelled_dissipation(self) -> Dissipation:
+        eta = self.domain.coordinates[nodes.ETA].ravel()
+        if self.closure.study:
+            return Members(
+                self.model, self.closure.study.members[self.domain.layout.slices[0]], eta
+            )
+
+        @functools.lru_cache(maxsize=4)
+        def dissipation(time: float) -> np.ndarray:
+            values = with_tails(self.case, self.model.profile(time, self.domain.coordinates), eta)
+            return values.reshape(values.shape[-len(self.domain.shape) :])
+
+        return dissipation
+
+    def _where_negative(self, values: np.ndarray) -> str | None:
+        wrong = np.broadcast_to(
+            ~((values >= 0) & (values < np.inf)) & self.equations.is_free, self.domain.shape
+        )
+        return (
+            self.domain.locate_largest(1.0 * wrong)[1]
+            if self.domain.comm.allreduce(bool(wrong.any()))
+            else None
+        )
+
+    def _check_coefficients(self) -> None:
+        case, domain = self.case, self.domain
+        diffusivity = evaluate(
+            self.closure.turbulent_diffusivity, domain.coordinates | {nodes.TIME: 0.0}
+        )
+        for key, values in [
+            ("dissipation", self._dissipation(0.0)),
+            ("turbulent_diffusivity", diffusivity),
+        ]:
+            if place := self._where_negative(values):
+                raise case.refusal(
+                    f"cmc.{key}", f"is negative or not finite at {place}. Give 0 or more"
+                )
+        for axis, name in enumerate(list(case.grid.axes)[: len(self.closure.velocity)]):
+            if self._where_negative(np.minimum(*stencils.transport(case, domain, axis, 0.0))):
+                self.warnings.append(
+                    f"{case.origin}: cmc.velocity: outweighs turbulent diffusion across a cell, so "
+                    f"steep profiles will wiggle. Give more cells to grid.{name}."
+                )
+
+
+def _linear_weights(axis: Axis, position: float) -> np.ndarray:
+    """Between the two nearest points. Beyond the outermost, the line through them goes on."""
+    points, weights = axis.centres, np.zeros(axis.size)
+    if axis.periodic:
+        points = np.array([points[-1] - axis.length, *points, points[0] + axis.length])
+    if len(points) == 1:
+        return weights + 1
+    i = int(np.clip(np.searchsorted(points, position), 1, len(points) - 1))
+    fraction = (position - points[i - 1]) / (points[i] - points[i - 1])
+    np.add.at(weights, (np.array([i - 1, i]) - axis.periodic) % axis.size, [1 - fraction, fraction])
+    return weights

@@ -1,0 +1,82 @@
+"""How far a closure moves when its N is truncated or made uniform. All members advance as one."""
+
+from typing import Any
+
+import numpy as np
+
+from mgsim.cmc.marching import ImplicitClosure
+
+_SAMPLES = 100  # of e(t)
+
+
+class StudyClosure(ImplicitClosure):
+    """After each step, each member is compared with its group's reference, for each species."""
+
+    def keep(self, vector: Any) -> bool:
+        if not super().keep(vector):
+            return False
+        time, errors = self._span[1], self._errors(self._span[1])
+        worst = np.array(self.memory.setdefault("worst", np.zeros((3, *errors.shape[1:]))))
+        worst[1] = np.where(errors[0] > worst[0], time, worst[1])
+        worst[[0, 2]] = np.maximum(worst[[0, 2]], errors)
+        self.memory["worst"] = worst.tolist()
+        samples = self.memory.setdefault("samples", [])
+        if not samples or time >= min(
+            1.05 * samples[-1][0], samples[-1][0] + self.case.time.end / _SAMPLES
+        ):
+            samples.append((time, errors[0].tolist()))
+        return True
+
+    def tables(self) -> dict[str, list[dict[str, Any]]]:
+        assert self.closure.study is not None
+        summary, history = [], []
+        for number, (group, is_uniform, tails, truncation) in enumerate(self.closure.study.members):
+            if not (is_uniform or tails) or "worst" not in self.memory:
+                continue
+            strain, thickness = self.model.groups[group]
+            row = {
+                "model": " ".join(
+                    filter(None, ["uniform" * is_uniform, tails and f"{tails} tails"])
+                ),
+                "truncation": truncation,
+                "strain": str(self.closure.dissipation.strain.evalf(12))
+                if strain is None
+                else strain,
+                "thickness": thickness,
+            }
+            columns = zip(
+                ["largest_error", "time_of_error", "largest_mean_error"],
+                self.memory["worst"],
+                strict=True,
+            )
+            summary.append(
+                row
+                | {
+                    f"{key}_{name}": part[n][number]
+                    for key, part in columns
+                    for n, name in enumerate(self.case.species)
+                }
+            )
+            for time, errors in self.memory["samples"]:
+                history.append(
+                    row
+                    | {"t": time}
+                    | {
+                        f"error_{name}": errors[n][number]
+                        for n, name in enumerate(self.case.species)
+                    }
+                )
+        return {"study": summary, "study_history": history}
+
+    def _errors(self, time: float) -> np.ndarray:
+        """In the maximum norm and in the unconditional mean, shape (2, species, members)."""
+        assert self.closure.study is not None
+        members, comm = self.closure.study.members, self.domain.comm
+        own = np.arange(len(members))[self.domain.layout.slices[0]]
+        groups, is_reference = np.divmod(own, len(members) // len(self.model.groups))
+        is_reference = is_reference == 0
+        values = np.array(list(self.fields.values()))
+        references = np.concatenate(comm.allgather(values[:, is_reference]), axis=1)
+        values -= references[:, groups]
+        means = (values * self.model.weights(self.model.variance(time))[groups]).sum(axis=-1)
+        return np.concatenate(comm.allgather(np.abs([np.abs(values).max(axis=-1), means])), axis=-1)

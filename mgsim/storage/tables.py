@@ -1,0 +1,67 @@
+"""Small tables: results that a method hands over, and N(eta, t) that a user supplies."""
+
+import csv
+import io
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from mgsim.storage import hdf5
+from mgsim.storage.arrays import ArrayError
+from mgsim.storage.files import write_text
+from mgsim.storage.snapshots import find_snapshots
+
+
+def write_table(path: Path, rows: Sequence[Mapping[str, object]]) -> None:
+    text = io.StringIO()
+    writer = csv.DictWriter(text, list(rows[0]) if rows else [], lineterminator="\n")
+    writer.writeheader()
+    writer.writerows(rows)
+    write_text(path, text.getvalue())
+
+
+def read_dissipation(
+    path: Path, nodes: np.ndarray, end: float
+) -> Callable[[float, np.ndarray], np.ndarray]:
+    """N(t, eta), linear between the entries of a CSV file or of a simulation's output folder."""
+    try:
+        times, etas, values = _from_snapshots(path) if path.is_dir() else _from_csv(path)
+    except (OSError, KeyError, ValueError, IndexError) as error:
+        raise ArrayError(
+            f"{path} cannot be read: {error}. Give the folder of a simulation with [cmc], or a CSV "
+            "file with the columns t, eta and N, and a row for every pair of t and eta"
+        ) from None
+    covers_time = len(times) == 1 or (times[0] <= 0 and end <= times[-1])
+    if not (covers_time and etas[0] <= nodes[0] and nodes[-1] <= etas[-1] and (values >= 0).all()):
+        raise ArrayError(
+            f"{path} must give N >= 0 for all of this run, but has t from {times[0]:g} to "
+            f"{times[-1]:g} and eta from {etas[0]:g} to {etas[-1]:g}. Extend or correct it"
+        )
+
+    def interpolate(time: float, eta: np.ndarray) -> np.ndarray:
+        place = float(np.interp(time, times, np.arange(len(times))))
+        earlier, later = values[int(place)], values[min(int(place) + 1, len(times) - 1)]
+        return np.interp(eta, etas, earlier + place % 1 * (later - earlier))
+
+    return interpolate
+
+
+def _from_csv(path: Path) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    with path.open(encoding="utf-8-sig") as file:
+        rows = csv.DictReader(file, skipinitialspace=True, restval="")
+        table = np.array(sorted([float(row[key]) for key in ("t", "eta", "N")] for row in rows))
+    times, etas = np.unique(table[:, 0]), np.unique(table[:, 1])
+    if not np.array_equal(table[:, 1], np.tile(etas, len(times))):
+        raise ValueError("a row is missing or repeated")
+    return times, etas, table[:, 2].reshape(len(times), -1)
+
+
+def _from_snapshots(folder: Path) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    rows = []
+    for path in find_snapshots(folder / "fields"):
+        with hdf5.open_to_read(path) as file:
+            group = file["closure-profiles"]
+            rows.append((file.attrs["time"], group["eta"][()], group["dissipation"][()]))
+    times, etas, values = map(np.array, zip(*rows, strict=True))
+    return times, etas[0], values

@@ -55,7 +55,8 @@ def build_case(
     written, document = document, resolve(document, settings, origin)
     names = Names(document)
     if isinstance(document.get("cmc"), dict) and document["cmc"].get("scheme") == "steady":
-        document.setdefault("time", {"end": 1000})  # a limit on the arclength, if that is followed
+        if isinstance(time := document.setdefault("time", {}), dict):
+            time.setdefault("end", 1000)  # a limit on the arclength, if that is followed
     try:
         case = Case.model_validate(document, context=Context(names, folder))
     except ValidationError as error:

@@ -124,7 +124,7 @@ def with_tails(case: Case, profile: Profile, eta: np.ndarray) -> np.ndarray:
 
 
 class Members:
-    """N for some members of a study. Each is a fixed shape times a number that changes with time."""
+    """N for some members of a study. Each is a fixed shape times a function of time."""
 
     def __init__(self, model: Model, members: list[Member], eta: np.ndarray) -> None:
         self._model = model

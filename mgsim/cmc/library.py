@@ -37,7 +37,7 @@ class Objects:
         options = PETSc.Options(prefix := f"mgsim{next(_NUMBERS)}_")
         solver.setOptionsPrefix(prefix)
         for name, value in {**defaults, **self._chosen}.items():
-            options[name] = value
+            options[name] = None if value is True else value
             self._owned.append(_Option(options, name))
         with self.blaming_the_options():
             solver.setFromOptions()

@@ -16,8 +16,12 @@ from mgsim.symbolic.reaction import compile_reaction
 
 # PETSc takes every step and proposes the next, from which its error estimate is read back.
 _ADAPTIVE = {
-    "ts_type": "rosw",
-    "ts_rosw_type": "ra34pw2",
+    "ts_type": "arkimex",
+    "ts_arkimex_type": "3",
+    "snes_linesearch_type": "basic",
+    "snes_rtol": 1e-5,
+    "snes_stol": 1e-10,
+    "snes_max_it": 10,
     "ts_adapt_type": "basic",
     "ts_adapt_always_accept": True,
     "ts_adapt_safety": 1,
@@ -37,10 +41,10 @@ _FIXED = {
 
 
 class ImplicitClosure(ClosureStepper):
-    """PETSc's TS, with SymPy's Jacobian. Both of its default methods are L-stable.
+    """PETSc's TS, with SymPy's Jacobian, by L-stable diagonally implicit Runge-Kutta methods.
 
-    Adaptive steps are by the third-order Rosenbrock-W method of Rang and Angermann (2005). Fixed
-    ones, which no estimate guards, are by a second-order SDIRK method with Newton's iteration.
+    Adaptive steps are third order (Kennedy and Carpenter 2003), and fixed ones second order.
+    Rosenbrock methods are cheaper, but stall on a thin flame sheet.
     """
 
     error_order = 3

@@ -46,7 +46,7 @@ def peak_memory(comm: MPI.Comm) -> dict[str, int]:
 
 
 def versions() -> dict[str, str]:
-    loaded = {name: sys.modules[name].__version__ for name in _LIBRARIES if name in sys.modules}
+    loaded = {name: sys.modules[name].__version__ for name in _LIBRARIES if sys.modules.get(name)}
     return {
         "mgsim": mgsim.__version__,
         "python": platform.python_version(),

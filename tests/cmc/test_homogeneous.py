@@ -73,8 +73,8 @@ def test_second_order_in_eta_and_in_time_with_n_varying(scheme):
     ("rate", "product"), [(1, 0.0642546), (10, 0.3172925), (100, 0.6392122), (1000, 0.8280744)]
 )
 def test_steady_flames(scheme, rate, product):
-    found = final_series(FLAME, f"parameters.A={rate}", f"cmc.scheme={scheme}")
-    assert found["product"] == pytest.approx(product, abs=1e-5)
+    found = final_series(FLAME, f"parameters.A={rate}", f"cmc.scheme={scheme}", "cmc.eta.cells=3200")
+    assert found["product"] == pytest.approx(product, abs=2e-6)
 
 
 @pytest.mark.parametrize("scheme", ["implicit", "steady"])
@@ -139,7 +139,7 @@ def test_refusal(settings, message):
 
 
 def test_a_dissipation_that_turns_negative_stops_the_run():
-    with pytest.raises(RunError, match="cmc.dissipation: is negative or not finite at t = 1"):
+    with pytest.raises(RunError, match=r"cmc.dissipation: is negative or not finite at t = 1"):
         solve(FLAME, "cmc.dissipation=N0 * (1 - t)", "time.max_step=0.1")
 
 

@@ -78,7 +78,7 @@ def test_turbulent_mixing(tmp_path):
     ]
     settings += ["output.series.variance=mean(((F - O) / 2)**2)", "output.series_every=0.05"]
     settings += ["output.series.N=mean(D * (diff(F - O, x)**2 + diff(F - O, y)**2) / 4)"]
-    run(BESIDE, tmp_path, *settings)
+    run(BESIDE, tmp_path, *settings, "parameters.A=30")
     table = series(tmp_path)
     slope = (table["variance"][2:] - table["variance"][:-2]) / 0.1
     assert slope == pytest.approx(-2 * table["N"][1:-1], rel=0.01)
@@ -86,12 +86,13 @@ def test_turbulent_mixing(tmp_path):
     assert weights @ profiles(tmp_path, "dissipation") == pytest.approx(table["N"][-1], rel=0.03)
 
     epsilon, residual = (profiles(tmp_path, f"{name}/F")[3:-3] for name in ("epsilon", "residual"))
-    assert np.linalg.norm(epsilon - residual) < 0.25 * np.linalg.norm(residual)
+    scatter = np.diff(epsilon, 2).std() / np.sqrt(6)  # what independent errors at the nodes would give
+    assert np.sqrt(np.mean((epsilon - residual) ** 2)) < 1.5 * scatter < residual.std()
 
     again = [
         f"cmc.dissipation={{ model = 'table', file = '{tmp_path}' }}",
         "cmc.eta.cells=20",
         "time.end=1",
     ]
-    offline = solve(FLAME.replace("N0 = 1", ""), *again, "parameters.A=10")[2]
+    offline = solve(FLAME.replace("N0 = 1", ""), *again, "parameters.A=30")[2]
     assert offline == pytest.approx(profiles(tmp_path, "modelled/P"), abs=0.01)

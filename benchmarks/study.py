@@ -30,9 +30,18 @@ TABLES = {
     "species": {"P": {"rate": f"2 * {RATE} * (eta - P / 2) * (1 - eta - P / 2)"}},
     "cmc": {
         "eta": {"edges": [0, 1], "cells": CELLS},
-        "dissipation": {"model": "peaked-counterflow", "diffusivity": 0.01, "strain": 1, "thickness": 1},
+        "dissipation": {
+            "model": "peaked-counterflow",
+            "diffusivity": 0.01,
+            "strain": 1,
+            "thickness": 1,
+        },
         "density": {"mean": 0.5, "variance": 0.2},
-        "study": {"truncation": [0.1, 0.2], "strain": [0.5, 1, 2, 3, 4], "thickness": [0.25, 0.5, 1, 2]},
+        "study": {
+            "truncation": [0.1, 0.2],
+            "strain": [0.5, 1, 2, 3, 4],
+            "thickness": [0.25, 0.5, 1, 2],
+        },
     },
     "time": {"end": END},
 }
@@ -56,7 +65,10 @@ def one_by_one(method, tolerance):
     table = np.array([means(t)[:, 0] for t in times]).T.copy()
     start, results = time.perf_counter(), []
     for group, is_uniform, tails, b in case.cmc.study.members:
-        (strain, thickness), form = model.groups[group], np.ones_like if is_uniform else mapping_shape
+        (strain, thickness), form = (
+            model.groups[group],
+            np.ones_like if is_uniform else mapping_shape,
+        )
         inside, below, above = tail_factors(eta, tails, b, 1 - b)
         shape = CELLS**2 * (inside * form(eta) + (below + above) * form(np.array(float(b))))
 
@@ -90,7 +102,10 @@ def main():
             seconds, result = solver(10 ** (-exponent / 2))
             if (error := np.abs(result - reference).max()) < TARGET:
                 break
-        print(f"{name:6} {seconds:6.2f} s, error {error:.1e} at tolerance {10 ** (-exponent / 2):.0e}", flush=True)
+        print(
+            f"{name:6} {seconds:6.2f} s, error {error:.1e} at tolerance {10 ** (-exponent / 2):.0e}",
+            flush=True,
+        )
 
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
 """Draws docs/images/closure.png: the closure beside a simulation, for a slow and a fast reaction.
 
-    python scripts/closure_figure.py        (about two minutes)
+python scripts/closure_figure.py        (about two minutes)
 """
 
 import tempfile
@@ -26,7 +26,9 @@ for (above, below), rate in zip(panels.T, [1, 30], strict=True):
         with h5py.File(max(Path(folder).glob("fields/*.h5"))) as file:
             group = file["closure-profiles"]
             eta = group["eta"][()]
-            found = {name: group[name]["P"][()] for name in group if isinstance(group[name], h5py.Group)}
+            found = {
+                name: group[name]["P"][()] for name in group if isinstance(group[name], h5py.Group)
+            }
             closed = 2 * rate * group["simulated/F"][()] * group["simulated/O"][()]
 
     above.plot(eta, found["simulated"], "ko", markersize=3, label="simulation")
@@ -34,13 +36,20 @@ for (above, below), rate in zip(panels.T, [1, 30], strict=True):
     above.set(title=f"A = {rate}", ylabel="Q of the product")
     inner = slice(2, -2)  # beside the ends, the singular density spoils the differences
     below.plot(eta, closed, "k", label="w(Q), which is kept")
-    below.plot(eta[inner], found["residual"][inner], "o", markersize=3, label=r"$\epsilon$ as a residual")
+    below.plot(
+        eta[inner], found["residual"][inner], "o", markersize=3, label=r"$\epsilon$ as a residual"
+    )
     below.plot(eta[inner], found["epsilon"][inner], label=r"$\epsilon$ as three terms")
     below.plot(eta[inner], found["epsilon_reaction"][inner], "--", label="its reaction term")
     below.set(xlabel=r"$\eta$", ylabel="rate")
-    sizes = [np.linalg.norm(a[inner]) for a in (found["residual"], found["epsilon"] - found["residual"], closed)]
+    sizes = [
+        np.linalg.norm(a[inner])
+        for a in (found["residual"], found["epsilon"] - found["residual"], closed)
+    ]
     error = np.abs(found["modelled"] - found["simulated"]).max() / found["simulated"].max()
-    print(f"A = {rate}: epsilon / w = {sizes[0] / sizes[2]:.2f} +- {sizes[1] / sizes[2]:.2f}, error in Q {error:.1%}")
+    print(
+        f"A = {rate}: epsilon / w = {sizes[0] / sizes[2]:.2f} +- {sizes[1] / sizes[2]:.2f}, error in Q {error:.1%}"
+    )
 for panel in panels[:, 0]:
     panel.legend(fontsize="small")
 figure.savefig(ROOT / "docs/images/closure.png", dpi=80)

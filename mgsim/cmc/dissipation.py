@@ -1,9 +1,11 @@
 """Models of the conditional dissipation N(eta, t), and the variance that follows from them."""
 
+import functools
 import itertools
 from collections.abc import Callable, Mapping
 
 import numpy as np
+from scipy.interpolate import CubicSpline
 from sympy import Expr
 
 from mgsim.case.case import Case
@@ -34,6 +36,7 @@ class Model:
         self._strains = (
             np.array([strain for strain, _ in self.groups]) if strains != [None] else None
         )
+        self._shape = mapping_shape(self._nodes)
         self._square = History(self._thickening, self._start, end)
         if self._density is not None:
             start = np.full(len(self.groups), self._density.variance)
@@ -54,7 +57,7 @@ class Model:
         if given.model == "table":
             return lambda eta: self._table(time, eta)
         if "counterflow" in given.model:
-            peak = given.diffusivity / (np.pi * self._thickness_squared(time))
+            peak = self.peak(time)
             return lambda eta: peak[:, None] * mapping_shape(eta)
         mean = evaluate(given.mean, {TIME: time})
         if given.model == "uniform":
@@ -64,7 +67,7 @@ class Model:
         if given.model == "girimaji":
             centre, spread = self._density.mean, float(variance[0])
             return lambda eta: mean * girimaji_shape(eta, centre, spread)
-        peak = mean / (self.weights(variance) @ mapping_shape(self._nodes))
+        peak = mean / (self.weights(variance) @ self._shape)
         return lambda eta: peak[:, None] * mapping_shape(eta)
 
     def variance(self, time: float) -> np.ndarray:
@@ -73,12 +76,23 @@ class Model:
 
     def weights(self, variance: np.ndarray) -> np.ndarray:
         assert self._density is not None
-        return beta_weights(self._nodes, self._density.mean, variance)
+        if len(variance) == 1:
+            return beta_weights(self._nodes, self._density.mean, variance)
+        return self._tabulated_weights(np.sqrt(np.maximum(variance, 0)))
+
+    @functools.cached_property
+    def _tabulated_weights(self) -> Callable[[np.ndarray], np.ndarray]:
+        """By the standard deviation. Many groups would spend their time on beta functions."""
+        assert self._density is not None
+        deviations = np.linspace(0, np.sqrt(self._density.variance) + 1e-9, 65)
+        return CubicSpline(deviations, beta_weights(self._nodes, self._density.mean, deviations**2))
 
     def mean(self, time: float, variance: np.ndarray) -> np.ndarray:
         """<N>."""
         if "mean" in self._given.model_fields_set:
             return np.full(len(variance), evaluate(self._given.mean, {TIME: time}))
+        if "counterflow" in self._given.model:
+            return self.peak(time) * (self.weights(variance) @ self._shape)
         return (self.weights(variance) * self.profile(time, {}, variance)(self._nodes)).sum(axis=-1)
 
     def _strain(self, time: float) -> np.ndarray:
@@ -89,13 +103,13 @@ class Model:
     def _thickening(self, time: float, square: np.ndarray) -> np.ndarray:
         return 4 * self._given.diffusivity - 2 * self._strain(time) * square
 
-    def _thickness_squared(self, time: float) -> np.ndarray:
+    def peak(self, time: float) -> np.ndarray:
+        """N0 = D / (pi thickness^2)."""
+        diffusivity = self._given.diffusivity
         if self._given.model == "counterflow":
-            return self._square(time)
-        return (
-            self._start * np.exp(-2 * self._strain(time) * time)
-            + 4 * self._given.diffusivity * time
-        )
+            return diffusivity / (np.pi * self._square(time))
+        square = self._start * np.exp(-2 * self._strain(time) * time) + 4 * diffusivity * time
+        return diffusivity / (np.pi * square)
 
 
 def tail_factors(eta: np.ndarray, tails: str | None, low: float, high: float) -> np.ndarray:
@@ -138,7 +152,7 @@ class Members:
         self._shapes = np.array(shapes)
 
     def __call__(self, time: float) -> np.ndarray:
-        peaks = self._model.profile(time, {})(np.array([0.5]))[:, 0]
+        peaks = self._model.peak(time)
         means = self._model.mean(time, self._model.variance(time))
         return (
             np.where(self._uniform, means[self._groups], peaks[self._groups])[:, None]

@@ -82,7 +82,9 @@ class Equations:
         differences = self._around.getArray().reshape(-1, *self.shape)
         differences -= values
         differences *= weights
-        np.sum(differences, axis=0, out=total)
+        np.add(differences[0], differences[1], out=total)
+        for difference in differences[2:]:
+            total += difference
         for weight, value in held:
             total += weight * (value - values)
         if reacts:

@@ -7,11 +7,11 @@ import numpy as np
 
 from mgsim.errors import RunError
 
-_FIRST = -10  # the first piece ends at 2 to this power
+_FIRST = 0  # the first piece ends at 2 to this power
 
 
 class History:
-    """y(t), to about 1e-9. It is integrated in pieces that end on powers of 2, so its values do not
+    """y(t), to about 1e-8. It is integrated in pieces that end on powers of 2, so its values do not
     depend on the order in which they are asked for, and a checkpoint need hold nothing of it.
     """
 
@@ -41,7 +41,7 @@ class History:
             # Past the end of the run, the input's expressions need not be defined.
             return np.nan_to_num(self._slope(time, y)) if time > self._end else self._slope(time, y)
 
-        accuracy = {"rtol": 1e-9, "atol": 1e-12 * np.abs(self._start).max() + 1e-300}
+        accuracy = {"rtol": 1e-8, "atol": 1e-12 * np.abs(self._start).max() + 1e-300}
         result = solve_ivp(
             slope, span, self._last, "LSODA", dense_output=True, lband=0, uband=0, **accuracy
         )

@@ -9,6 +9,9 @@ from mgsim.case.case import Case
 from mgsim.errors import InputError
 
 try:
+    import petsc4py
+
+    petsc4py.init(["mgsim", "-no_signal_handler"])  # it would turn a request to stop into a crash
     from petsc4py import PETSc
 except ImportError as error:
     raise InputError(

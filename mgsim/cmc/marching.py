@@ -19,7 +19,7 @@ _ADAPTIVE = {
     "ts_type": "arkimex",
     "ts_arkimex_type": "3",
     "snes_linesearch_type": "basic",
-    "snes_rtol": 1e-5,
+    "snes_rtol": 1e-4,
     "snes_stol": 1e-10,
     "snes_max_it": 10,
     "ts_adapt_type": "basic",
@@ -48,6 +48,7 @@ class ImplicitClosure(ClosureStepper):
     """
 
     error_order = 3
+    _linearised: tuple | None = None
 
     def step(self, time: float, length: float) -> bool:
         return self._try(self._fixed, time, length) and self.keep(self.vector)
@@ -66,7 +67,7 @@ class ImplicitClosure(ClosureStepper):
         return error if error > 1 or self.keep(self.vector) else math.inf
 
     def _try(self, solver: Any, time: float, length: float) -> bool:
-        self._span = inside(time, length)
+        self._span, self._linearised = inside(time, length), None
         self.require_valid_dissipation(self._span[0])
         self.load()
         solver.setTime(time)
@@ -109,7 +110,10 @@ class ImplicitClosure(ClosureStepper):
         def jacobian(
             _: Any, time: float, state: Any, rate: Any, shift: float, *matrices: Any
         ) -> None:
-            equations.linearise(moment(time), state, shift, -1)
+            # The stages of an adaptive step share one matrix. If that is too stale, it is rejected.
+            if options is _FIXED or self._linearised != (self._span, shift):
+                equations.linearise(moment(time), state, shift, -1)
+                self._linearised = self._span, shift
 
         solver = equations.objects.own(PETSc.TS().create(self.domain.comm))
         solver.setIFunction(residual, equations.vector())

@@ -13,7 +13,12 @@ from mgsim.cmc.marching import ImplicitClosure
 from mgsim.errors import RunError
 from mgsim.parallel.pencils import Block
 
-_NEWTON = {"snes_rtol": 1e-14, "snes_stol": 1e-10, "snes_max_it": 50, "snes_linesearch_type": "basic"}
+_NEWTON = {
+    "snes_rtol": 1e-14,
+    "snes_stol": 1e-10,
+    "snes_max_it": 50,
+    "snes_linesearch_type": "basic",
+}
 
 
 class SteadyClosure(ImplicitClosure):

@@ -84,9 +84,8 @@ class ClosureStepper(GridStepper):
     def _modelled_dissipation(self) -> Dissipation:
         eta = self.domain.coordinates[nodes.ETA].ravel()
         if self.closure.study:
-            return Members(
-                self.model, self.closure.study.members[self.domain.layout.slices[0]], eta
-            )
+            own = self.closure.study.members[self.domain.layout.slices[0]]
+            return functools.lru_cache(maxsize=4)(Members(self.model, own, eta))
 
         @functools.lru_cache(maxsize=4)
         def dissipation(time: float) -> np.ndarray:

@@ -73,7 +73,9 @@ def test_second_order_in_eta_and_in_time_with_n_varying(scheme):
     ("rate", "product"), [(1, 0.0642546), (10, 0.3172925), (100, 0.6392122), (1000, 0.8280744)]
 )
 def test_steady_flames(scheme, rate, product):
-    found = final_series(FLAME, f"parameters.A={rate}", f"cmc.scheme={scheme}", "cmc.eta.cells=3200")
+    found = final_series(
+        FLAME, f"parameters.A={rate}", f"cmc.scheme={scheme}", "cmc.eta.cells=3200"
+    )
     assert found["product"] == pytest.approx(product, abs=2e-6)
 
 

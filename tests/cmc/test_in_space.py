@@ -85,9 +85,13 @@ def test_turbulent_mixing(tmp_path):
     weights = profiles(tmp_path, "density") / 20 * np.array([0.5, *[1] * 19, 0.5])
     assert weights @ profiles(tmp_path, "dissipation") == pytest.approx(table["N"][-1], rel=0.03)
 
-    epsilon, residual = (profiles(tmp_path, f"{name}/F")[3:-3] for name in ("epsilon", "residual"))
-    scatter = np.diff(epsilon, 2).std() / np.sqrt(6)  # what independent errors at the nodes would give
-    assert np.sqrt(np.mean((epsilon - residual) ** 2)) < 1.5 * scatter < residual.std()
+    # The three terms differentiate a histogram twice, so they are compared over several nodes.
+    weighted = (
+        profiles(tmp_path, f"{name}/F") * profiles(tmp_path, "density")
+        for name in ("epsilon", "residual")
+    )
+    epsilon, residual = (np.convolve(values[2:-2], [1, 4, 6, 4, 1], "valid") for values in weighted)
+    assert np.linalg.norm(epsilon - residual) < 0.2 * np.linalg.norm(residual)
 
     again = [
         f"cmc.dissipation={{ model = 'table', file = '{tmp_path}' }}",

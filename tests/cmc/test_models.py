@@ -40,7 +40,7 @@ def modelled(table, *settings):
 )
 def test_counterflows(model, strain, square):
     found = modelled(f"model = '{model}', diffusivity = 0.2, thickness = 2, strain = {strain}")
-    assert found["peak"] == pytest.approx(0.2 / (np.pi * square), rel=1e-7)
+    assert found["peak"] == pytest.approx(0.2 / (np.pi * square), rel=1e-6)
     assert found["total"] == pytest.approx(found["peak"] / np.sqrt(3), rel=1e-6)
 
 
@@ -48,7 +48,7 @@ def test_counterflows(model, strain, square):
 def test_a_model_has_the_mean_that_it_is_given(model):
     found = modelled(f"model = '{model}', mean = '0.1 * exp(-t)'")
     assert found["mean"] == pytest.approx(0.1 * np.exp(-0.5), rel=3e-4)
-    assert found["variance"] == pytest.approx(0.15 - 0.2 * (1 - np.exp(-0.5)), rel=1e-7)
+    assert found["variance"] == pytest.approx(0.15 - 0.2 * (1 - np.exp(-0.5)), rel=1e-6)
 
 
 def test_the_variance_follows_its_equation_and_may_end_in_a_spike():

@@ -9,6 +9,7 @@ import time
 import pytest
 
 from tests.support import (
+    ROOT,
     box,
     difference,
     finish,
@@ -158,3 +159,12 @@ def test_a_bar_on_a_terminal_and_plain_lines_in_a_log(command):
     assert "100%|" in os.read(screen, 1 << 16).decode()
     os.close(screen)
     os.close(terminal)
+
+
+def test_petsc_leaves_a_request_to_stop_alone(tmp_path):
+    slow = ["--set", "time.max_step=1e-6", "--output", tmp_path]
+    process = launch("-m", "mgsim", ROOT / "input/cmc_counterflow.toml", *slow)
+    wait_for((tmp_path / "series.csv").exists, process)
+    process.terminate()
+    assert finish(process).returncode == 0
+    assert summary(tmp_path)["stopped_by"] == "SIGTERM"

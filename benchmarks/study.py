@@ -2,8 +2,8 @@
 
     python -m benchmarks.study
 
-Both solve the product's equation on the same nodes. For each solver, the loosest tolerance is found at
-which every member ends within 1e-4 of a reference, and that run is timed.
+Both solve the product's equation on the same nodes. For each solver, the loosest tolerance is
+found at which every member ends within 1e-4 of a reference, and that run is timed.
 """
 
 import os
@@ -99,13 +99,10 @@ def main():
     solvers |= {m: lambda tolerance, m=m: one_by_one(m, tolerance) for m in ("LSODA", "BDF")}
     for name, solver in solvers.items():
         for exponent in itertools.count(4):
-            seconds, result = solver(10 ** (-exponent / 2))
+            seconds, result = solver(tolerance := 10 ** (-exponent / 2))
             if (error := np.abs(result - reference).max()) < TARGET:
                 break
-        print(
-            f"{name:6} {seconds:6.2f} s, error {error:.1e} at tolerance {10 ** (-exponent / 2):.0e}",
-            flush=True,
-        )
+        print(f"{name:6} {seconds:6.2f} s, error {error:.1e} at tolerance {tolerance:.0e}")
 
 
 if __name__ == "__main__":

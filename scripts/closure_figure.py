@@ -47,9 +47,8 @@ for (above, below), rate in zip(panels.T, [1, 30], strict=True):
         for a in (found["residual"], found["epsilon"] - found["residual"], closed)
     ]
     error = np.abs(found["modelled"] - found["simulated"]).max() / found["simulated"].max()
-    print(
-        f"A = {rate}: epsilon / w = {sizes[0] / sizes[2]:.2f} +- {sizes[1] / sizes[2]:.2f}, error in Q {error:.1%}"
-    )
+    relative, doubt = sizes[0] / sizes[2], sizes[1] / sizes[2]
+    print(f"A = {rate}: epsilon / w = {relative:.2f} +- {doubt:.2f}, error in Q {error:.1%}")
 for panel in panels[:, 0]:
     panel.legend(fontsize="small")
 figure.savefig(ROOT / "docs/images/closure.png", dpi=80)

@@ -54,9 +54,9 @@ def build_case(
     """The case that some tables describe. Relative paths in them start from `folder`."""
     written, document = document, resolve(document, settings, origin)
     names = Names(document)
-    if isinstance(document.get("cmc"), dict) and document["cmc"].get("scheme") == "steady":
-        if isinstance(time := document.setdefault("time", {}), dict):
-            time.setdefault("end", 1000)  # a limit on the arclength, if that is followed
+    is_steady = isinstance(document.get("cmc"), dict) and document["cmc"].get("scheme") == "steady"
+    if is_steady and isinstance(time := document.setdefault("time", {}), dict):
+        time.setdefault("end", 1000)  # a limit on the arclength, if that is followed
     try:
         case = Case.model_validate(document, context=Context(names, folder))
     except ValidationError as error:

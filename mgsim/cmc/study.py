@@ -29,7 +29,8 @@ class StudyClosure(ImplicitClosure):
 
     def tables(self) -> dict[str, list[dict[str, Any]]]:
         assert self.closure.study is not None
-        summary, history = [], []
+        summary, history, given = [], [], self.closure.dissipation.strain
+        common = float(given) if given.is_number else str(given)
         for number, (group, is_uniform, tails, truncation) in enumerate(self.closure.study.members):
             if not (is_uniform or tails) or "worst" not in self.memory:
                 continue
@@ -39,9 +40,7 @@ class StudyClosure(ImplicitClosure):
                     filter(None, ["uniform" * is_uniform, tails and f"{tails} tails"])
                 ),
                 "truncation": truncation,
-                "strain": str(self.closure.dissipation.strain.evalf(12))
-                if strain is None
-                else strain,
+                "strain": common if strain is None else strain,
                 "thickness": thickness,
             }
             columns = zip(

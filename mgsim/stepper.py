@@ -29,6 +29,7 @@ class Stepper(abc.ABC):
         self.case = case
         self.domain = domain
         self.warnings: list[str] = []  # the time loop reports and removes them
+        self.kinks: Sequence[float] = ()  # times to land on, which no expression shows
         self.memory: dict[str, Any] = {}  # small state for the checkpoint, as JSON can hold it
         self.status: str | None = None  # set by a method that decides by itself when a run ends
         self.measure: Callable[[], dict[str, float]] = (
@@ -119,14 +120,16 @@ class Stepper(abc.ABC):
         return float((errors / floored_sizes(sizes, self.case.dtype, tolerance)).max()) / tolerance
 
 
-def floored_sizes(sizes: np.ndarray, dtype: np.dtype, tolerance: float) -> np.ndarray:
-    """Sizes in which each species counts as no smaller than a millionth of the largest.
+def floored_sizes(
+    sizes: np.ndarray, dtype: np.dtype, tolerance: float, least: float = 1e-6
+) -> np.ndarray:
+    """Sizes in which each species counts as no smaller than the share `least` of the largest.
 
     Otherwise one that starts from nothing, or holds only rounding error, could never meet a
     relative tolerance.
     """
     rounding = 10 * float(np.finfo(dtype).eps) / tolerance
-    return np.maximum(sizes, min(1, max(1e-6, rounding)) * sizes.max() + 1e-30)
+    return np.maximum(sizes, min(1, max(least, rounding)) * sizes.max() + 1e-30)
 
 
 def inside(time: float, length: float) -> tuple[float, float]:

@@ -18,7 +18,7 @@ from mgsim.case.reading import build_case
 from mgsim.parallel.process_grid import process_grid
 from mgsim.run.job import Options, run_case
 from mgsim.run.simulation import Simulation
-from mgsim.run.times import exact_time
+from mgsim.times import exact_time
 
 ROOT = Path(__file__).parents[1]
 LIMIT = 240  # seconds for any one process

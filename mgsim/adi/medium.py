@@ -37,9 +37,10 @@ class Face(NamedTuple):
     """What one species meets at the same side of some cells."""
 
     present: np.ndarray
+    is_beyond: np.ndarray
     near: np.ndarray  # the conductance of the cell's own half
     far: np.ndarray  # that of the neighbour's half; 0 if nothing passes between them
-    is_open: np.ndarray  # whether the species is beyond too, with no wall or fixed value between
+    is_open: np.ndarray  # whether it is beyond, with no wall or fixed value between
     boundary: np.ndarray  # the number of the boundary whose condition holds, or -1
     is_fixed: np.ndarray
 
@@ -94,10 +95,14 @@ class Medium:
                 owner = np.where(here, number, owner)
                 is_fixed = np.where(here, species in boundary.value, is_fixed)
                 is_wall = np.where(here, species in boundary.wall, is_wall)
-        is_open = passes & ~is_fixed & ~is_wall & self.exists([species], neighbours)
+        present, is_beyond = (
+            self.exists([species], cells),
+            passes & self.exists([species], neighbours),
+        )
+        is_open = is_beyond & ~is_fixed & ~(is_wall & present)
         far = self._conductance(species, neighbours, axis) * is_open
         near = self._conductance(species, cells, axis)
-        return Face(self.exists([species], cells), near, far, is_open, owner, is_fixed)
+        return Face(present, is_beyond, near, far, is_open, owner, is_fixed)
 
     def exposure(self, cells: Cells, axis: int, side: int) -> np.ndarray:
         """The face's area over the cell's volume."""

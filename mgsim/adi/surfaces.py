@@ -14,12 +14,15 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+import sympy
 from sympy import Expr
 
 from mgsim.adi.medium import Face, Medium, cells_of, ratio
+from mgsim.case.case import Case
 from mgsim.expressions.evaluate import evaluate
 from mgsim.expressions.nodes import TIME
 from mgsim.parallel.pencils import Layout
+from mgsim.symbolic.centring import change_from_zero, value_at_zero
 
 Halo = list[tuple[np.ndarray, np.ndarray]]  # for each axis, the planes below and above the block
 _NEWTON_ITERATIONS = 50
@@ -38,6 +41,7 @@ class Surface:
         case = medium.case
         self.axis, self.side, self.index = axis, side, index - layout.start[axis]
         self._unknowns = case.unknowns
+        self._level = max(abs(float(species.background)) for species in case.species.values())
         self.cells = cells_of(layout)
         self.cells[axis] = self.cells[axis].take([self.index], axis)
         self._plane = np.broadcast_shapes(*(i.shape for i in self.cells))
@@ -47,19 +51,24 @@ class Surface:
         faces = [medium.face(name, self.cells, axis, side) for name in case.species]
         self.face = face = Face(*(self._stack(parts) for parts in zip(*faces, strict=True)))
         self._resistance = ratio(np.ones(()), face.near + face.far) * ~face.is_fixed
-        self.far_weight = np.where(self._resistance, face.far * self._resistance, face.is_open / 2)
+        self.far_weight = np.where(
+            self._resistance, face.far * self._resistance, face.is_open / (1 + face.present)
+        )
         self.drain = self.exposure * face.near * face.is_fixed
         self._values: list[_Condition] = []
         self._fluxes: list[_Condition] = []
         for number, boundary in enumerate(case.boundary.values()):
             for row, (name, species) in enumerate(case.species.items()):
-                where = (face.boundary[row] == number) & face.present[row]
+                # Both sides solve for the same values on the face, so each needs every condition.
+                where = (face.boundary[row] == number) & (face.present | face.is_beyond)[row]
                 if name in boundary.value and where.any():
                     self._values.append(
                         _Condition(row, where, boundary.value[name] - species.background)
                     )
                 elif name in boundary.flux and where.any():
-                    self._fluxes.append(_Condition(row, where, case.centred(boundary.flux[name])))
+                    self._fluxes.append(
+                        _Condition(row, where, centred_flux(case, boundary.flux[name]))
+                    )
         self.is_reactive = any(flux.expression.has(*self._unknowns) for flux in self._fluxes)
 
     def near(self, fields: np.ndarray) -> np.ndarray:
@@ -94,7 +103,7 @@ class Surface:
             damping = damping / 2 if size > 0.9 * previous else min(1.0, 2 * damping)
             surface, previous = surface + damping * change, size
             scale = np.abs(surface) + np.abs(mean)
-            if not (np.abs(change) > 1e-13 * scale + 1e-16 * scale.max()).any():
+            if not (np.abs(change) > 1e-13 * scale + 1e-15 * (scale.max() + self._level)).any():
                 return surface
         return np.full_like(surface, np.nan)
 
@@ -142,6 +151,17 @@ class Surface:
 
     def _stack(self, parts: tuple[np.ndarray, ...]) -> np.ndarray:
         return np.array([np.broadcast_to(part, self._plane) for part in parts])
+
+
+def centred_flux(case: Case, flux: Expr) -> Expr:
+    """In a form that keeps its relative precision near the background."""
+    flux = case.centred(flux)
+    if not (flux.has(*case.unknowns) and any(s.background for s in case.species.values())):
+        return flux
+    if flux.free_symbols <= set(case.unknowns):
+        centred = value_at_zero(flux) + change_from_zero(flux)
+        return flux if centred.has(sympy.nan) else centred
+    return sympy.expand(flux) if flux.is_polynomial(*case.unknowns) else flux
 
 
 def local_surfaces(medium: Medium, layout: Layout) -> Iterator[Surface]:

@@ -106,7 +106,7 @@ class Case(Table):
         """Every expression through which t may enter the equations."""
         tables = [table for b in self.boundary.values() for table in (b.value, b.flux)]
         conditions = (term for table in tables for term in table.values())
-        force = (self.flow and self.flow.force) or ()
+        force = [*((self.flow and self.flow.force) or ()), self.fields.get("density", sympy.S.Zero)]
         return [
             *self.rates.values(),
             *conditions,

@@ -79,10 +79,12 @@ def _beside_a_simulation(case: Case, closure: Closure) -> Iterator[Problem]:
         closure.model_fields_set - {"eta", "dissipation", "mixture_fraction", "petsc"}
     ):
         yield f"cmc.{key}", "does not apply beside a simulation. Remove it"
+    diverges = case.flow_type == "prescribed" and sympy.expand(case.fields["divergence"]) != 0
     if not all(axis.periodic and axis.uniform for axis in case.grid.axes.values()):
         yield "grid", "a simulation beside a closure needs equal cells and periodic = true"
     if (
         case.flow_type == "compressible"
+        or diverges
         or case.solver.method == "adi"
         or np.ptp(case.diffusivities)
     ):

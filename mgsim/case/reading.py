@@ -109,6 +109,8 @@ def _self_contained(document: Document, case: Case) -> Document:
         if table == "flow" and not isinstance(document[table][name], list):
             document[table][name] = [None]
         document[table][name][key] = entry
+    if case.cmc is not None and case.cmc.dissipation.file is not None:
+        document["cmc"]["dissipation"]["file"] = str(case.cmc.dissipation.file.absolute())
     return document
 
 

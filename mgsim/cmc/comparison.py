@@ -37,6 +37,7 @@ class Comparison:
         self._simulated, self._case = simulated, simulated.case
         case = simulated.case
         assert case.cmc is not None and case.cmc.mixture_fraction is not None
+        self._has_warned = False
         self._fraction = case.centred(case.cmc.mixture_fraction)
         self._species = case.unknowns[: len(case.species)]
         self._rates = [case.centred(rate) for rate in case.rates.values()]
@@ -131,6 +132,13 @@ class Comparison:
         fields = [simulated.field(symbol) for symbol in self._species]
         fraction = self._mixture(fields)
         gradient = [simulated.derivative(fraction, [axis]) for axis in range(fraction.ndim)]
+        stray = simulated.domain.comm.allreduce(np.abs(fraction - 0.5).max() - 0.5, MPI.MAX)
+        if stray > 0.01 and not self._has_warned:
+            self._has_warned = True
+            simulated.warnings.append(
+                f"cmc.mixture_fraction leaves the range 0 to 1 by {stray:.2g}, and is counted as "
+                "at its ends. Check its scale, or refine the grid."
+            )
         return Bins(self._nodes, self._widths, fraction, simulated.domain.comm), fields, gradient
 
     def _statistics(

@@ -14,6 +14,7 @@ from mgsim.cmc.density import beta_weights, girimaji_shape, mapping_shape
 from mgsim.cmc.history import History
 from mgsim.expressions.evaluate import evaluate
 from mgsim.expressions.nodes import ETA, TIME
+from mgsim.forcing import Forcing
 from mgsim.storage.arrays import ArrayError
 from mgsim.storage.tables import read_dissipation
 
@@ -37,15 +38,17 @@ class Model:
             np.array([strain for strain, _ in self.groups]) if strains != [None] else None
         )
         self._shape = mapping_shape(self._nodes)
-        self._square = History(self._thickening, self._start, end)
-        if self._density is not None:
-            start = np.full(len(self.groups), self._density.variance)
-            self._variance = History(lambda t, v: -2 * self.mean(t, v), start, end)
+        self.kinks: list[float] = []
         if given.file is not None:
             try:
-                self._table = read_dissipation(given.file, self._nodes, end)
+                self._table, self.kinks = read_dissipation(given.file, self._nodes, end)
             except ArrayError as error:
                 raise case.refusal("cmc.dissipation.file", str(error)) from None
+        self._case, forcing = case, Forcing(case.cmc.expressions, self.kinks)
+        self._square = History(self._thickening, self._start, end, forcing)
+        if self._density is not None:
+            start = np.full(len(self.groups), self._density.variance)
+            self._variance = History(lambda t, v: -2 * self.mean(t, v), start, end, forcing)
 
     def profile(
         self, time: float, positions: Mapping[Expr, np.ndarray], variance: np.ndarray | None = None
@@ -72,7 +75,8 @@ class Model:
 
     def variance(self, time: float) -> np.ndarray:
         """From d(variance)/dt = -2 <N>. Once it reaches zero, the density stays a spike."""
-        return np.maximum(self._variance(time), 0)
+        is_steady = self._case.cmc is not None and self._case.cmc.scheme == "steady"
+        return np.maximum(self._variance(0 if is_steady else time), 0)
 
     def weights(self, variance: np.ndarray) -> np.ndarray:
         assert self._density is not None
@@ -89,11 +93,12 @@ class Model:
 
     def mean(self, time: float, variance: np.ndarray) -> np.ndarray:
         """<N>."""
-        if "mean" in self._given.model_fields_set:
+        if self._given.tails is None and "mean" in self._given.model_fields_set:
             return np.full(len(variance), evaluate(self._given.mean, {TIME: time}))
-        if "counterflow" in self._given.model:
+        if self._given.tails is None and "counterflow" in self._given.model:
             return self.peak(time) * (self.weights(variance) @ self._shape)
-        return (self.weights(variance) * self.profile(time, {}, variance)(self._nodes)).sum(axis=-1)
+        values = with_tails(self._case, self.profile(time, {}, variance), self._nodes)
+        return (self.weights(variance) * values).sum(axis=-1)
 
     def _strain(self, time: float) -> np.ndarray:
         return (

@@ -1,51 +1,68 @@
 """Small systems of ordinary differential equations that do not depend on the closure's solution."""
 
-import math
+import bisect
 from collections.abc import Callable
+from fractions import Fraction
 
 import numpy as np
+from scipy.integrate import solve_ivp
 
 from mgsim.errors import RunError
+from mgsim.forcing import Forcing
+from mgsim.stepper import inside
 
-_FIRST = 0  # the first piece ends at 2 to this power
+Slope = Callable[[float, np.ndarray], np.ndarray]
 
 
 class History:
-    """y(t), to about 1e-8. It is integrated in pieces that end on powers of 2, so its values do not
-    depend on the order in which they are asked for, and a checkpoint need hold nothing of it.
+    """y(t), to about 1e-8, for equations that are not coupled to each other.
+
+    It is integrated in pieces that depend on the input alone. So its values do not depend on the
+    order in which they are asked for, and a checkpoint need hold nothing of it.
     """
 
-    def __init__(
-        self, slope: Callable[[float, np.ndarray], np.ndarray], start: np.ndarray, end: float
-    ) -> None:
+    def __init__(self, slope: Slope, start: np.ndarray, end: float, forcing: Forcing) -> None:
         self._slope = slope
         self._end = end
+        self._forcing = forcing
         self._start = self._last = start
+        self._stops = [Fraction(0)]
         self._pieces: list[Callable[[float], np.ndarray]] = []
 
     def __call__(self, time: float) -> np.ndarray:
         if time <= 0:
             return self._start
-        number = max(0, math.ceil(math.log2(time)) - _FIRST)
-        while len(self._pieces) <= number:
+        while self._stops[-1] < time:
             self._extend()
-        return self._pieces[number](time)
+        return self._pieces[bisect.bisect_left(self._stops, time) - 1](time)
 
     def _extend(self) -> None:
-        from scipy.integrate import solve_ivp
-
-        stop = 2.0 ** (_FIRST + len(self._pieces))
-        span = stop / 2 if self._pieces else 0, stop
+        start, forcing = self._stops[-1], self._forcing
+        length = max(Fraction(1), start)
+        length = (forcing.first_switch(start, length) or start + length) - start
+        while length > 1e-12 * start and forcing.hides_a_pulse(start, length):
+            length /= 2
+        first, last = inside(float(start), float(length))
 
         def slope(time: float, y: np.ndarray) -> np.ndarray:
+            values = self._slope(min(max(time, first), last), y)
             # Past the end of the run, the input's expressions need not be defined.
-            return np.nan_to_num(self._slope(time, y)) if time > self._end else self._slope(time, y)
+            return np.nan_to_num(values) if time > self._end else values
 
-        accuracy = {"rtol": 1e-8, "atol": 1e-12 * np.abs(self._start).max() + 1e-300}
         result = solve_ivp(
-            slope, span, self._last, "LSODA", dense_output=True, lband=0, uband=0, **accuracy
+            slope,
+            (float(start), float(start + length)),
+            self._last,
+            "LSODA",
+            dense_output=True,
+            max_step=float(length) / 32,
+            rtol=1e-8,
+            atol=1e-12 * np.abs(self._start).max() + 1e-300,
+            lband=0,
+            uband=0,
         )
         if not (result.success and np.isfinite(result.y).all()):
             raise RunError(f"cmc.dissipation: is not finite near t = {result.t[-1]:g}. Correct it.")
+        self._stops.append(start + length)
         self._pieces.append(result.sol)
         self._last = result.y[:, -1]

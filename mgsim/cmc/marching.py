@@ -63,6 +63,9 @@ class ImplicitClosure(ClosureStepper):
         solver.setTolerances(rtol=tolerance / 2, atol=self._floor)
         if not self._try(solver, time, length):
             return math.inf
+        if solver.getTimeStep() == length:
+            message = "this method gives no estimate of its error. Set time.step, or remove it"
+            raise self.case.refusal("cmc.petsc", message)
         error = (length / solver.getTimeStep()) ** self.error_order
         return error if error > 1 or self.keep(self.vector) else math.inf
 

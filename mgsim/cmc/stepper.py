@@ -1,7 +1,7 @@
 """What every closure's stepper shares: its equations, its checks and its measurements."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -25,6 +25,7 @@ class ClosureStepper(GridStepper):
         super().__init__(case, domain)
         assert case.cmc is not None
         self.closure, self.model = case.cmc, Model(case)
+        self.kinks = self.model.kinks
         self._dissipation = dissipation or self._modelled_dissipation()
         self.equations = Equations(case, domain, self._dissipation)
         self.vector = self.equations.vector()
@@ -46,9 +47,9 @@ class ClosureStepper(GridStepper):
         return is_finite
 
     def require_valid_dissipation(self, time: float) -> None:
-        if place := self._where_negative(self._dissipation(time)):
+        for key, place in self._invalid_coefficients(time):
             raise RunError(
-                f"cmc.dissipation: is negative or not finite at t = {time:g}, {place}. Correct it."
+                f"{key}: is negative or not finite at t = {time:g}, {place}. Correct it."
             )
 
     def auxiliary(self, symbol: Expr, time: float) -> np.ndarray:
@@ -104,19 +105,18 @@ class ClosureStepper(GridStepper):
             else None
         )
 
+    def _invalid_coefficients(self, time: float) -> Iterator[tuple[str, str]]:
+        if place := self._where_negative(self._dissipation(time)):
+            yield "cmc.dissipation", place
+        if (given := self.closure.turbulent_diffusivity) != 0:
+            values = evaluate(given, self.domain.coordinates | {nodes.TIME: time})
+            if place := self._where_negative(values):
+                yield "cmc.turbulent_diffusivity", place
+
     def _check_coefficients(self) -> None:
         case, domain = self.case, self.domain
-        diffusivity = evaluate(
-            self.closure.turbulent_diffusivity, domain.coordinates | {nodes.TIME: 0.0}
-        )
-        for key, values in [
-            ("dissipation", self._dissipation(0.0)),
-            ("turbulent_diffusivity", diffusivity),
-        ]:
-            if place := self._where_negative(values):
-                raise case.refusal(
-                    f"cmc.{key}", f"is negative or not finite at {place}. Give 0 or more"
-                )
+        for key, place in self._invalid_coefficients(0.0):
+            raise case.refusal(key, f"is negative or not finite at {place}. Give 0 or more")
         for axis, name in enumerate(list(case.grid.axes)[: len(self.closure.velocity)]):
             if self._where_negative(np.minimum(*stencils.transport(case, domain, axis, 0.0))):
                 self.warnings.append(

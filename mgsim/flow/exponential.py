@@ -110,6 +110,15 @@ class ExponentialFlow(ExponentialStepper):
             )
         return True
 
+    def _accept(self, time: float, length: float) -> None:
+        super()._accept(time, length)
+        if self.system.stirrer and self.case.solver.method != "split":
+            # Stirring also amplifies the part of a spectrum that belongs to no real field.
+            growth = self.memory.get("growth", 0) + self.system.stirrer.rate * length
+            self.memory["growth"] = growth % 3
+            if growth >= 3:
+                self.set_fields({symbol: self.field(symbol) for symbol in self.case.velocity})
+
     def _velocity(self) -> Vector:
         """Cartesian spectra, which may be the state's own."""
         held = self.scheme.state[len(self.case.species) :]

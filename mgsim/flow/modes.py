@@ -62,7 +62,7 @@ class Stirrer:
         return self._comm.allreduce(float(np.sum(self._weights * squares))) / 2
 
     def add(self, velocity: Vector, accelerations: Vector) -> None:
-        rate = self._power / (2 * np.float64(self.energy(velocity)))
+        self.rate = rate = float(self._power / (2 * np.float64(self.energy(velocity))))
         for component, acceleration in zip(velocity, accelerations, strict=True):
             acceleration[self._modes] += rate * component[self._modes]
 

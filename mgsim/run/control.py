@@ -5,9 +5,9 @@ import math
 from fractions import Fraction
 
 from mgsim.case.settings import Time
-from mgsim.run.forcing import Forcing
-from mgsim.run.times import equal_step, exact_time
+from mgsim.forcing import Forcing
 from mgsim.stepper import Stepper
+from mgsim.times import equal_step, exact_time
 
 _SAFETY = 0.9
 _MOST_GROWTH = 4.0

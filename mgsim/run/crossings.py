@@ -6,7 +6,7 @@ from collections.abc import Mapping
 
 Track = list[tuple[float, float]]  # times and values
 
-_SPACING = 5e-3  # of the range so far
+_SPACING = 5e-3  # of the value, or of the range so far if that is less
 
 
 class Crossings:
@@ -27,15 +27,18 @@ class Crossings:
             if len(track) > 1:
                 earlier = [v for _, v in track[:-1]]
                 low, high = min(earlier), max(earlier)
-                slack = _SPACING * (high - low)
+                slack = _SPACING * min(high - low, abs(value))
                 if all(low - slack <= v <= high + slack for v in (track[-1][1], value)):
                     track.pop()
             track.append((time, value))
 
     def half_times(self) -> dict[str, float | None]:
-        """When each series first passed half of its latest value; None if it never did."""
+        """When each series first passed half of its latest value; None if it never did, or
+        was not followed from t = 0.
+        """
         return {
-            name: _first_crossing(t, t[-1][1] / 2) if t else None for name, t in self.tracks.items()
+            name: _first_crossing(t, t[-1][1] / 2) if t and t[0][0] == 0 else None
+            for name, t in self.tracks.items()
         }
 
 

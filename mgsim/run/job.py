@@ -77,7 +77,7 @@ def _run(
         on_first_rank(comm, lambda: _claim(folder, case, options, clear=not continues))
         timings.totals["setup"] = timings.elapsed
         recorder = Recorder(simulation, folder, timings, log, launched)
-        recorder.begin(record if continues else None)
+        recorder.begin(record, continues=continues)
         state = simulation.stepper.state().values()
         watch = Watch(
             comm,
@@ -113,6 +113,9 @@ def _inspect(folder: Folder, case: Case, options: Options) -> bool:
             f"{folder.path}: holds an earlier run. Continue it with --restart, replace it with "
             "--overwrite, or choose another folder with --output."
         )
+    table = case.cmc.dissipation.file if case.cmc else None
+    if table is not None and table.resolve() in {*own, folder.path.resolve()}:
+        raise case.refusal("cmc.dissipation.file", "would be replaced. Choose another --output")
     for key, source in case.array_files.items():
         if source.file.resolve() in own:
             message = "is part of the run that would be replaced. Choose another --output"

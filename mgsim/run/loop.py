@@ -10,7 +10,7 @@ from mgsim.run.progress import Log, duration
 from mgsim.run.recorder import Recorder
 from mgsim.run.simulation import Simulation
 from mgsim.run.stopping import Watch
-from mgsim.run.times import earliest, exact_time, reached
+from mgsim.times import earliest, exact_time, reached
 
 
 def advance_to_end(

@@ -15,13 +15,13 @@ from mgsim.run.accounts import Timings, peak_memory, versions
 from mgsim.run.crossings import Crossings
 from mgsim.run.progress import Log
 from mgsim.run.simulation import Simulation
-from mgsim.run.times import Schedule
 from mgsim.storage import checkpoints, snapshots, xdmf
 from mgsim.storage.figures import draw_study
 from mgsim.storage.files import write_text, writing
 from mgsim.storage.folder import Folder
-from mgsim.storage.series import SeriesFile
+from mgsim.storage.series import SeriesFile, read_rows
 from mgsim.storage.tables import write_table
+from mgsim.times import Schedule
 
 
 class Recorder:
@@ -56,13 +56,15 @@ class Recorder:
         """The next times that steps must land on."""
         return [self._snapshot_times.due, self._series_times.due]
 
-    def begin(self, resumed: checkpoints.Record | None) -> None:
-        """Start the output, or take it up at the checkpoint with the given record."""
-        self.write_summary("running")
+    def begin(self, resumed: checkpoints.Record | None, *, continues: bool) -> None:
+        """Start the output. If it `continues`, take it up at the checkpoint with this record."""
         if resumed is not None:
-            self._series_time, self._checkpoint_step = resumed["series_time"], resumed["step"]
             self.crossings = Crossings(resumed["tracks"])
-        self._snapshots, self._series_time = self._once(self._rewind)
+            if continues:
+                self._series_time, self._checkpoint_step = resumed["series_time"], resumed["step"]
+        found = self._once(self._survey)
+        self.write_summary("running")
+        self._snapshots, self._series_time = self._once(lambda: self._rewind(found))
         self._write_index()
         if (
             self._has_index
@@ -159,10 +161,16 @@ class Recorder:
             if self._case.time.steady is not None:
                 self.crossings.note(float(simulation.time), self.values)
 
-    def _rewind(self) -> tuple[list[snapshots.Snapshot], float | None]:
+    def _survey(self) -> list[snapshots.Snapshot]:
+        """Read what is there before anything is changed, in case some of it cannot be read."""
+        read_rows(self._folder.series)
+        return list(map(snapshots.describe_snapshot, snapshots.find_snapshots(self._folder.fields)))
+
+    def _rewind(
+        self, found: list[snapshots.Snapshot]
+    ) -> tuple[list[snapshots.Snapshot], float | None]:
         """Drop what an earlier attempt wrote past the present time."""
         folder, simulation = self._folder, self._simulation
-        found = [snapshots.describe_snapshot(p) for p in snapshots.find_snapshots(folder.fields)]
         kept = [snapshot for snapshot in found if snapshot.time <= float(simulation.time)]
         with writing(folder.path):
             for path in checkpoints.find_checkpoints(folder.checkpoints):

@@ -13,8 +13,8 @@ from mgsim.errors import InputError
 from mgsim.expressions import nodes
 from mgsim.run.progress import Log
 from mgsim.run.simulation import Simulation
-from mgsim.run.times import exact_time, reached
 from mgsim.storage.checkpoints import DamagedCheckpointError, Record, read_record, read_state
+from mgsim.times import exact_time, reached
 
 _NEW_RUN = (
     "Restore it, or start a new run from a snapshot, as in "
@@ -52,8 +52,10 @@ def resume(simulation: Simulation, path: Path, log: Log) -> Record:
 
     old, new = dict(_flatten(earlier)), dict(_flatten(case.document))
     for key in {**old, **new}:
-        if old.get(key) != new.get(key) and not key.startswith(_NOT_PHYSICS):
-            simulation.status = None
+        is_physics = not key.startswith(_NOT_PHYSICS)
+        is_redefined = key.startswith("output.series.") and key in old and key in new
+        if old.get(key) != new.get(key) and (is_physics or is_redefined):
+            simulation.status = None if is_physics else simulation.status
             note = " (no effect on a restart)" if ".initial" in key else ""
             log.say(
                 f"Changed: {key}, from {old.get(key, 'unset')} to {new.get(key, 'unset')}{note}"
@@ -64,6 +66,14 @@ def resume(simulation: Simulation, path: Path, log: Log) -> Record:
         if shift := record["backgrounds"][name] - float(species.background):
             symbol = nodes.deviation(name)
             stepper.set_fields({symbol: stepper.field(symbol) + shift})
+        if case.presence(name) != 1:  # a region may have moved
+            symbol = nodes.deviation(name)
+            masked = nodes.Where(case.presence(name), symbol, -species.background)
+            values = simulation.domain.evaluate(masked, {symbol: stepper.field(symbol)}, case.dtype)
+            stepper.set_fields({symbol: values})
+    for name in list(record["tracks"]):
+        if old.get(key := f"output.series.{name}") != new.get(key):
+            del record["tracks"][name]
     return record
 
 
@@ -80,6 +90,11 @@ def _obstacles(simulation: Simulation, record: Record, earlier: dict) -> Iterato
         yield "flow.type", f"has another type of flow. {_NEW_RUN}"
     elif _closure_kind(earlier) != _closure_kind(case.document):
         yield "cmc", f"has another kind of closure, or another eta or study. {_NEW_RUN}"
+    elif simulation.comparison and any(
+        float(species.background) != record["backgrounds"][name]
+        for name, species in case.species.items()
+    ):
+        yield "species", f"has other backgrounds, from which its closure counts. {_NEW_RUN}"
     elif record["method"] != simulation.method:
         yield "solver.method", f"is of the {record['method']} method. {_NEW_RUN}"
     else:

@@ -7,10 +7,10 @@ from mpi4py import MPI
 
 from mgsim.case.case import Case
 from mgsim.expressions import nodes
+from mgsim.forcing import Forcing
 from mgsim.parallel.domain import Domain
 from mgsim.run.control import StepFailedError, build_control
 from mgsim.run.diagnosis import explain_failure, require_finite_rates
-from mgsim.run.forcing import Forcing
 from mgsim.run.initial import initial_deviation, initial_velocity
 from mgsim.run.measurements import Measurements
 from mgsim.run.methods import build_comparison, build_stepper, choose_method
@@ -32,7 +32,7 @@ class Simulation:
             raise
         self.stepper.measure = lambda: self.measure().series(case.output.series)
         self.comparison = build_comparison(self.stepper)
-        forcing = Forcing(case.time_dependent_terms)
+        self._forcing = forcing = Forcing(case.time_dependent_terms, self.stepper.kinks)
         self.control = build_control(case.time, self.stepper, forcing)
         self.steadiness = Steadiness(self.stepper, forcing)
         self.time = Fraction(0)
@@ -100,6 +100,10 @@ class Simulation:
         self.steadiness.peaks, self.steadiness.has_moved = record["peaks"], record["has_moved"]
         self.status, self.stepper.memory = record["status"], record["memory"]
         self.stepper.resumed()
+        if self.status == "steady" and self.time and (steady := self.case.time.steady):
+            # A later end may bring a change of the forcing into view.
+            is_settled = self._forcing.has_settled(float(self.time), self.case.time.end, steady)
+            self.status = self.status if is_settled else None
 
     def close(self) -> None:
         self.stepper.measure = dict  # a cycle would keep the arrays alive

@@ -3,8 +3,8 @@
 import numpy as np
 from mpi4py import MPI
 
+from mgsim.forcing import Forcing
 from mgsim.grid_stepper import largest_size
-from mgsim.run.forcing import Forcing
 from mgsim.stepper import Stepper, floored_sizes
 
 
@@ -46,7 +46,7 @@ class Steadiness:
         self._stepper.domain.comm.Allreduce(MPI.IN_PLACE, largest, MPI.MAX)
         changes, peaks = largest
         self.peaks = peaks.tolist()
-        scales = floored_sizes(peaks, case.dtype, case.time.steady)
+        scales = floored_sizes(peaks, case.dtype, case.time.steady, least=0)
         moving = bool((changes / scales).max() * time / length >= case.time.steady)
         self.has_moved |= moving
         if moving or not self.has_moved:

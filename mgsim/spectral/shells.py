@@ -19,7 +19,7 @@ class Shells:
         bases, layout = transform.bases, transform.layout
         self.width = min(2 * np.pi / basis.axis.length for basis in bases)
         self._squares = [layout.along(a, basis.wavenumbers**2) for a, basis in enumerate(bases)]
-        self.count = 1 + round(np.sqrt(sum(b.wavenumbers.max() ** 2 for b in bases)) / self.width)
+        self.count = 1 + int(self._number(np.sqrt(sum(b.wavenumbers.max() ** 2 for b in bases))))
 
     @property
     def magnitudes(self) -> np.ndarray:
@@ -29,7 +29,10 @@ class Shells:
     @property
     def numbers(self) -> np.ndarray:
         """The shell of each local mode."""
-        return np.floor(self.magnitudes / self.width + 0.5 + 1e-9).astype(np.intp)
+        return self._number(self.magnitudes)
+
+    def _number(self, magnitude: np.ndarray) -> np.ndarray:
+        return np.floor(magnitude / self.width + 0.5 + 1e-9).astype(np.intp)
 
     def energies(self, spectrum: np.ndarray) -> np.ndarray:
         """For each shell, its part of the mean of f^2 / 2. Collective."""

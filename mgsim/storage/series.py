@@ -5,6 +5,7 @@ import io
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 
+from mgsim.errors import InputError
 from mgsim.storage.files import sync, write_text, writing
 
 
@@ -12,7 +13,13 @@ def read_rows(path: Path) -> list[dict[str, str]]:
     """Every whole row, as text by column. A killed run may have left part of one at the end."""
     text = path.read_text(encoding="utf-8-sig", errors="replace") if path.exists() else ""
     whole = text.partition("\0")[0].rpartition("\n")[0]
-    return list(csv.DictReader(io.StringIO(whole)))
+    try:
+        rows = list(csv.DictReader(io.StringIO(whole)))
+        if any(None in row or not float(row["t"]) >= 0 for row in rows):
+            raise ValueError("a row is malformed")
+    except (csv.Error, KeyError, TypeError, ValueError) as error:
+        raise InputError(f"{path}: cannot be read: {error}. Mend it, or move it away.") from None
+    return rows
 
 
 class SeriesFile:

@@ -23,8 +23,8 @@ def write_table(path: Path, rows: Sequence[Mapping[str, object]]) -> None:
 
 def read_dissipation(
     path: Path, nodes: np.ndarray, end: float
-) -> Callable[[float, np.ndarray], np.ndarray]:
-    """N(t, eta), linear between the entries of a CSV file or of a simulation's output folder."""
+) -> tuple[Callable[[float, np.ndarray], np.ndarray], list[float]]:
+    """N(t, eta), linear between the entries of a CSV file or an output folder; and their times."""
     try:
         times, etas, values = _from_snapshots(path) if path.is_dir() else _from_csv(path)
     except (OSError, KeyError, ValueError, IndexError) as error:
@@ -44,7 +44,7 @@ def read_dissipation(
         earlier, later = values[int(place)], values[min(int(place) + 1, len(times) - 1)]
         return np.interp(eta, etas, earlier + place % 1 * (later - earlier))
 
-    return interpolate
+    return interpolate, times.tolist()
 
 
 def _from_csv(path: Path) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -7,7 +7,7 @@ from mgsim.adi.lines import block_width, blocked, factorise, line_kernels
 from mgsim.adi.medium import Couplings
 from mgsim.errors import InputError
 from mgsim.run.methods import choose_method
-from tests.support import advance, box, case_of, final_series, solve, started
+from tests.support import advance, box, case_of, final_series, run, snapshot, solve, started
 
 GRIDS = {
     "1D": "grid.x = { edges = [0, 0.5, 1], cells = [10, 15], grading = [1, 4], periodic = true }",
@@ -218,3 +218,43 @@ def test_line_solves_satisfy_their_equations(cyclic, shared, size):
     below, above = np.roll(solution, 1, 1) - solution, np.roll(solution, -1, 1) - solution
     applied = solution - 0.7 * (lower * below + upper * above - fixed * solution)
     assert np.abs(applied - right_side).max() < 1e-13
+
+
+def test_a_surface_reaction_between_two_compartments_conserves_mass():
+    text = """
+        grid.x = { edges = [0, 2], cells = 20 }
+        species = { S.diffusivity = 1, P.diffusivity = 1 }
+        region = { left = { where = "x < 1", absent = "P" }, right = { where = "x > 1", absent = "S" } }
+        boundary.ends = { side = ["x_min", "x_max"], value = { S = 1, P = 0 } }
+        boundary.plane = { side = "x = 1", flux = { S = "-100 * S", P = "100 * S" } }
+        output.series = { entering = "-outflow(S, ends)", leaving = "outflow(P, ends)" }
+        time = { end = 1000, step = 100 }
+    """
+    assert list(final_series(text).values()) == pytest.approx([100 / 101] * 2)
+
+
+@pytest.mark.parametrize("flux", ["10 * (1 - c**2)", "10 * (1 - c**2) * (1 + x)", "1 - exp(c - 1)"])
+def test_a_nonlinear_flux_relaxes_to_the_background(flux):
+    settings = [
+        "species.c={ diffusivity = 1, background = 1, initial = 1.5 }",
+        "time.end=40",
+        "time.tolerance=0.1",
+    ]
+    fields = solve(
+        box(10, periodic=False),
+        *settings,
+        f"boundary.b={{ side = 'x_max', flux = {{ c = '{flux}' }} }}",
+    )
+    assert np.abs(fields).max() < 1e-11
+
+
+def test_a_solid_that_grows_at_a_restart_is_empty(tmp_path):
+    run(LAYERED, tmp_path, "species.c.initial=1", "region.wall={ where = 'x > 0.8', solid = true }")
+    run(
+        LAYERED,
+        tmp_path,
+        "time.end=2",
+        "region.wall={ where = 'x > 0.5', solid = true }",
+        restart=True,
+    )
+    assert snapshot(tmp_path)["c"][:, 0] == pytest.approx([1] * 5 + [0] * 5)

@@ -122,6 +122,7 @@ def test_petsc_options_reach_petsc():
     ("settings", "message"),
     [
         (["cmc.dissipation=N0 * (eta - 0.5)"], "cmc.dissipation: is negative .* eta = 0.0025"),
+        (["cmc.petsc.ts_type=beuler"], "cmc.petsc: .*no estimate"),
         (["cmc.petsc.ts_type=nonsense"], "cmc.petsc: PETSc refuses"),
         (["cmc.dissipation={ model = 'girimaji', mean = 'N0' }"], "cmc.density: is missing"),
         (

@@ -117,3 +117,35 @@ def test_a_study_agrees_with_its_members_run_one_by_one(tmp_path):
         cut = [f"cmc.dissipation.tails={tails}", "cmc.dissipation.between=[0.3, 0.7]"]
         errors = np.abs(solve(single, *at_worst, *cut) - solve(single, *at_worst)).max(axis=1)
         assert [float(row[f"largest_error_{n}"]) for n in "FOP"] == pytest.approx(errors, rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    "pulse", ["where(5 < t < 5.01, 5, 0)", "exp(-((t - 5) / 0.01)**2) * 5 / sqrt(pi)"]
+)
+def test_the_variance_feels_a_short_pulse(pulse):
+    assert modelled(f"model = 'uniform', mean = '{pulse}'", "time.end=9")[
+        "variance"
+    ] == pytest.approx(0.05, rel=1e-5)
+
+
+def test_a_short_pulse_in_a_table_is_not_stepped_over(tmp_path):
+    rows = [
+        f"{t},{eta},{n}" for t, n in [(0, 0), (6, 0), (6.1, 1), (6.2, 0), (20, 0)] for eta in (0, 1)
+    ]
+    (path := tmp_path / "n.csv").write_text("\n".join(["t,eta,N", *rows]))
+    settings = ["species.u.initial=sin(pi * eta)", "output.series.top=max(u)", "time.end=20"]
+    assert modelled(f"model = 'table', file = '{path}'", *settings)["top"] == pytest.approx(
+        np.exp(-0.1 * np.pi**2), rel=1e-3
+    )
+
+
+def test_the_variance_follows_n_with_its_tails():
+    table = "expression = 0.1, tails = 'zero', between = [0.4, 0.6]"
+    assert 0.15 - modelled(table, "time.end=0.01")["variance"] == pytest.approx(
+        0.02 * modelled(table, "time.end=0.005")["mean"], rel=1e-4
+    )
+
+
+def test_the_density_does_not_decay_along_a_branch():
+    settings = ["cmc.scheme=steady", "cmc.continuation=[1, 0.1]", "species.u.rate=1 - u"]
+    assert modelled("expression = 1", *settings)["variance"] == 0.15

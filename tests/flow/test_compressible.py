@@ -192,3 +192,10 @@ def test_a_steepening_wave_warns_once_and_names_its_axis():
         (warning,) = simulation.stepper.warnings
     assert "under-resolved" in warning
     assert warning.endswith("more cells to grid.y.")
+
+
+def test_a_brief_change_of_density_is_not_stepped_over():
+    density = "flow.density=exp(cos(x) / 1000 * (5 < t < 5.02))"
+    text = box(8, edges=TWO_PI) + GAS + "[time]\nend = 9"
+    exact = 1.5**2 * 0.02 / 1000 * np.sin(centres(text)[0])
+    assert solve(text, density, "flow.viscosity=0")[1] == pytest.approx(exact, rel=1e-3)

@@ -182,3 +182,16 @@ def test_an_unresolved_front_warns_without_flow_too_but_fading_noise_does_not(me
 def test_refusal(setting, message):
     with pytest.raises(InputError, match=message):
         solve(RANDOM, "time.end=1", setting)
+
+
+def test_long_stirring_keeps_its_power():
+    """In a steady state all of it is dissipated. Rounding has a hundred growth times to spoil that."""
+    settings = ["grid.x.cells=14", "grid.y.cells=15", "flow.viscosity=1", "solver.precision=single"]
+    settings += ["flow.forcing={ power = 2, wavenumber = 1.5 }", "flow.velocity=['sin(y + 1)', 0]"]
+    found = final_series(RANDOM, *settings, "output.series.loss=mean(vorticity**2)", "time.end=100")
+    assert found["loss"] == pytest.approx(2, rel=0.01)
+
+
+def test_a_largest_wavenumber_half_way_between_two_shells():
+    settings = ["grid.x={ edges = [0, 5], cells = 12 }", "grid.y={ edges = [0, 4], cells = 4 }"]
+    assert final_series(RANDOM, *settings, "time.end=0")["energy"] == pytest.approx(0.6)

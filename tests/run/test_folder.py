@@ -190,3 +190,12 @@ def test_initial_values_from_files(whole, tmp_path):
     assert y + 2 == pytest.approx(snapshot(whole)["Y"])
     with pytest.raises(InputError, match=r"shape \(6, 5\)"):
         solve(TEXT, files[0], "grid.y.cells=6")
+
+
+@pytest.mark.parametrize("name", ["fields/000001.h5", "series.csv"])
+def test_a_restart_that_cannot_read_the_output_changes_nothing(copy, name):
+    (copy / name).write_text("t\nnonsense\n")
+    before = contents(copy)
+    with pytest.raises(InputError, match="cannot be read"):
+        run(TEXT, copy, restart_from=checkpoints(copy)[0])
+    assert contents(copy) == before

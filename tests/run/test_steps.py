@@ -109,3 +109,22 @@ def test_noise_is_standard_normal_independent_and_fixed_by_the_seed():
     assert moments == pytest.approx([0, 1, 1, 1], abs=0.04)
     for rival in (b, other, np.roll(a, 1, 0), np.roll(a, 1, 1)):
         assert abs((a * rival).mean()) < 0.02
+
+
+def test_steadiness_waits_for_a_distant_pulse_a_later_end_and_a_trace_species(tmp_path):
+    steady = ["time.steady=1e-4", "species.u.rate=where(t < 200, 1, 5) - u", "species.u.initial=0"]
+    assert run(DECAY, tmp_path / "a", *steady, "time.end=100")["status"] == "steady"
+    later = run(DECAY, tmp_path / "a", *steady, "time.end=400", restart=True)
+    assert later["series"]["level"] == pytest.approx(5, rel=1e-4)
+
+    common = ["time.steady=1e-4", "time.end=1e6", "output.series.late=mean(v)"]
+    pulse = run(DECAY, tmp_path / "b", *common, "species.v.source=exp(-(t - 100)**2)")
+    assert pulse["series"]["late"] == pytest.approx(np.sqrt(np.pi), rel=1e-4)
+    trace = run(DECAY, tmp_path / "c", *common, "species.v.rate=(1e-9 - v) / 1e3")
+    assert trace["series"]["late"] == pytest.approx(1e-9, rel=1e-3, abs=0)
+
+
+def test_a_half_time_after_a_spike(tmp_path):
+    spike = "output.series.level=1 - mean(u) - 1e4 * exp(-100 * t)"
+    result = run(DECAY, tmp_path, spike, "time.end=99", "time.steady=1e-6", "time.max_step=0.05")
+    assert result["half_times"]["level"] == pytest.approx(np.log(2), rel=1e-3)

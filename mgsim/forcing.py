@@ -4,7 +4,8 @@ An error estimate sees a step at a few instants only. It cannot see a switch or 
 falls between them, so the terms that depend on time alone are inspected beforehand.
 """
 
-from collections.abc import Iterable, Iterator
+import itertools
+from collections.abc import Iterable, Iterator, Sequence
 from fractions import Fraction
 
 import numpy as np
@@ -14,23 +15,27 @@ from sympy import Expr
 from mgsim.expressions import nodes
 from mgsim.expressions.evaluate import evaluate
 from mgsim.expressions.nodes import TIME
-from mgsim.run.times import exact_time, reached
 from mgsim.stepper import inside
+from mgsim.times import exact_time, reached
 
 _SAMPLES = np.linspace(0, 1, 1025)
 
 
 class Forcing:
-    def __init__(self, expressions: Iterable[Expr]) -> None:
+    """`kinks` are further times at which something changes, such as those of a table."""
+
+    def __init__(self, expressions: Iterable[Expr], kinks: Sequence[float] = ()) -> None:
+        self._kinks = np.array(kinks, dtype=float)
         self._signals = {part for whole in expressions for part in _time_only_parts(whole)}
         self._switches = {test for signal in self._signals for test in _switches(signal)}
 
     def first_switch(self, time: Fraction, length: Fraction) -> Fraction | None:
         """The first time strictly within a step at which a term jumps or has a kink."""
-        if not self._switches:
+        if not (self._switches or len(self._kinks)):
             return None
         span = inside(float(time), float(length))
-        found = (_first_change(test, *span) for test in self._switches)
+        found = [_first_change(test, *span) for test in self._switches]
+        found += self._kinks[self._kinks > span[0]][:1].tolist()
         switch = min((exact_time(moment) for moment in found if moment is not None), default=None)
         if switch is None or reached(time, switch) or reached(switch, time + length):
             return None
@@ -48,10 +53,16 @@ class Forcing:
 
     def has_settled(self, time: float, end: float, tolerance: float) -> bool:
         """Whether every term stays as it is from `time` to `end`, relative to its size so far."""
-        if any(_first_change(test, *inside(time, end - time)) for test in self._switches):
+        if (self._kinks > time).any():
+            return False
+        # A span for each doubling of t, or a distant end would hide all that comes soon.
+        edges = np.geomspace(time, max(time, end), 2 + max(0, int(np.log2(end / time))))
+        spans = [inside(start, stop - start) for start, stop in itertools.pairwise(edges)]
+        if any(_first_change(test, *span) for test in self._switches for span in spans):
             return False
         return all(
-            np.ptp(_sample(signal, time, end)) <= tolerance * np.abs(_sample(signal, 0, time)).max()
+            np.ptp([_sample(signal, *span) for span in spans])
+            <= tolerance * np.abs(_sample(signal, 0, time)).max()
             for signal in self._signals
         )
 

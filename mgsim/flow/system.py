@@ -53,7 +53,7 @@ class Transport(System):
             terms += equations.incompressible_terms(case)
         self.diffusivities = np.vstack([case.diffusivities, viscosities])
         self.modes = Modes(transform) if size > species else None
-        self.stirrer = case.flow.forcing and Stirrer(case.flow.forcing, transform)
+        self.stirrer = Stirrer(case.flow.forcing, transform) if case.flow.forcing else None
         self._weights = equations.mixture_weights(case)
         self._mixture = [transform.zeros()] if self._weights else []
         self._compile([term for term in terms if term.expression != 0])

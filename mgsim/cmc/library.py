@@ -5,13 +5,17 @@ import itertools
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+from mpi4py import MPI
+
 from mgsim.case.case import Case
 from mgsim.errors import InputError
 
 try:
     import petsc4py
 
-    petsc4py.init(["mgsim", "-no_signal_handler"])  # it would turn a request to stop into a crash
+    # Its handler would turn a request to stop into a crash. It starts alone on each rank, since
+    # ranks that idle never load it.
+    petsc4py.init(["mgsim", "-no_signal_handler"], comm=MPI.COMM_SELF)
     from petsc4py import PETSc
 except ImportError as error:
     raise InputError(

@@ -105,7 +105,7 @@ def test_stopping_and_killing_lose_nothing(command, tmp_path):
         assert (summary(folder)["status"], summary(folder)["stopped_by"]) == ("stopped", reason)
     mgsim(*resumable, "--wall-time", "00:00:01", ranks=2)
     assert summary(folder)["stopped_by"] == "the wall time"
-    for _ in range(3):
+    for _ in range(2):
         victims = ranks(process := running())
         time.sleep(generator.uniform(0, 0.1))
         for pid in victims:

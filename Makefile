@@ -19,5 +19,5 @@ lint: setup
 # Some tests start mpirun, and must find the one that the libraries were built for. They run by
 # themselves, since ranks that share a core are a hundred times slower beside other work.
 test: lint
-	PATH="$$PWD/.venv/bin:$$PATH" .venv/bin/python -m pytest -n 2 --ignore tests/parallel
+	PATH="$$PWD/.venv/bin:$$PATH" .venv/bin/python -m pytest -n 2 --dist worksteal --ignore tests/parallel
 	PATH="$$PWD/.venv/bin:$$PATH" .venv/bin/python -m pytest tests/parallel

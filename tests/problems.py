@@ -162,13 +162,17 @@ PROBLEMS = {
     "split closure": timed(FLAME + 'scheme = "crank-nicolson"', 0.05, 0.2, **CLOSURE),
     "spatial closure": timed(SPATIAL, 0.05, 0.2, **CLOSURE),
     "closure beside": timed(BESIDE, 0.05, 0.2, **CLOSURE),
-    "compressible": timed(MODEL_G + COMPRESSIBLE, 0.01, 0.04, [*PHI, "divergence"], tolerance=0.01, every_split=False),
+    "compressible": timed(
+        MODEL_G + COMPRESSIBLE, 0.01, 0.04, [*PHI, "divergence"], tolerance=0.01, every_split=False
+    ),
     "incompressible": timed(DYE + STIRRED, 0.02, 0.08, MOVING, every_split=False),
     "prescribed": timed(DYE + PRESCRIBED, 0.02, 0.08, MOVING, every_split=False),
     "split flow": timed(DYE + STIRRED + SPLIT, 0.02, 0.08, MOVING, every_split=False),
     "factorised": timed(GRAY_SCOTT, 0.25, 1, ["phi_u", "v"]),
     "layers": timed(LAYERS, 2e-4, 0.0016, ["S", "P"], tolerance=0.1),
-    "surface reaction": timed(LAYERS + CATALYST, 0.01, 0.02, ["S", "P"], tolerance=0.5, every_split=False),
+    "surface reaction": timed(
+        LAYERS + CATALYST, 0.01, 0.02, ["S", "P"], tolerance=0.5, every_split=False
+    ),
     "exponential": timed(MODEL_G, 0.01, 0.04, PHI),
     "split": timed(MODEL_G + '[solver]\nmethod = "split"', 0.001, 0.004, PHI),
 }

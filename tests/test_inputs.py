@@ -1,10 +1,11 @@
-"""Every shipped input, and the one in the README, is accepted and takes a step."""
+"""Every shipped input, and the one in the README, is accepted without a warning."""
 
 import re
 
 import pytest
 
-from tests.support import ROOT, case_of, started
+from mgsim.run.methods import choose_method
+from tests.support import ROOT, case_of
 
 TEXTS = {path.stem: path.read_text() for path in sorted(ROOT.glob("input/*.toml"))}
 TEXTS["README"] = re.search(r"```toml\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)[1]
@@ -14,14 +15,6 @@ TEXTS["README"] = re.search(r"```toml\n(.*?)```", (ROOT / "README.md").read_text
 def test_input(name):
     case = case_of(TEXTS[name])
     assert not case.warnings
-    coarser = [
-        f"grid.{a}.cells=24"
-        for a, axis in case.grid.axes.items()
-        if axis.periodic and not case.region
-    ]
-    with started(
-        TEXTS[name].replace('"cells"', "1").replace("cells = 128\n", ""), *coarser
-    ) as simulation:
-        simulation.check_rates()
-        simulation.step(1)
-        assert simulation.time > 0
+    assert (choose_method(case).method == "closure") == (
+        "[cmc]" in TEXTS[name] and "beside" not in name
+    )

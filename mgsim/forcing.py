@@ -55,9 +55,12 @@ class Forcing:
         """Whether every term stays as it is from `time` to `end`, relative to its size so far."""
         if (self._kinks > time).any():
             return False
-        # A span for each doubling of t, or a distant end would hide all that comes soon.
-        edges = np.geomspace(time, max(time, end), 2 + max(0, int(np.log2(end / time))))
-        spans = [inside(start, stop - start) for start, stop in itertools.pairwise(edges)]
+        # A span for each doubling of t, or a distant end would hide all that comes soon. They
+        # begin a moment ago, since the last step may have landed on a switch.
+        edges = np.geomspace(
+            time * (1 - 1e-9), max(time, end), 2 + max(0, int(np.log2(end / time)))
+        )
+        spans = list(itertools.pairwise(edges))
         if any(_first_change(test, *span) for test in self._switches for span in spans):
             return False
         return all(

@@ -3,198 +3,229 @@
 FFTW vectorises within a line, which costs shuffles, and may not measure its plans if restarts are
 to be bitwise. Across lines no shuffle is needed, and a batch stays in the first-level cache.
 
-A *batch* has the shape (n, PAIR): for each of n elements, the real parts of LANES lines and then
-their imaginary parts. The lines of an array (before, n, after) are its *columns*, and those of an
-array (count, n) its *rows*. Complex arrays are passed as real ones.
+A *batch* has the shape (N, PAIR): for each of N elements, the real parts of LANES lines and then
+their imaginary parts. The lines of an array (before, N, after) are its *columns*, and those of an
+array (count, N) its *rows*. Complex arrays are passed as real ones. `work` holds three batches.
 
-This module is compiled as a whole, with LANES set to suit the processor.
+X_k = sum over j of x_j w^(j k), with w = exp(-2 pi i / N), is found by decimation in frequency, in
+passes of radix FIRST, SECOND, THIRD and LAST. The first pass reads the source and the last writes
+the target, so most lengths go through the batch only once. The last pass finds X_k in the place
+whose digits are those of k reversed, and `order` lists the element that each place is written to.
+The backward transform is the forward one written to -k.
+
+This module is compiled as a whole, with its constants set to suit the length and the processor.
 """
 
 import numpy as np
 
-from mgsim.symbolic.simd import (
-    interleaved,
-    jit,
-    load,
-    prefetch,
-    rotated,
-    separated,
-    splat,
-    store,
-    transposed,
-    widen,
+from mgsim.symbolic.bundles import (
+    entries,
+    fourier,
+    interleave,
+    loads,
+    numbered,
+    prefetches,
+    rotate,
+    separate,
+    stores,
+    with_first,
 )
+from mgsim.symbolic.simd import inlined, jit, load, rotated, splat, store, transposed, widen
 
 LANES = 1
+FIRST = 1
+SECOND = 1
+THIRD = 1
+LAST = 1
 PAIR = 2 * LANES
+N = FIRST * SECOND * THIRD * LAST
+GAP = N // FIRST
+SPARE = (N + 2) * PAIR  # where the second batch of `work` starts
+
+
+@inlined
+def _twiddled(x: np.ndarray, roots: np.ndarray, powers: np.ndarray) -> np.ndarray:
+    """x w^powers, where the first power is 0. `roots` has rows (cos, sin)."""
+    return with_first(
+        x, entries(roots, 2 * powers) * x + entries(roots, 2 * powers + 1) * rotate(x)
+    )
+
+
+@inlined
+def _first_pass(x: np.ndarray, j: int, roots: np.ndarray, work: np.ndarray) -> None:
+    """Take the elements j, j + GAP, j + 2 GAP, ... into the batch."""
+    m = numbered(FIRST)
+    stores(work, (j + GAP * m) * PAIR, _twiddled(fourier(x), roots, j * m))
 
 
 @jit
-def _put(batch: np.ndarray, at: int, value: np.ndarray, roots: np.ndarray, power: int) -> None:
-    """Store value times w^power, where w = exp(-2 pi i / n) and `rotated` multiplies by -i."""
-    store(batch, at, roots[power, 0] * value + roots[power, 1] * rotated(value))
-
-
-@jit
-def _transform(batch: np.ndarray, radices: np.ndarray, roots: np.ndarray) -> None:
-    """X_k = sum over j of x_j w^(j k), in place, by decimation in frequency.
-
-    X_k ends in the row whose digits, in the mixed radix, are those of k reversed.
-    """
-    widen()
-    n = span = len(roots)
-    for radix in radices:
-        turn, span = n // span, span // radix
-        gap, part = span * PAIR, n // radix
-        if span == 1 and radix == 4:  # the usual last pass, in which every twiddle is 1
-            for at in range(0, n * PAIR, 4 * PAIR):
-                a, b = load(batch, at, PAIR), load(batch, at + PAIR, PAIR)
-                c, d = load(batch, at + 2 * PAIR, PAIR), load(batch, at + 3 * PAIR, PAIR)
-                store(batch, at, (a + c) + (b + d))
-                store(batch, at + PAIR, (a - c) + rotated(b - d))
-                store(batch, at + 2 * PAIR, (a + c) - (b + d))
-                store(batch, at + 3 * PAIR, (a - c) - rotated(b - d))
-            break
-        for block in range(turn):
-            for j in range(span):
-                at, power = block * radix * gap + j * PAIR, j * turn
-                a, b = load(batch, at, PAIR), load(batch, at + gap, PAIR)
-                if radix == 2:
-                    store(batch, at, a + b)
-                    _put(batch, at + gap, a - b, roots, power)
-                elif radix == 3:
-                    c = load(batch, at + 2 * gap, PAIR)
-                    even, odd = a + roots[part, 0] * (b + c), roots[part, 1] * rotated(b - c)
-                    store(batch, at, a + (b + c))
-                    _put(batch, at + gap, even + odd, roots, power)
-                    _put(batch, at + 2 * gap, even - odd, roots, 2 * power)
-                elif radix == 4:
-                    c, d = load(batch, at + 2 * gap, PAIR), load(batch, at + 3 * gap, PAIR)
-                    store(batch, at, (a + c) + (b + d))
-                    _put(batch, at + gap, (a - c) + rotated(b - d), roots, power)
-                    _put(batch, at + 2 * gap, (a + c) - (b + d), roots, 2 * power)
-                    _put(batch, at + 3 * gap, (a - c) - rotated(b - d), roots, 3 * power)
-                else:
-                    c, d = load(batch, at + 2 * gap, PAIR), load(batch, at + 3 * gap, PAIR)
-                    e = load(batch, at + 4 * gap, PAIR)
-                    store(batch, at, a + (b + e) + (c + d))
-                    for k in range(1, 3):
-                        near, far = k * part, 2 * k * part
-                        even = a + roots[near, 0] * (b + e) + roots[far, 0] * (c + d)
-                        odd = rotated(roots[near, 1] * (b - e) + roots[far, 1] * (c - d))
-                        _put(batch, at + k * gap, even + odd, roots, k * power)
-                        _put(batch, at + (5 - k) * gap, even - odd, roots, (5 - k) * power)
-
-
-@jit
-def _reorder(
-    source: np.ndarray, order: np.ndarray, factors: np.ndarray, target: np.ndarray
+def _middle_pass(
+    m: np.ndarray, length: int, span: int, is_reversed: bool, roots: np.ndarray, work: np.ndarray
 ) -> None:
+    """Split transforms of one length into those of length `span`, or in reverse join them."""
     widen()
-    for k in range(len(order)):
-        store(target, k * PAIR, factors[k] * load(source, order[k] * PAIR, PAIR))
+    for start in range(0, N, length):
+        for j in range(span):
+            places, powers = (start + j + span * m) * PAIR, j * (N // length) * m
+            x = loads(work, places, PAIR)
+            x = fourier(_twiddled(x, roots, powers) if is_reversed else x)
+            stores(work, places, x if is_reversed else _twiddled(x, roots, powers))
+
+
+@inlined
+def _middle_passes(is_reversed: bool, roots: np.ndarray, work: np.ndarray) -> None:
+    if THIRD > 1 and is_reversed:
+        _middle_pass(numbered(THIRD), THIRD * LAST, LAST, is_reversed, roots, work)
+    if SECOND > 1:
+        _middle_pass(numbered(SECOND), GAP, THIRD * LAST, is_reversed, roots, work)
+    if THIRD > 1 and not is_reversed:
+        _middle_pass(numbered(THIRD), THIRD * LAST, LAST, is_reversed, roots, work)
 
 
 @jit
-def _take_rows(rows: np.ndarray, first: int, batch: np.ndarray) -> None:
-    count, size = min(PAIR, len(rows) - first), rows.shape[1]
-    for j in range(size if count < PAIR else 0):
-        for lane in range(count, PAIR):
-            batch[j, lane] = 0
-    transposed(rows, first * size, size, count, size, batch, 0, PAIR)
-
-
-@jit
-def _put_rows(rows: np.ndarray, first: int, batch: np.ndarray) -> None:
-    count, size = min(PAIR, len(rows) - first), rows.shape[1]
-    transposed(batch, 0, PAIR, size, count, rows, first * size, size)
-
-
-@jit
-def _differentiate(batch: np.ndarray, rows: np.ndarray, slopes: np.ndarray) -> None:
-    """Multiply by i slopes[k] the element in rows[k]. With no slopes, do nothing."""
+def _finish(
+    target: np.ndarray, to: int, order: np.ndarray, roots: np.ndarray, work: np.ndarray
+) -> None:
+    """All passes but the first, into the batch that starts at target[to]."""
     widen()
-    for k in range(len(slopes)):
-        at = (rows[k] if len(rows) else k) * PAIR
-        store(batch, at, -slopes[k] * rotated(load(batch, at, PAIR)))
+    _middle_passes(False, roots, work)
+    for first in range(0, N, LAST):
+        places = first + numbered(LAST)
+        stores(
+            target, to + entries(order, places) * PAIR, fourier(loads(work, places * PAIR, PAIR))
+        )
+
+
+@jit
+def _clear(count: int, work: np.ndarray) -> None:
+    widen()
+    for j in range(count):
+        store(work, SPARE + j * PAIR, splat(work.dtype.type(0), PAIR))
+
+
+@jit
+def _take_edge(lines: np.ndarray, i: int, start: int, work: np.ndarray) -> None:
+    """The last few columns, filled up with zeros, into the second batch."""
+    _clear(N, work)
+    for k in range(lines.shape[2] - start):
+        for j in range(N):
+            work[1, j, k] = lines[i, j, start + k]
+
+
+@jit
+def _put_edge(lines: np.ndarray, i: int, start: int, add: bool, work: np.ndarray) -> None:
+    for k in range(start, lines.shape[2]):
+        for j in range(N):
+            lines[i, j, k] = work[1, j, k - start] + (lines[i, j, k] if add else 0)
+
+
+@jit
+def _take_rows(rows: np.ndarray, first: int, work: np.ndarray) -> None:
+    """Up to PAIR rows into the second batch."""
+    count, size = min(PAIR, len(rows) - first), rows.shape[1]
+    _clear(size if count < PAIR else 0, work)
+    transposed(rows, first * size, size, count, size, work, SPARE, PAIR)
+
+
+@jit
+def _put_rows(rows: np.ndarray, first: int, work: np.ndarray) -> None:
+    count, size = min(PAIR, len(rows) - first), rows.shape[1]
+    transposed(work, SPARE, PAIR, size, count, rows, first * size, size)
 
 
 def columns(
     source: np.ndarray,
     target: np.ndarray,
-    slopes_before: np.ndarray,
-    factors: np.ndarray,
-    slopes_after: np.ndarray,
-    scale: float,
+    slopes: np.ndarray,
+    when: int,
     add: bool,
     order: np.ndarray,
-    places: np.ndarray,
-    radices: np.ndarray,
     roots: np.ndarray,
     work: np.ndarray,
 ) -> None:
-    """Transform complex columns, and with `factors` multiply by them and transform again.
-
-    `places` lists the row in which each X_k ends, and `order` the rows to write out.
-    """
+    """Transform complex columns. Multiply by -i slopes before if `when` < 0, after if it is > 0."""
     widen()
-    before, n, after = source.shape
-    batch, spare = work[0], work[1]
-    result = spare if len(factors) else batch
-    is_wide = after > 1024  # the processor does not foresee such strides by itself
+    before, _, after = source.shape
     for i in range(before):
         for start in range(0, after, PAIR):
-            at, count = i * n * after + start, min(PAIR, after - start)
-            for j in range(n):
-                if count == PAIR:
-                    store(batch, j * PAIR, separated(load(source, at + j * after, PAIR)))
-                    if is_wide:
-                        prefetch(target, at + j * after, PAIR)
-                else:
-                    store(batch, j * PAIR, splat(scale - scale, PAIR))
-                    for k in range(count):
-                        batch[j, k % 2 * LANES + k // 2] = source[i, j, start + k]
-            _differentiate(batch, places[:0], slopes_before)
-            _transform(batch, radices, roots)
-            _differentiate(batch, places, slopes_after)
-            if len(factors):
-                _reorder(batch, places, factors, spare)
-                _transform(spare, radices, roots)
-            for j in range(n):
-                if count == PAIR:
-                    if is_wide:
-                        prefetch(source, at + j * after + PAIR, PAIR)
-                    value = interleaved(scale * load(result, order[j] * PAIR, PAIR))
-                    store(
-                        target,
-                        at + j * after,
-                        value + load(target, at + j * after, PAIR) if add else value,
-                    )
-                else:
-                    for k in range(count):
-                        part = scale * result[order[j], k % 2 * LANES + k // 2]
-                        target[i, j, start + k] = part + target[i, j, start + k] if add else part
+            is_edge = start + PAIR > after
+            reading, writing, at, step = source, target, i * N * after + start, after
+            if is_edge:
+                _take_edge(source, i, start, work)
+                reading, writing, at, step = work, work, SPARE, PAIR
+            for j in range(GAP):
+                elements = j + GAP * numbered(FIRST)
+                # The processor does not foresee long strides by itself.
+                prefetches(writing, at + elements * step, PAIR)
+                x = separate(loads(reading, at + elements * step, PAIR))
+                if when < 0:
+                    x = entries(slopes, elements) * rotate(x)
+                _first_pass(x, j, roots, work)
+            _middle_passes(False, roots, work)
+            for first in range(0, N, LAST):
+                places = first + numbered(LAST)
+                prefetches(reading, at + PAIR + places * step, PAIR)
+                y, k = fourier(loads(work, places * PAIR, PAIR)), entries(order, places)
+                if when > 0:
+                    y = entries(slopes, k) * rotate(y)
+                y = interleave(y)
+                if add and not is_edge:
+                    y = y + loads(writing, at + k * step, PAIR)
+                stores(writing, at + k * step, y)
+            if is_edge:
+                _put_edge(target, i, start, add, work)
+
+
+@jit
+def _filter(
+    lines: np.ndarray,
+    at: int,
+    step: int,
+    factors: np.ndarray,
+    order: np.ndarray,
+    roots: np.ndarray,
+    work: np.ndarray,
+) -> None:
+    """The way back is the same passes in reverse, which needs no reordering between the two."""
+    widen()
+    m = numbered(FIRST)
+    for j in range(GAP):
+        prefetches(lines, at + PAIR + (j + GAP * m) * step, PAIR)
+        _first_pass(loads(lines, at + (j + GAP * m) * step, PAIR), j, roots, work)
+    _middle_passes(False, roots, work)
+    for first in range(0, N, LAST):
+        places = first + numbered(LAST)
+        modes = fourier(loads(work, places * PAIR, PAIR))
+        stores(work, places * PAIR, fourier(entries(factors, entries(order, places)) * modes))
+    _middle_passes(True, roots, work)
+    for j in range(GAP):
+        x = fourier(_twiddled(loads(work, (j + GAP * m) * PAIR, PAIR), roots, j * m))
+        mirrored = N - j - GAP * m
+        stores(lines, at + (mirrored if j else with_first(m, mirrored)) * step, x)
+
+
+def filter_columns(
+    lines: np.ndarray, factors: np.ndarray, order: np.ndarray, roots: np.ndarray, work: np.ndarray
+) -> None:
+    """Multiply the spectra of real columns by even factors. Any two can go as one complex line."""
+    before, _, after = lines.shape
+    for i in range(before):
+        for start in range(0, after, PAIR):
+            if start + PAIR <= after:
+                _filter(lines, i * N * after + start, after, factors, order, roots, work)
+            else:
+                _take_edge(lines, i, start, work)
+                _filter(work, np.intp(SPARE), np.intp(PAIR), factors, order, roots, work)
+                _put_edge(lines, i, start, False, work)
 
 
 def filter_rows(
-    rows: np.ndarray,
-    factors: np.ndarray,
-    ones: np.ndarray,
-    mirrored: np.ndarray,
-    places: np.ndarray,
-    radices: np.ndarray,
-    roots: np.ndarray,
-    work: np.ndarray,
+    rows: np.ndarray, factors: np.ndarray, order: np.ndarray, roots: np.ndarray, work: np.ndarray
 ) -> None:
-    """Multiply the spectra of real rows by even factors. `mirrored` lists the rows of X_(-k)."""
-    batch, spare = work[0], work[1]
     for first in range(0, len(rows), PAIR):
-        _take_rows(rows, first, batch)
-        _transform(batch, radices, roots)
-        _reorder(batch, places, factors, spare)
-        _transform(spare, radices, roots)
-        _reorder(spare, mirrored, ones, batch)
-        _put_rows(rows, first, batch)
+        _take_rows(rows, first, work)
+        _filter(work, np.intp(SPARE), np.intp(PAIR), factors, order, roots, work)
+        _put_rows(rows, first, work)
 
 
 def forward_rows(
@@ -203,9 +234,8 @@ def forward_rows(
     slopes: np.ndarray,
     half_scale: float,
     batched: bool,
-    mirrored: np.ndarray,
-    places: np.ndarray,
-    radices: np.ndarray,
+    add: bool,
+    order: np.ndarray,
     roots: np.ndarray,
     work: np.ndarray,
 ) -> None:
@@ -213,53 +243,66 @@ def forward_rows(
 
     Re A + i Re B = (Z+ + Z-) / 2,    Im A + i Im B = -i (Z+ - Z-) / 2
 
-    If `batched`, the memory of `values` holds batches rather than rows.
+    If there are `slopes`, multiply by -i slopes. If `batched`, `values` holds batches, not rows.
     """
     widen()
-    batch, spare = work[0], work[1]
     for first in range(0, len(values), PAIR):
-        if batched:
-            for j in range(len(roots)):
-                store(batch, j * PAIR, load(values, first * len(roots) + j * PAIR, PAIR))
-        else:
-            _take_rows(values, first, batch)
-        _transform(batch, radices, roots)
-        for k in range(modes.shape[1] // 2):
-            plus, minus = load(batch, places[k] * PAIR, PAIR), load(batch, mirrored[k] * PAIR, PAIR)
+        reading, at = values, first * N
+        if not batched:
+            _take_rows(values, first, work)
+            reading, at = work[1], 0
+        for j in range(GAP):
+            places = at + (j + GAP * numbered(FIRST)) * PAIR
+            prefetches(reading, places + N * PAIR, PAIR)
+            _first_pass(loads(reading, places, PAIR), j, roots, work)
+        _finish(work[2], 0, order, roots, work)
+        if add:
+            _take_rows(modes, first, work)
+        for k in range(N // 2 + 1):
+            plus = load(work, 2 * SPARE + k * PAIR, PAIR)
+            minus = load(work, 2 * SPARE + (N - k if k else 0) * PAIR, PAIR)
             real, imaginary = half_scale * (plus + minus), half_scale * rotated(plus - minus)
             if len(slopes):
-                real, imaginary = -slopes[k] * imaginary, slopes[k] * real
-            store(spare, 2 * k * PAIR, real)
-            store(spare, (2 * k + 1) * PAIR, imaginary)
-        _put_rows(modes, first, spare)
+                real, imaginary = slopes[k] * imaginary, -slopes[k] * real
+            to = SPARE + 2 * k * PAIR
+            if add:
+                real, imaginary = (
+                    real + load(work, to, PAIR),
+                    imaginary + load(work, to + PAIR, PAIR),
+                )
+            store(work, to, real)
+            store(work, to + PAIR, imaginary)
+        _put_rows(modes, first, work)
 
 
 def backward_rows(
     modes: np.ndarray,
     values: np.ndarray,
-    slopes: np.ndarray,
+    parts: np.ndarray,
+    weights: np.ndarray,
     batched: bool,
-    ones: np.ndarray,
-    mirrored: np.ndarray,
-    radices: np.ndarray,
+    order: np.ndarray,
     roots: np.ndarray,
     work: np.ndarray,
 ) -> None:
-    """The inverse of `forward_rows`, times n."""
+    """The inverse of `forward_rows`, times N.
+
+    With a and b the two rows of `weights`, and p and q the columns of `modes` that the two rows of
+    `parts` name, Z_k = a_k p_k - i b_k q_k.
+    """
     widen()
-    batch, spare, n = work[0], work[1], len(roots)
     for first in range(0, len(values), PAIR):
-        _take_rows(modes, first, spare)
-        for k in range(n // 2 + 1):
-            real, imaginary = load(spare, 2 * k * PAIR, PAIR), load(spare, (2 * k + 1) * PAIR, PAIR)
-            if len(slopes):
-                real, imaginary = -slopes[k] * imaginary, slopes[k] * real
-            if k == 0 or 2 * k == n:
-                store(batch, k * PAIR, real)
-            else:
-                store(batch, k * PAIR, real - rotated(imaginary))
-                store(batch, (n - k) * PAIR, real + rotated(imaginary))
-        _transform(batch, radices, roots)
-        _reorder(batch, mirrored, ones, values[first:] if batched else spare)
-        if not batched:
-            _put_rows(values, first, spare)
+        _take_rows(modes, first, work)
+        for j in range(GAP):
+            k = j + GAP * numbered(FIRST)
+            prefetches(values, first * N + k * PAIR, PAIR)
+            p = loads(work, SPARE + entries(parts, k) * PAIR, PAIR)
+            q = loads(work, SPARE + entries(parts, N + k) * PAIR, PAIR)
+            _first_pass(
+                entries(weights, k) * p + entries(weights, N + k) * rotate(q), j, roots, work
+            )
+        if batched:
+            _finish(values, first * N, order, roots, work)
+        else:
+            _finish(work[1], 0, order, roots, work)
+            _put_rows(values, first, work)

@@ -18,6 +18,7 @@ class Lines(abc.ABC):
     """No transform is normalised, and none changes the array that it reads.
 
     With `derivative` the modes are multiplied by i k. With `add` they are added to those there.
+    Only the last axis takes a `scale`.
     """
 
     #: While set, values along the last axis may be in an order of the transform's own.

@@ -1,5 +1,7 @@
 """Fourier transforms along one axis by the kernels of `fft_kernels`, for the common lengths."""
 
+import functools
+import itertools
 import math
 from pathlib import Path
 
@@ -9,9 +11,11 @@ from mgsim.parallel.domain import Domain
 from mgsim.parallel.tiles import aligned, as_lines
 from mgsim.spectral.basis import Basis
 from mgsim.spectral.lines import LibraryLines, Lines
-from mgsim.symbolic.cache import compile_module, vector_bytes
+from mgsim.symbolic.butterfly import root_of_unity
+from mgsim.symbolic.cache import Compiled, compile_module, vector_bytes
 
-FEWEST_CELLS = 1 << 14  # on a smaller grid, the gain would not repay the compilation
+FEWEST_CELLS = 1 << 16  # on a smaller grid, the gain would not repay the compilation
+LARGEST_RADIX = 16  # more would not fit in the registers
 
 
 def plan_lines(basis: Basis, dtype: np.dtype, domain: Domain, axis: int) -> Lines:
@@ -19,51 +23,38 @@ def plan_lines(basis: Basis, dtype: np.dtype, domain: Domain, axis: int) -> Line
     shape = domain.grid.shape
     suits = basis.ends is None and (axis == len(shape) - 1 or not basis.halved)
     many_lines = math.prod(shape) >= max(FEWEST_CELLS, 16 * shape[axis])
-    if suits and many_lines and math.prod(radices(shape[axis])) == shape[axis]:
+    if suits and many_lines and radices(shape[axis]):
         return VectorLines(basis, dtype)
     return LibraryLines(basis, dtype)
 
 
-def radices(size: int) -> list[int]:
-    found = []
-    for radix in (5, 3, 4, 2):
-        while size % radix == 0:
-            found.append(radix)
-            size //= radix
-    return sorted(found, key=lambda radix: radix == 4)
+def radices(size: int) -> tuple[int, ...] | None:
+    """The four passes: as few as possible above 1, and those as equal as possible."""
+    divisors = [radix for radix in range(1, LARGEST_RADIX + 1) if size % radix == 0]
+    for passes in (2, 3, 4):
+        choices = itertools.combinations_with_replacement(divisors, passes)
+        if found := [choice for choice in choices if math.prod(choice) == size]:
+            *others, last = min(found, key=sum)
+            return (*others, *[1] * (4 - passes), last)
+    return None
 
 
 class VectorLines(Lines):
-    """The backward transform is the forward one with the result read at -k."""
-
     def __init__(self, basis: Basis, dtype: np.dtype) -> None:
-        size = basis.axis.size
+        size, passes = basis.axis.size, radices(basis.axis.size)
+        assert passes is not None
         self._real = real = np.finfo(dtype).dtype
-        self._places = np.zeros(1, dtype=np.intp)
-        for radix in radices(size):
-            self._places = np.add.outer(np.arange(radix), radix * self._places).ravel()
-        self._mirrored = self._places[-np.arange(size)]
-        self._ones, self._nothing = np.ones(size, real), np.ones(0, real)
-        self._slopes = basis.slopes.astype(real)
-        angles = 2 * np.arccos(np.longdouble(-1)) * np.arange(size) / size
-        roots = np.stack([np.cos(angles), np.sin(angles)], axis=1).astype(real)
-        lanes = vector_bytes() // real.itemsize
-        # Two batches, with room for a real row's modes.
-        work = aligned((2, size + 2, 2 * lanes), real)
-        self._plan = np.array(radices(size), dtype=np.intp), roots, work
+        self._constants = dict(zip(["FIRST", "SECOND", "THIRD", "LAST"], passes, strict=True))
+        self._constants["LANES"] = lanes = vector_bytes() // real.itemsize
+        self._batch = 2 * lanes
 
-        number, order = real.name, "intp[::1]"
-        vector, rows, lines = f"{number}[::1]", f"{number}[:, ::1]", f"{number}[:, :, ::1]"
-        plan = f"{order}, {order}, {rows}, {lines}"
-        options = f"{vector}, {vector}, {vector}, {number}, boolean"
-        signatures = {
-            "columns": f"void({lines}, {lines}, {options}, {order}, {plan})",
-            "filter_rows": f"void({rows}, {vector}, {vector}, {order}, {plan})",
-            "forward_rows": f"void({rows}, {rows}, {vector}, {number}, boolean, {order}, {plan})",
-            "backward_rows": f"void({rows}, {rows}, {vector}, boolean, {vector}, {plan})",
-        }
-        path = Path(__file__).with_name("fft_kernels.py")
-        self._kernels = compile_module(path, tuple(signatures.items()), LANES=lanes)
+        order = np.arange(size).reshape(passes[::-1]).T.ravel()
+        roots = np.array([root_of_unity(-power, size) for power in range(size)]).view(float)
+        # Each batch has room for a real row's modes.
+        shared = roots.astype(real), aligned((3, size + 2, 2 * lanes), real)
+        self._forward, self._backward = (order, *shared), (-order % size, *shared)
+        self._slopes, self._no_slopes = -basis.slopes.astype(real), np.zeros(0, real)
+        self._unpacking = _unpacking(basis, real)
 
     def forward(
         self,
@@ -75,64 +66,77 @@ class VectorLines(Lines):
         derivative: bool = False,
         add: bool = False,
     ) -> None:
-        slopes = self._slopes if derivative else self._nothing
         if axis < values.ndim - 1:
-            self._columns(
-                values, modes, axis, self._nothing, self._nothing, slopes, scale, add, self._places
-            )
+            arrays = self._columns(values, axis), self._columns(modes, axis)
+            self._column_kernel(*arrays, self._slopes, +derivative, add, *self._forward)
         else:
-            target, rows = np.empty_like(modes) if add else modes, self._rows(values)
-            arguments = rows, self._rows(target), slopes, scale / 2, self._is_batched(rows)
-            self._kernels["forward_rows"](*arguments, self._mirrored, self._places, *self._plan)
-            if add:
-                modes += target
+            rows, slopes = self._rows(values), self._slopes if derivative else self._no_slopes
+            options = slopes, scale / 2, self._is_batched(rows), add
+            self._row_kernels["forward_rows"](rows, self._rows(modes), *options, *self._forward)
 
     def backward(
         self, modes: np.ndarray, values: np.ndarray, axis: int, *, derivative: bool = False
     ) -> None:
-        slopes = self._slopes if derivative else self._nothing
         if axis < values.ndim - 1:
-            self._columns(
-                modes,
-                values,
-                axis,
-                slopes,
-                self._nothing,
-                self._nothing,
-                1.0,
-                False,
-                self._mirrored,
-            )
+            arrays = self._columns(modes, axis), self._columns(values, axis)
+            self._column_kernel(*arrays, self._slopes, -derivative, False, *self._backward)
         else:
             rows = self._rows(values)
-            arguments = self._rows(modes), rows, slopes, self._is_batched(rows), self._ones
-            self._kernels["backward_rows"](*arguments, self._mirrored, *self._plan)
+            options = *self._unpacking[derivative], self._is_batched(rows)
+            self._row_kernels["backward_rows"](self._rows(modes), rows, *options, *self._backward)
 
     def filter(self, values: np.ndarray, axis: int, factors: np.ndarray) -> None:
         if axis < values.ndim - 1:
-            self._columns(
-                values,
-                values,
-                axis,
-                self._nothing,
-                factors,
-                self._nothing,
-                1.0,
-                False,
-                self._mirrored,
-            )
+            self._filters["filter_columns"](self._columns(values, axis), factors, *self._forward)
         else:
-            arguments = self._rows(values), factors, self._ones, self._mirrored
-            self._kernels["filter_rows"](*arguments, self._places, *self._plan)
+            self._filters["filter_rows"](self._rows(values), factors, *self._forward)
 
     def _is_batched(self, rows: np.ndarray) -> bool:
-        return self.any_order and len(rows) % self._plan[-1].shape[2] == 0
+        return self.any_order and len(rows) % self._batch == 0
 
     def _rows(self, array: np.ndarray) -> np.ndarray:
         return array.reshape(-1, array.shape[-1]).view(self._real)
 
-    def _columns(self, source: np.ndarray, target: np.ndarray, axis: int, *options: object) -> None:
-        if source.ndim != 3 or axis != 1:
-            source, target = as_lines(source, axis), as_lines(target, axis)
-        arrays = source.view(self._real), target.view(self._real)
-        self._kernels["columns"](*arrays, *options, self._places, *self._plan)
+    def _columns(self, array: np.ndarray, axis: int) -> np.ndarray:
+        return (array if array.ndim == 3 and axis == 1 else as_lines(array, axis)).view(self._real)
+
+    @functools.cached_property
+    def _column_kernel(self) -> Compiled:
+        return self._compile(columns="{lines}, {lines}, {vector}, intp, boolean")["columns"]
+
+    @functools.cached_property
+    def _row_kernels(self) -> dict[str, Compiled]:
+        return self._compile(
+            forward_rows="{rows}, {rows}, {vector}, {number}, boolean, boolean",
+            backward_rows="{rows}, {rows}, intp[:, ::1], {rows}, boolean",
+        )
+
+    @functools.cached_property
+    def _filters(self) -> dict[str, Compiled]:
+        return self._compile(filter_columns="{lines}, {vector}", filter_rows="{rows}, {vector}")
+
+    def _compile(self, **arguments: str) -> dict[str, Compiled]:
+        number = self._real.name
+        kinds = {"vector": "[::1]", "rows": "[:, ::1]", "lines": "[:, :, ::1]", "number": ""}
+        kinds = {name: number + shape for name, shape in kinds.items()}
+        signatures = tuple(
+            (name, f"void({own}, intp[::1], {{vector}}, {{lines}})".format(**kinds))
+            for name, own in arguments.items()
+        )
+        path = Path(__file__).with_name("fft_kernels.py")
+        return compile_module(path, signatures, **self._constants)
+
+
+def _unpacking(basis: Basis, real: np.dtype) -> list[tuple[np.ndarray, np.ndarray]]:
+    """The `parts` and `weights` of `backward_rows`, for the values and for their derivative.
+
+    Z_k = R + i s I, with R and I the real and imaginary parts of mode |k|, and s the sign of k.
+    """
+    size = basis.axis.size
+    k = np.arange(size)
+    mode, signs = np.minimum(k, size - k), np.sign(size - 2 * k) * (k > 0)
+    parts, slopes = np.array([2 * mode, 2 * mode + 1]), basis.slopes[mode]
+    return [
+        (parts, np.array([np.ones(size), -signs], real)),
+        (parts[::-1].copy(), np.array([-slopes, -signs * slopes], real)),
+    ]

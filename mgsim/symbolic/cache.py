@@ -50,7 +50,7 @@ Signatures = tuple[tuple[str, str], ...]  # a function's name, and its one Numba
 
 @functools.cache
 def compile_module(path: Path, signatures: Signatures, **constants: int) -> dict[str, Compiled]:
-    """Compile functions of a file that uses only `np`, `math` and `simd`, with constants reset."""
+    """Compile functions of a file that uses only `np`, `math`, `simd` and `bundles`."""
     source = path.read_text(encoding="utf-8")
     for name, value in constants.items():
         source = re.sub(rf"(?m)^{name} = .*$", f"{name} = {value}", source)
@@ -158,5 +158,5 @@ def _processor() -> tuple[str, str]:
 def _toolchain() -> str:
     import numba
 
-    vectors = Path(__file__).with_name("simd.py").read_bytes()
-    return repr([sys.version, numba.__version__, _processor(), vectors])
+    imported = [Path(__file__).with_name(f"{name}.py") for name in ("simd", "bundles", "butterfly")]
+    return repr([sys.version, numba.__version__, _processor(), *map(Path.read_bytes, imported)])

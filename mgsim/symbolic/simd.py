@@ -17,6 +17,7 @@ OPTIONS: Any = {"error_model": "numpy", "fastmath": {"contract"}, "no_cfunc_wrap
 # A helper counts no references, so passing it an array costs nothing. It cannot allocate one.
 HELPER: Any = {"no_cpython_wrapper": True, "_nrt": False}
 jit: Any = njit(**OPTIONS, **HELPER)
+inlined: Any = njit(**OPTIONS, **HELPER, forceinline=True)
 intrinsic: Any = extending.intrinsic  # its declared type ignores the first, hidden argument
 
 
@@ -51,6 +52,17 @@ def load(_: Any, array: Any, index: Any, count: Any) -> Any:
     return vector(array, types.intp, count), emit
 
 
+@intrinsic
+def entry(_: Any, array: Any, index: Any) -> Any:
+    """array[index], as a number."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        data = context.make_array(array)(context, builder, values[0]).data
+        return builder.load(builder.gep(data, [values[1]]))
+
+    return array.dtype(array, types.intp), emit
+
+
 @intrinsic(prefer_literal=True)
 def splat(_: Any, number: Any, count: Any) -> Any:
     """A vector of copies of a number."""
@@ -65,7 +77,7 @@ def splat(_: Any, number: Any, count: Any) -> Any:
 def _spread(builder: Any, number: Any, count: int) -> Any:
     single = ir.Constant(ir.VectorType(number.type, 1), None)
     single = builder.insert_element(single, number, ir.IntType(32)(0))
-    return _shuffled(builder, single, single, [0] * count)
+    return shuffled(builder, single, single, [0] * count)
 
 
 @intrinsic
@@ -153,7 +165,7 @@ def swap_mode(_: Any, keep: Any, add: Any) -> Any:
     return types.int32(types.int32, types.int32), emit
 
 
-def _shuffled(builder: Any, first: Any, second: Any, places: Iterable[int]) -> Any:
+def shuffled(builder: Any, first: Any, second: Any, places: Iterable[int]) -> Any:
     """Elements of the two vectors, numbered as if they were joined."""
     chosen = list(places)
     mask = ir.Constant(ir.VectorType(ir.IntType(32), len(chosen)), chosen)
@@ -165,7 +177,7 @@ def _permutation(places: Callable[[int], Iterable[int]]) -> Any:
 
     def permuted(_: Any, vector: Any) -> Any:
         def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-            return _shuffled(builder, values[0], builder.fneg(values[0]), places(vector.count // 2))
+            return shuffled(builder, values[0], builder.fneg(values[0]), places(vector.count // 2))
 
         return vector(vector), emit
 
@@ -194,7 +206,7 @@ def _transpose_square(
         rows = [builder.load(row(source, values[:3], i), align=1) for i in range(n)]
         for _ in range(n.bit_length() - 1):
             pairs = list(zip(rows[::2], rows[1::2], strict=True))
-            rows = [_shuffled(builder, *pair, range(k, 2 * n, 2)) for k in (0, 1) for pair in pairs]
+            rows = [shuffled(builder, *pair, range(k, 2 * n, 2)) for k in (0, 1) for pair in pairs]
         for i, value in enumerate(rows):
             builder.store(value, row(target, values[3:6], i), align=1)
 

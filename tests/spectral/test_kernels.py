@@ -1,13 +1,16 @@
 """Each tuned piece against a plain statement of the same mathematics."""
 
+import dataclasses
 import math
 
 import numpy as np
 import pytest
 import scipy.linalg
 
+from mgsim.spectral import vector_lines
 from mgsim.spectral.combination import Combination
 from mgsim.spectral.phi import phi_functions
+from mgsim.symbolic.butterfly import butterfly
 from tests.support import box, started
 
 MATRICES = {
@@ -52,9 +55,7 @@ def test_combination():
     assert sizes == pytest.approx((abs(expected.real) + abs(expected.imag)).sum(axis=1))
 
 
-@pytest.mark.parametrize(
-    "shape", [(9,), (6, 1), (300, 250), (5, 4, 3), (41, 70, 66), (45, 30, 32), (64, 25, 27)]
-)
+@pytest.mark.parametrize("shape", [(9,), (6, 1), (300, 34), (5, 4, 3), (41, 34, 38), (64, 17, 64)])
 def test_transform(shape):
     values = np.random.default_rng(1).normal(size=shape)
     with started(box(*shape) + "[species.u]\n[time]\nend = 1") as simulation:
@@ -62,3 +63,51 @@ def test_transform(shape):
         transform.forward(values, spectrum := transform.zeros())
         assert np.abs(spectrum - np.fft.rfftn(values, norm="forward")).max() < 1e-15
         assert np.abs(transform.backward(spectrum) - values).max() < 1e-14
+
+
+@pytest.mark.parametrize("size", range(1, vector_lines.LARGEST_RADIX + 1))
+def test_butterfly(size):
+    values = np.random.default_rng(size).normal(size=2 * size).view(complex)
+    assert butterfly(values) == pytest.approx(np.fft.fft(values), abs=1e-14)
+
+
+def test_vector_lines_in_four_passes(monkeypatch):
+    monkeypatch.setattr(vector_lines, "LARGEST_RADIX", 5)
+    assert vector_lines.radices(120) == (2, 3, 4, 5)
+    check_vector_lines(120, np.float64)
+
+
+def check_vector_lines(size, real):
+    """37 lines fill whole batches and leave some over."""
+    with started(box(size) + "[species.u]\n[time]\nend = 1") as simulation:
+        basis = simulation.stepper.transform.bases[0]
+    whole, kind = dataclasses.replace(basis, halved=False), np.promote_types(real, np.complex64)
+    rows, columns = (vector_lines.VectorLines(b, np.dtype(real)) for b in (basis, whole))
+    values = np.random.default_rng(2).normal(size=(2, size, 74)).astype(real)
+
+    def check(found, expected):
+        assert np.abs(found - expected).max() < 20 * np.finfo(real).eps * np.abs(expected).max()
+
+    for derivative in (False, True):
+        gain = 1j * whole.slopes[:, None] if derivative else 1
+        lines, result = values.view(kind), values.view(kind).copy()
+        columns.forward(lines, result, 1, derivative=derivative, add=True)
+        check(result, lines + gain * np.fft.fft(lines, axis=1))
+        columns.backward(lines, result, 1, derivative=derivative)
+        check(result, size * np.fft.ifft(gain * lines, axis=1))
+
+        gain = 1j * basis.slopes if derivative else 1
+        lines = values[0, :, :37].T.copy()
+        exact = np.fft.rfft(lines)
+        modes = np.array(exact, kind, order="C")
+        rows.backward(modes, result := np.empty_like(lines), 1, derivative=derivative)
+        check(result, size * np.fft.irfft(gain * exact, size))
+        rows.forward(lines, modes, 1, 0.25, derivative=derivative, add=True)
+        check(modes, exact + 0.25 * gain * exact)
+
+    factors = np.cos(whole.wavenumbers).astype(real)
+    expected = size * np.fft.ifft(factors[:, None] * np.fft.fft(values, axis=1), axis=1).real
+    rows.filter(lines := values[0].T.copy(), 1, factors)
+    columns.filter(values, 1, factors)
+    check(lines.T, expected[0])
+    check(values, expected)

@@ -97,12 +97,17 @@ def main():
     reference = one_by_one("LSODA", 1e-7)[1]
     solvers = {"mgsim": together}
     solvers |= {m: lambda tolerance, m=m: one_by_one(m, tolerance) for m in ("LSODA", "BDF")}
+    runs = []
     for name, solver in solvers.items():
-        for exponent in itertools.count(4):
+        for exponent in itertools.count(5):
             seconds, result = solver(tolerance := 10 ** (-exponent / 2))
             if (error := np.abs(result - reference).max()) < TARGET:
                 break
         print(f"{name:6} {seconds:6.2f} s, error {error:.1e} at tolerance {tolerance:.0e}")
+        runs.append((seconds, name, tolerance))
+    (_, _, own), (_, rival, tolerance) = runs[0], min(runs[1:])
+    ratios = [solvers[rival](tolerance)[0] / together(own)[0] for _ in range(5)]
+    print(f"{rival} over mgsim, timed in turn: {' '.join(f'{r:.1f}' for r in sorted(ratios))}")
 
 
 if __name__ == "__main__":

@@ -70,7 +70,7 @@ class Model:
         if given.model == "girimaji":
             centre, spread = self._density.mean, float(variance[0])
             return lambda eta: mean * girimaji_shape(eta, centre, spread)
-        peak = mean / (self.weights(variance) @ self._shape)
+        peak = mean / self._mean_shape(variance)
         return lambda eta: peak[:, None] * mapping_shape(eta)
 
     def variance(self, time: float) -> np.ndarray:
@@ -82,21 +82,29 @@ class Model:
         assert self._density is not None
         if len(variance) == 1:
             return beta_weights(self._nodes, self._density.mean, variance)
-        return self._tabulated_weights(np.sqrt(np.maximum(variance, 0)))
+        return self._splines[0](np.sqrt(np.maximum(variance, 0)))
+
+    def _mean_shape(self, variance: np.ndarray) -> np.ndarray:
+        if len(variance) == 1:
+            return self.weights(variance) @ self._shape
+        return self._splines[1](np.sqrt(np.maximum(variance, 0)))
 
     @functools.cached_property
-    def _tabulated_weights(self) -> Callable[[np.ndarray], np.ndarray]:
-        """By the standard deviation. Many groups would spend their time on beta functions."""
+    def _splines(self) -> tuple[CubicSpline, CubicSpline]:
+        """The weights and the mean shape, by the standard deviation. Many groups would otherwise
+        spend their time on beta functions.
+        """
         assert self._density is not None
         deviations = np.linspace(0, np.sqrt(self._density.variance) + 1e-9, 65)
-        return CubicSpline(deviations, beta_weights(self._nodes, self._density.mean, deviations**2))
+        weights = beta_weights(self._nodes, self._density.mean, deviations**2)
+        return CubicSpline(deviations, weights), CubicSpline(deviations, weights @ self._shape)
 
     def mean(self, time: float, variance: np.ndarray) -> np.ndarray:
         """<N>."""
         if self._given.tails is None and "mean" in self._given.model_fields_set:
             return np.full(len(variance), evaluate(self._given.mean, {TIME: time}))
         if self._given.tails is None and "counterflow" in self._given.model:
-            return self.peak(time) * (self.weights(variance) @ self._shape)
+            return self.peak(time) * self._mean_shape(variance)
         values = with_tails(self._case, self.profile(time, {}, variance), self._nodes)
         return (self.weights(variance) * values).sum(axis=-1)
 

@@ -5,6 +5,7 @@ A vector holds the deviations in the order (*block, species). F is zero at the t
 
 import functools
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from mgsim.cmc.library import Objects, PETSc
 from mgsim.expressions.evaluate import evaluate
 from mgsim.expressions.nodes import TIME
 from mgsim.parallel.domain import Domain
+from mgsim.symbolic.cache import compile_module
 from mgsim.symbolic.kinetics import analyse
 from mgsim.symbolic.program import compile_terms
 
@@ -35,6 +37,7 @@ class Equations:
             for w in stencils.second_derivative(case.cmc.eta.centres)
         ]
         self.is_free = self._mixing[0] > 0
+        self._ends = np.flatnonzero(~self.is_free)
         self._space = [n for n, name in enumerate(case.grid.axes) if name not in ("member", "eta")]
         self._neighbours = [
             n for a in (len(domain.shape) - 1, *self._space) for n in stencils.neighbours(domain, a)
@@ -66,6 +69,13 @@ class Equations:
         )
         self._react = compiler(rates)
         self._differentiate = compiler(list(sympy.Matrix(rates).jacobian(case.unknowns)))
+        given = "Array(float64, 1, 'C', readonly=True)"
+        self._exchange = compile_module(
+            Path(__file__).with_name("stencil_kernel.py"),
+            (("exchange", f"void({given}{', float64[::1]' * 4})"),),
+            SPECIES=species,
+            NEIGHBOURS=len(across),
+        )["exchange"]
         self._weights = functools.lru_cache(maxsize=2)(self._weigh)
 
     def vector(self) -> Any:
@@ -79,16 +89,11 @@ class Equations:
         self._gather.scatter(state, self._around)
         values, total = self.view(state, readonly=True), self.view(result)
         weights, held = self._weights(time, self.scale)
-        differences = self._around.getArray().reshape(-1, *self.shape)
-        differences -= values
-        differences *= weights
-        np.add(differences[0], differences[1], out=total)
-        for difference in differences[2:]:
-            total += difference
+        sources = self._pointwise(self._react, values, time, 1) if reacts else 0 * values
+        arrays = values, self._around.getArray(), weights, sources, total
+        self._exchange(*(array.reshape(-1) for array in arrays))
         for weight, value in held:
             total += weight * (value - values)
-        if reacts:
-            total += self._pointwise(self._react, values, time, 1)[..., 0]
 
     def linearise(
         self, time: float, state: Any, shift: float, factor: float, *, reacts: bool = True
@@ -101,7 +106,8 @@ class Equations:
             slopes = self._pointwise(
                 self._differentiate, self.view(state, readonly=True), time, species
             )
-            entries[..., :species] = factor * np.nan_to_num(slopes, posinf=0, neginf=0, copy=False)
+            slopes = np.moveaxis(np.where(np.isfinite(slopes), factor * slopes, 0), 0, -1)
+            entries[..., :species] = slopes.reshape(*self.shape, species)
         entries[..., species:] = np.moveaxis(factor * weights, 0, -1)
         drain = weights.sum(axis=0) + sum(weight for weight, _ in held)
         np.einsum("...ii->...i", entries[..., :species])[...] -= factor * drain
@@ -134,11 +140,12 @@ class Equations:
         return options | {"ksp_type": "gmres" if self._space else "preonly"}
 
     def _pointwise(self, kernel: Any, values: np.ndarray, time: float, columns: int) -> np.ndarray:
+        """The kernel's results, of shape (species x columns, *block)."""
         fields = np.moveaxis(values, -1, 0).copy()
         results = np.empty((len(fields) * columns, *self.domain.shape))
         kernel([*fields, *results], [time])
-        results[..., ~self.is_free.ravel()] = 0
-        return np.moveaxis(results, 0, -1).reshape(*self.shape, columns)
+        results[..., self._ends] = 0
+        return results
 
     def _weigh(
         self, time: float, scale: float

@@ -8,10 +8,11 @@ readonly PROJECT='.[cmc,test]'
 readonly STATE=.venv/setup
 readonly SYSTEM_PYTHON=/usr/bin/python3
 # With the serial h5py beside the parallel one, a script that only reads files starts no MPI.
-readonly PACKAGES=(
+PACKAGES=(
     openmpi-bin python3-venv python3-numpy python3-mpi4py python3-mpi4py-fft
     python3-h5py python3-h5py-mpi python3-h5py-serial python3-petsc4py-real
 )
+[[ $(uname -m) == x86_64 ]] || PACKAGES+=(shellcheck) # for the tests; pip has it for x86 only
 readonly PETSC_DEFAULTS='--with-fc=0 --with-cxx=0 --with-debugging=0 --with-x=0 COPTFLAGS=-O2'
 MINIMUM_PYTHON=$(sed -n 's/^requires-python *= *">= *\([0-9.]*\).*/\1/p' pyproject.toml)
 
@@ -110,14 +111,21 @@ prepare_venv() {
     foundation "$1" >$STATE/foundation
 }
 
+# A limited library, such as a serial h5py, would serve a user, but setup promises all of them.
+examine() {
+    local report
+    report=$(RANKS=2 bash scripts/launch.sh .venv/bin/python -m mgsim doctor 2>&1) &&
+        ! grep -q '^  limited' <<<"$report" && echo "$report" && return
+    printf '%s\n' "$report" "To start again, remove .venv."
+    return 1
+}
+
 finish() {
     # pip would do this on one core, and for every library's test suite too.
     # Some wheels hold files that are not meant to compile.
     say "byte-compiling"
     .venv/bin/python -m compileall -qq -j 0 -x '/tests/|/mypyc?/' .venv/lib || true
-    step "checking the libraries" stack verify
-    step "checking the libraries on two ranks" \
-        env RANKS=2 bash scripts/launch.sh .venv/bin/python -m mpi4py scripts/stack.py verify 2
+    step "checking the libraries" examine
     cat "$log"
     contents >$STATE/contents
     say "done in $SECONDS s"

@@ -2,11 +2,9 @@
 
 import importlib
 import re
-import shutil
 import subprocess
 import sys
 import sysconfig
-import tempfile
 import tomllib
 from importlib import metadata
 from pathlib import Path
@@ -79,59 +77,6 @@ def link(constraints: str) -> None:
     Path(constraints).write_text("\n".join(limits) + "\n", encoding="utf-8")
 
 
-def verify(ranks: str = "1") -> None:
-    """Use each compiled library once, and print the versions."""
-    import h5py
-    import numba
-    import numpy as np
-    import scipy
-    from mpi4py import MPI
-    from mpi4py_fft import PFFT, newDistArray
-    from petsc4py import PETSc
-
-    comm = MPI.COMM_WORLD
-    _require(comm.size == int(ranks), "mpirun and mpi4py belong to different MPI libraries")
-    _require(numba.njit(lambda x: x + 1)(1) == 2, "Numba cannot compile")
-
-    for precision in (np.float64, np.float32):
-        fft = PFFT(comm, (8, 8, 8), dtype=precision)
-        field = newDistArray(fft, False, val=1)
-        _require(np.allclose(fft.backward(fft.forward(field)), 1), "the parallel FFT is wrong")
-        fft.destroy()
-
-    vector = PETSc.Vec().createMPI(8, comm=comm)
-    vector.set(1)
-    _require(vector.sum() == 8, "PETSc's parallel sum is wrong")
-    vector.destroy()
-
-    if comm.size > 1:
-        _require(h5py.get_config().mpi, f"{h5py.__file__} is a serial build")
-        folder = comm.bcast(tempfile.mkdtemp(dir=sys.prefix) if comm.rank == 0 else None)
-        path = Path(folder, "ranks.h5")
-        with h5py.File(path, "w", driver="mpio", comm=comm) as file:
-            file.create_dataset("ranks", (comm.size,), "i")[comm.rank] = comm.rank + 1
-        comm.Barrier()
-        if comm.rank == 0:
-            with h5py.File(path) as file:
-                written = list(file["ranks"])
-            shutil.rmtree(folder)
-            _require(written == list(range(1, comm.size + 1)), "parallel HDF5 lost data")
-
-    if comm.rank == 0:
-        vendor, vendor_version = MPI.get_vendor()
-        versions = {
-            "Python": sys.version.split()[0],
-            "NumPy": np.__version__,
-            "SciPy": scipy.__version__,
-            "Numba": numba.__version__,
-            vendor: ".".join(map(str, vendor_version)),
-            "HDF5": h5py.version.hdf5_version,
-            **{name: metadata.version(name) for name in COMPILED},
-        }
-        for name, version in versions.items():
-            print(f"  {name:<11} {version}")
-
-
 def _name(requirement: str) -> str:
     return re.split(r"[^\w.-]", requirement)[0].lower().replace("_", "-")
 
@@ -159,11 +104,6 @@ def _declare(info: Path, name: str, version: str) -> None:
     (info / "INSTALLER").write_text("debian\n")
 
 
-def _require(condition: bool, failure: str) -> None:
-    if not condition:
-        sys.exit(f"{failure}. To start again, remove .venv.")
-
-
 if __name__ == "__main__":
-    commands = {command.__name__: command for command in (requirements, builder, link, verify)}
+    commands = {command.__name__: command for command in (requirements, builder, link)}
     commands[sys.argv[1]](*sys.argv[2:])

@@ -11,6 +11,7 @@ from pydantic import model_validator
 from mgsim.case.names import AXIS_NAMES
 from mgsim.case.values import AsList, Count, Number, Positive, Table
 
+MOST_CELLS = 10_000_000  # along one axis
 _ALLOWED_AXES = {"cartesian": ("x", "y", "z"), "cylindrical": ("r", "z"), "spherical": ("r",)}
 
 
@@ -33,6 +34,12 @@ class Axis(Table):
                     f"the edges make {layers} layer(s), but {key} has {len(values)} value(s). "
                     "Give one for each layer"
                 )
+        if sum(self.cells) > MOST_CELLS:
+            raise ValueError(f"has more than {MOST_CELLS:,} cells. Use fewer")
+        with np.errstate(all="ignore"):
+            widths = np.diff(self.faces)
+        if not (np.isfinite(widths).all() and widths.min() > 0):
+            raise ValueError("has cells too thin or wide for floating point. Rescale the axis")
         return self
 
     @property

@@ -18,9 +18,20 @@ _RANKS = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "MV2_COMM_WORLD_RANK", "PMIX_RANK"
 _PATIENCE = 3.0  # seconds that a failed rank waits for the others to fail too
 
 
+def launched_size() -> int | None:
+    """How many processes a launcher says that it has started, if one did."""
+    size = next((os.environ[name] for name in _SIZES if name in os.environ), "")
+    return int(size) if size.isdigit() else None
+
+
+def launcher_rank() -> int:
+    rank = next((os.environ[name] for name in _RANKS if name in os.environ), "")
+    return int(rank) if rank.isdigit() else 0
+
+
 def report(error: MgsimError) -> int:
     """Print an error from before MPI has started, on the launcher's first process."""
-    if next((os.environ[name] for name in _RANKS if name in os.environ), "0") == "0":
+    if launcher_rank() == 0:
         _print(error)
     else:
         time.sleep(1)  # the launcher kills the rest when one exits, perhaps before it has printed
@@ -32,7 +43,7 @@ def run_under_mpi(command: Callable[["MPI.Comm"], int | None]) -> int:
     try:
         from mpi4py import MPI
 
-        _check_launcher(MPI.COMM_WORLD.size, MPI.get_vendor()[0])
+        check_launcher(MPI.COMM_WORLD.size, MPI.get_vendor()[0])
     except (ImportError, RuntimeError) as error:
         return report(_missing(error))
     except InputError as error:
@@ -63,9 +74,8 @@ def run_under_mpi(command: Callable[["MPI.Comm"], int | None]) -> int:
     return status
 
 
-def _check_launcher(size: int, library: str) -> None:
-    launched = next((os.environ[name] for name in _SIZES if name in os.environ), "")
-    if launched.isdigit() and int(launched) > 1 and size == 1:
+def check_launcher(size: int, library: str) -> None:
+    if (launched := launched_size() or 1) > 1 and size == 1:
         raise InputError(
             f"The launcher started {launched} processes, but MPI sees each as alone, so they would "
             f"all write the same files. mpi4py is built for {library}: use that library's mpirun, "
@@ -74,7 +84,7 @@ def _check_launcher(size: int, library: str) -> None:
 
 
 def _missing(error: Exception) -> InputError:
-    return InputError(f"A library cannot be loaded: {error}. Run `make setup` to install it.")
+    return InputError(f"A library cannot be loaded: {error}. `mgsim doctor` says how to mend it.")
 
 
 def _print(error: Exception, place: str = "") -> None:

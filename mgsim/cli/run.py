@@ -1,9 +1,12 @@
 """`mgsim input.toml`: solves the problem."""
 
 import argparse
+import dataclasses
+import time
 
 from mpi4py import MPI
 
+from mgsim import scheduler
 from mgsim.case.case import Case
 from mgsim.case.document import read_document
 from mgsim.case.reading import build_case
@@ -14,18 +17,35 @@ from mgsim.run.job import Options, run_case
 
 
 def execute(arguments: argparse.Namespace, comm: MPI.Comm) -> None:
-    if arguments.restart and (arguments.overwrite or arguments.restart_from):
+    options = within_the_job(run_options(arguments), comm)
+    run_case(load_case(arguments, comm), comm, options)
+
+
+def run_options(arguments: argparse.Namespace) -> Options:
+    restart_from = getattr(arguments, "restart_from", None)
+    if arguments.restart and (arguments.overwrite or restart_from):
         rival = "--overwrite" if arguments.overwrite else "--restart-from"
         raise InputError(f"--restart and {rival} ask for different things. Keep one.")
-    options = Options(
+    return Options(
         output=arguments.output,
         restart=arguments.restart,
-        restart_from=arguments.restart_from,
+        restart_from=restart_from,
         overwrite=arguments.overwrite,
         wall_time=_wall_time(arguments.wall_time),
         started=arguments.started,
     )
-    run_case(load_case(arguments, comm), comm, options)
+
+
+def within_the_job(options: Options, comm: MPI.Comm) -> Options:
+    """With the scheduler's limit as the wall time, unless one was given."""
+
+    def wall_time() -> float | None:
+        left = scheduler.seconds_left()
+        return None if left is None else left + time.monotonic() - options.started
+
+    if options.wall_time is not None:
+        return options
+    return dataclasses.replace(options, wall_time=on_first_rank(comm, wall_time))
 
 
 def load_case(arguments: argparse.Namespace, comm: MPI.Comm) -> Case:

@@ -72,6 +72,9 @@ class Comparison:
             if 0 < part < 1e-15:
                 raise RunError(f"The closure cannot meet the tolerance at t = {time:g}.")
         memory["closure"] = [field.tolist() for field in closure.fields.values()]
+        closure.inspect(time)
+        self._simulated.warnings += closure.warnings
+        closure.warnings.clear()
 
     def unconditional(self, expression: Expr, time: float) -> float:
         """A function of the closure's Q, averaged over the simulated density."""

@@ -1,6 +1,7 @@
 """PETSc, which only a closure needs, and the options that an input gives it."""
 
 import contextlib
+import ctypes
 import itertools
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -34,6 +35,7 @@ class Objects:
         self._case = case
         self._chosen = {name.lstrip("-"): value for name, value in case.cmc.petsc.items()}
         self._owned: list[Any] = []
+        self._prefixes: list[str] = []
 
     def own(self, thing: Any) -> Any:
         self._owned.append(thing)
@@ -43,6 +45,7 @@ class Objects:
         """Set a solver up from the input's options, laid over some defaults."""
         options = PETSc.Options(prefix := f"mgsim{next(_NUMBERS)}_")
         solver.setOptionsPrefix(prefix)
+        self._prefixes.append(prefix)
         for name, value in {**defaults, **self._chosen}.items():
             options[name] = None if value is True else value
             self._owned.append(_Option(options, name))
@@ -58,6 +61,18 @@ class Objects:
                 raise
             cause = str(error).strip().splitlines()[-1].partition("] ")[2] or error
             raise self._case.refusal("cmc.petsc", f"PETSc refuses these options: {cause}") from None
+
+    def unused_options(self) -> list[str]:
+        """Those of the input that no solver has asked for. Some ask only when they first solve."""
+        # petsc4py 3.18 does not wrap this call.
+        was_used, answer = ctypes.CDLL(PETSc.__file__).PetscOptionsUsed, ctypes.c_int()
+
+        def is_used(key: str) -> bool:
+            was_used(None, key.encode(), ctypes.byref(answer))
+            return bool(answer.value)
+
+        unused = (n for n in self._chosen if not any(is_used(p + n) for p in self._prefixes))
+        return list(unused) if self._prefixes else []
 
     def close(self) -> None:
         while self._owned:

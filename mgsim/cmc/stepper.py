@@ -21,6 +21,8 @@ from mgsim.stepper import Fields
 
 
 class ClosureStepper(GridStepper):
+    _has_checked_options = False
+
     def __init__(self, case: Case, domain: Domain, dissipation: Dissipation | None = None) -> None:
         super().__init__(case, domain)
         assert case.cmc is not None
@@ -78,6 +80,13 @@ class ClosureStepper(GridStepper):
 
     def probe(self, point: Sequence[float], time: float, fields: Fields) -> Sequence[float]:
         return [self.interpolate(field, point) for field in self.fields.values()]
+
+    def inspect(self, time: float) -> None:
+        if not self._has_checked_options:
+            self._has_checked_options = True
+            for name in self.equations.objects.unused_options():
+                message = "has not been read by PETSc, so it changes nothing. Check its spelling"
+                self.warnings.append(f"{self.case.origin}: cmc.petsc.{name}: {message}.")
 
     def close(self) -> None:
         self.equations.objects.close()

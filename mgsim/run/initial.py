@@ -1,6 +1,8 @@
 """The state at t = 0."""
 
+import contextlib
 import functools
+from collections.abc import Iterator
 
 import numpy as np
 from sympy import Expr, S
@@ -12,7 +14,9 @@ from mgsim.expressions import nodes
 from mgsim.parallel.collective import together
 from mgsim.parallel.domain import Domain
 from mgsim.parallel.noise import standard_normal
-from mgsim.storage.arrays import ArrayError, read_field
+from mgsim.run.methods import choose_method
+from mgsim.spectral.limits import EVEN, ends
+from mgsim.storage.arrays import ArrayError, StoredField, open_field
 
 
 def initial_deviation(case: Case, domain: Domain, name: str) -> np.ndarray:
@@ -51,16 +55,52 @@ def _initial(
 ) -> np.ndarray:
     if not isinstance(given, ArrayFile):
         return evaluate_with_noise(_minus(given, background), case, domain, name)
-    deviation = nodes.deviation(name).name
-    with together(domain.comm):
-        try:
-            values, found, attributes = read_field(given, [deviation, name], domain)
-        except ArrayError as error:
-            raise case.refusal(key, str(error)) from None
-    # A deviation counts from the background that it was stored with, if it says which.
-    origin = attributes.get("background", float(background) if found == deviation else 0.0)
+    with together(domain.comm), _stored(case, key, name, given) as field:
+        # A deviation counts from the background that it was stored with, if it says which.
+        origin = float(background) if field.name == nodes.deviation(name).name else 0.0
+        shift = float(origin if field.background is None else field.background) - float(background)
+        if field.lies_on(case.grid):
+            values = np.array(field.data[domain.layout.slices], dtype=np.float64) + shift
+        else:
+            from mgsim.run.resampling import resample
+
+            values = resample(field, shift, domain, _spectral_ends(case, name))
     with np.errstate(over="ignore"):
-        return (values + (float(origin) - float(background))).astype(case.dtype, copy=False)
+        return values.astype(case.dtype, copy=False)
+
+
+def resampling_warnings(case: Case) -> list[str]:
+    """Refuses a file that cannot give its initial value, but reads none of the values."""
+    warnings = []
+    for (table, name, part), source in case.array_files.items():
+        key, field_name = f"species.{name}.initial", name
+        if table == "flow":
+            key, field_name = f"flow.velocity[{part}]", case.velocity[int(part)].name
+        with _stored(case, key, field_name, source) as field:
+            if not field.lies_on(case.grid):
+                shape = " x ".join(map(str, field.data.shape))
+                warnings.append(f"{case.origin}: {key}: is resampled from a grid of {shape} cells.")
+    return warnings
+
+
+@contextlib.contextmanager
+def _stored(case: Case, key: str, name: str, source: ArrayFile) -> Iterator[StoredField]:
+    try:
+        with open_field(source, [nodes.deviation(name).name, name], case.grid) as field:
+            yield field
+    except ArrayError as error:
+        raise case.refusal(key, str(error)) from None
+
+
+def _spectral_ends(case: Case, name: str) -> list[tuple[int, int] | None] | None:
+    """A species that does not diffuse along an axis is not bound by the values at its ends."""
+    if choose_method(case).method not in ("exponential", "split"):
+        return None
+    mobile = dict(zip(case.species, case.diffusivities, strict=True))
+    return [
+        (EVEN, EVEN) if name in mobile and not mobile[name][number] else ends(case, axis)
+        for number, axis in enumerate(case.grid.axes)
+    ]
 
 
 def evaluate_with_noise(expression: Expr, case: Case, domain: Domain, stream: str) -> np.ndarray:

@@ -14,10 +14,12 @@ from mgsim.errors import InputError
 from mgsim.parallel.collective import on_first_rank, on_working_ranks
 from mgsim.parallel.process_grid import process_grid
 from mgsim.run.accounts import Timings
+from mgsim.run.initial import resampling_warnings
 from mgsim.run.loop import advance_to_end
 from mgsim.run.methods import choose_method
-from mgsim.run.progress import Log
+from mgsim.run.progress import Log, duration
 from mgsim.run.recorder import Recorder
+from mgsim.run.resources import require_memory
 from mgsim.run.restart import resume, resume_newest
 from mgsim.run.simulation import Simulation
 from mgsim.run.stopping import Watch
@@ -56,6 +58,8 @@ def run_case(case: Case, comm: MPI.Comm, options: Options) -> dict[str, Any]:
         f"{case.origin}: {' x '.join(map(str, case.grid.shape))} cells, {method} method, "
         f"{working} rank{'s' * (working > 1)}{split}"
     )
+    if options.wall_time is not None:
+        log.say(f"The run will stop with a checkpoint within {duration(options.wall_time)}.")
     return on_working_ranks(
         comm, working, lambda team: _run(case, team, ranks, comm.size, options, log)
     )
@@ -65,9 +69,11 @@ def _run(
     case: Case, comm: MPI.Comm, ranks: tuple[int, ...], launched: int, options: Options, log: Log
 ) -> dict[str, Any]:
     timings, folder = Timings(options.started), Folder(output_directory(case, options))
+    log.warn(require_memory(case, choose_method(case).method, ranks, comm))
     with contextlib.ExitStack() as cleanup:
         cleanup.callback(folder.unlock)
-        continues = on_first_rank(comm, lambda: _inspect(folder, case, options))
+        on_first_rank(comm, lambda: folder.lock() if folder.holds_a_run() else None)
+        continues = on_first_rank(comm, lambda: inspect_folder(folder, case, options))
         simulation = Simulation(case, comm, ranks)
         cleanup.callback(simulation.close)
         record = _set_state(simulation, folder, options, log)
@@ -92,7 +98,7 @@ def _run(
     return summary
 
 
-def _inspect(folder: Folder, case: Case, options: Options) -> bool:
+def inspect_folder(folder: Folder, case: Case, options: Options) -> bool:
     """Refuse a folder in which something would be lost. Returns whether its run continues."""
     files = folder.files()
     if not files:
@@ -102,7 +108,6 @@ def _inspect(folder: Folder, case: Case, options: Options) -> bool:
             f"{files[0]}: was not written by mgsim, and would be replaced. "
             "Choose another folder with --output."
         )
-    folder.lock()
     own = {path.resolve() for path in files}
     if options.restart_from is not None and options.restart_from.resolve() in own:
         return True
@@ -125,7 +130,7 @@ def _inspect(folder: Folder, case: Case, options: Options) -> bool:
 
 def _claim(folder: Folder, case: Case, options: Options, *, clear: bool) -> None:
     folder.lock()
-    _inspect(folder, case, options)  # another run may have come and gone during the set-up
+    inspect_folder(folder, case, options)  # another run may have come and gone during the set-up
     folder.tidy(clear=clear)
 
 
@@ -137,5 +142,6 @@ def _set_state(simulation: Simulation, folder: Folder, options: Options, log: Lo
         if paths := on_first_rank(simulation.comm, lambda: find_checkpoints(folder.checkpoints)):
             return resume_newest(simulation, paths, log)
         log.say(f"There is no checkpoint in {folder.path}, so the run starts from t = 0.")
+    log.warn(on_first_rank(simulation.comm, lambda: resampling_warnings(simulation.case)))
     simulation.start()
     return None

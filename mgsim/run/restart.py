@@ -7,7 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from mgsim.case.case import refusal
+from mgsim.case.case import Case, refusal
+from mgsim.case.document import Document
+from mgsim.case.grid import Grid
 from mgsim.case.names import Problem
 from mgsim.errors import InputError
 from mgsim.expressions import nodes
@@ -17,7 +19,7 @@ from mgsim.storage.checkpoints import DamagedCheckpointError, Record, read_recor
 from mgsim.times import exact_time, reached
 
 _NEW_RUN = (
-    "Restore it, or start a new run from a snapshot, as in "
+    "Restore it, or start a new run from a snapshot, which is resampled to any grid, as in "
     'species.NAME.initial = "output/fields/000005.h5"'
 )
 _NOT_PHYSICS = ("output.", "checkpoint.", "time.end", "solver.process_grid")
@@ -43,23 +45,14 @@ def resume(simulation: Simulation, path: Path, log: Log) -> Record:
     """Collective. Returns the checkpoint's record."""
     case, stepper = simulation.case, simulation.stepper
     record = read_record(simulation.comm, path)
-    earlier = tomllib.loads(record["input"])
-    if problems := list(_obstacles(simulation, record, earlier)):
-        raise refusal(case.origin, [(key, f"{path} {message}") for key, message in problems])
+    require_compatible(case, simulation.method, record, path)
     read_state(simulation.comm, path, record, stepper.state())
     simulation.resume(record)
     log.say(f"Continuing from {path}, at t = {record['time']:g}.")
 
-    old, new = dict(_flatten(earlier)), dict(_flatten(case.document))
-    for key in {**old, **new}:
-        is_physics = not key.startswith(_NOT_PHYSICS)
-        is_redefined = key.startswith("output.series.") and key in old and key in new
-        if old.get(key) != new.get(key) and (is_physics or is_redefined):
-            simulation.status = None if is_physics else simulation.status
-            note = " (no effect on a restart)" if ".initial" in key else ""
-            log.say(
-                f"Changed: {key}, from {old.get(key, 'unset')} to {new.get(key, 'unset')}{note}"
-            )
+    for line, is_physics in changes(case, record):
+        simulation.status = None if is_physics else simulation.status
+        log.say(line)
 
     # New parameters may move the background. The concentrations must stay where they are.
     for name, species in case.species.items():
@@ -71,17 +64,41 @@ def resume(simulation: Simulation, path: Path, log: Log) -> Record:
             masked = nodes.Where(case.presence(name), symbol, -species.background)
             values = simulation.domain.evaluate(masked, {symbol: stepper.field(symbol)}, case.dtype)
             stepper.set_fields({symbol: values})
+    earlier, present = (
+        d.get("output", {}).get("series", {}) for d in (_input(record), case.document)
+    )
     for name in list(record["tracks"]):
-        if old.get(key := f"output.series.{name}") != new.get(key):
+        if earlier.get(name) != present.get(name):
             del record["tracks"][name]
     return record
 
 
-def _obstacles(simulation: Simulation, record: Record, earlier: dict) -> Iterator[Problem]:
-    case = simulation.case
+def require_compatible(case: Case, method: str, record: Record, path: Path) -> None:
+    if problems := list(_obstacles(case, method, record)):
+        raise refusal(case.origin, [(key, f"{path} {message}") for key, message in problems])
+
+
+def changes(case: Case, record: Record) -> Iterator[tuple[str, bool]]:
+    """A line for each change since a checkpoint that matters, and whether it is to the physics."""
+    old, new = dict(_flatten(_input(record))), dict(_flatten(case.document))
+    for key in {**old, **new}:
+        is_physics = not key.startswith(_NOT_PHYSICS)
+        is_redefined = key.startswith("output.series.") and key in old and key in new
+        if old.get(key) != new.get(key) and (is_physics or is_redefined):
+            note = " (no effect on a restart)" if ".initial" in key else ""
+            values = f"from {old.get(key, 'unset')} to {new.get(key, 'unset')}"
+            yield f"Changed: {key}, {values}{note}", is_physics
+
+
+def _input(record: Record) -> Document:
+    return tomllib.loads(record["input"])
+
+
+def _obstacles(case: Case, method: str, record: Record) -> Iterator[Problem]:
+    earlier = _input(record)
     if list(record["backgrounds"]) != list(case.species):
         yield "species", f"has the species {', '.join(record['backgrounds'])}. {_NEW_RUN}"
-    elif not _same_grid(simulation, record["faces"], earlier.get("grid", {})):
+    elif not _same_grid(case.grid, record["faces"], earlier.get("grid", {})):
         shape = " x ".join(str(len(faces) - 1) for faces in record["faces"].values())
         yield "grid", f"has another grid, of {shape} cells. {_NEW_RUN}"
     elif earlier.get("flow", {}).get("type") != case.flow_type and len(case.species) < max(
@@ -90,19 +107,19 @@ def _obstacles(simulation: Simulation, record: Record, earlier: dict) -> Iterato
         yield "flow.type", f"has another type of flow. {_NEW_RUN}"
     elif _closure_kind(earlier) != _closure_kind(case.document):
         yield "cmc", f"has another kind of closure, or another eta or study. {_NEW_RUN}"
-    elif simulation.comparison and any(
-        float(species.background) != record["backgrounds"][name]
-        for name, species in case.species.items()
+    elif (
+        case.cmc
+        and not case.is_closure
+        and any(
+            float(species.background) != record["backgrounds"][name]
+            for name, species in case.species.items()
+        )
     ):
         yield "species", f"has other backgrounds, from which its closure counts. {_NEW_RUN}"
-    elif record["method"] != simulation.method:
+    elif record["method"] != method:
         yield "solver.method", f"is of the {record['method']} method. {_NEW_RUN}"
-    else:
-        stored = {name: (tuple(a["shape"]), a["type"]) for name, a in record["arrays"].items()}
-        state = simulation.stepper.state()
-        needed = {name: (b.layout.global_shape, b.array.dtype.name) for name, b in state.items()}
-        if stored != needed:
-            yield "solver.precision", f"has another precision. {_NEW_RUN}"
+    elif earlier.get("solver", {}).get("precision", "double") != case.solver.precision:
+        yield "solver.precision", f"has another precision. {_NEW_RUN}"
     if not reached(exact_time(case.time.end), exact_time(record["time"])):
         yield "time.end", f"is already at t = {record['time']:g}. Give an end at or after that"
 
@@ -113,8 +130,7 @@ def _closure_kind(document: dict) -> list:
     return [beside, "continuation" in closure, closure.get("study")]
 
 
-def _same_grid(simulation: Simulation, faces: dict[str, list[float]], table: dict) -> bool:
-    grid = simulation.case.grid
+def _same_grid(grid: Grid, faces: dict[str, list[float]], table: dict) -> bool:
     if list(faces) != list(grid.axes) or table.get("coordinates", "cartesian") != grid.coordinates:
         return False
     return all(

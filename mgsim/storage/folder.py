@@ -1,15 +1,20 @@
 """The layout of an output folder, and who may write in it. Only the first rank changes it."""
 
-import errno
-import fcntl
 import json
 import re
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
-from mgsim.errors import InputError
 from mgsim.storage.checkpoints import find_checkpoints
-from mgsim.storage.files import DRAFT_SUFFIX, FORMAT_VERSION, draft_of, write_text, writing
+from mgsim.storage.files import (
+    DRAFT_SUFFIX,
+    FORMAT_VERSION,
+    check_version,
+    draft_of,
+    write_text,
+    writing,
+)
+from mgsim.storage.lock import Lock
 from mgsim.storage.snapshots import find_snapshots
 from mgsim.storage.xdmf import POINTS_FILE
 
@@ -27,46 +32,34 @@ class Folder:
         study = [path / name for name in ("study.csv", "study_history.csv", "study.png")]
         self._named = [self.index, self.points, self.series, *study, self.input, self.summary]
         self.stop_request = path / "STOP"
-        self._lock: IO[str] | None = None
+        self._lock: Lock | None = None
 
     def files(self) -> list[Path]:
         """The files here that have the names of a run's own, with the checkpoints first."""
         numbered = [*find_checkpoints(self.checkpoints), *find_snapshots(self.fields)]
         return [*numbered, *(path for path in self._named if path.exists())]
 
+    def read_summary(self) -> dict[str, Any]:
+        """Empty if there is none of mgsim's. Its version stands for all the folder's text files."""
+        try:
+            summary = json.loads(self.summary.read_text(encoding="utf-8"))
+            version = int(summary["format_version"])
+        except (OSError, ValueError, TypeError, KeyError):
+            return {}
+        check_version(self.summary, version)
+        return summary
+
     def holds_a_run(self) -> bool:
         """Whether mgsim wrote those files. The summary is the first to come and the last to go."""
-        try:
-            return "format_version" in json.loads(self.summary.read_text(encoding="utf-8"))
-        except (OSError, ValueError, TypeError):
-            return bool(find_checkpoints(self.checkpoints))
+        return bool(self.read_summary() or find_checkpoints(self.checkpoints))
 
     def lock(self) -> None:
-        """Create the folder and keep other runs out. The lock ends with this process."""
-        if self._lock is not None:
-            return
-        try:
-            self.path.mkdir(parents=True, exist_ok=True)
-            self._lock = (self.path / ".lock").open("a")
-        except OSError as error:
-            raise InputError(
-                f"{self.path}: cannot be written: {error.strerror}. "
-                "Choose another folder with --output."
-            ) from None
-        try:
-            fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except OSError as error:
-            # Any other error means a file system without locks, which must not stop the run.
-            if error.errno in (errno.EAGAIN, errno.EACCES):
-                self.unlock()
-                raise InputError(
-                    f"{self.path}: another run is writing here. "
-                    "Wait for it to end, or choose another folder with --output."
-                ) from None
+        """Create the folder and keep other runs out."""
+        self._lock = self._lock or Lock(self.path)
 
     def unlock(self) -> None:
         if self._lock is not None:
-            self._lock.close()
+            self._lock.release()
             self._lock = None
 
     def tidy(self, *, clear: bool) -> None:

@@ -1,0 +1,70 @@
+"""`mgsim check input.toml`: says what a run would do and need, and finds its mistakes."""
+
+import argparse
+import math
+import shutil
+from collections.abc import Iterator
+
+from mpi4py import MPI
+
+from mgsim.case.case import Case
+from mgsim.case.description import describe
+from mgsim.cli.run import load_case, run_options
+from mgsim.parallel.process_grid import process_grid
+from mgsim.run import resources
+from mgsim.run.job import Options, output_directory
+from mgsim.run.methods import choose_method
+from mgsim.run.rehearsal import existing_part, rehearse, try_folder
+from mgsim.run.resources import size
+
+
+def execute(arguments: argparse.Namespace, comm: MPI.Comm) -> None:
+    options, case = run_options(arguments), load_case(arguments, comm)
+    ranks = process_grid(case, arguments.ranks)
+    sections = describe(case) | {
+        "Method": list(_method(case)),
+        "Ranks": list(_ranks(case, ranks, arguments.ranks)),
+        "Output": list(_output(case, options)),
+    }
+    for heading, lines in sections.items():
+        print(heading, *lines, sep="\n  ", flush=True)
+    for warning in [*rehearse(case), *_shortages(case, options)]:
+        print(f"Warning: {warning}")
+    print(f"{case.origin}: no mistake found.")
+
+
+def _method(case: Case) -> Iterator[str]:
+    choice, time = choose_method(case), case.time
+    scheme = f" ({case.cmc.scheme})" if case.cmc and case.is_closure else ""
+    yield f"{choice.method}{scheme}, in {case.solver.precision} precision: {choice.reason}"
+    end = f"to t = {time.end:g}{', or until steady' if time.steady else ''}"
+    if time.step is None:
+        yield f"adaptive steps with the tolerance {time.tolerance:g}, {end}"
+    else:
+        yield f"{time.end / time.step:,.0f} steps of {time.step:g}, {end}"
+
+
+def _ranks(case: Case, ranks: tuple[int, ...], launched: int) -> Iterator[str]:
+    working = math.prod(ranks)
+    idle = f"; the grid has no work for the other {launched - working}" * (working < launched)
+    block = " x ".join(map(str, resources.largest_block(case, ranks)))
+    split = " x ".join(map(str, ranks or [1]))
+    yield f"a process grid of {split}, with blocks of up to {block} cells{idle}"
+    memory = resources.memory_per_rank(case, choose_method(case).method, ranks)
+    yield f"about {size(memory)} of memory for each rank, and {size(working * memory)} in all"
+
+
+def _output(case: Case, options: Options) -> Iterator[str]:
+    yield f"in {output_directory(case, options)}"
+    yield from try_folder(case, options)
+    space, fields = resources.disk_space(case), ", ".join(case.output_fields) or "no field"
+    count = resources.snapshot_count(case)
+    yield f"{count:,} snapshots of {fields}: about {size(space['snapshots'])} of disk"
+    yield f"up to {case.checkpoint.keep + 1} checkpoints at once: {size(space['checkpoints'])}"
+
+
+def _shortages(case: Case, options: Options) -> Iterator[str]:
+    place = existing_part(output_directory(case, options))
+    needed, free = sum(resources.disk_space(case).values()), shutil.disk_usage(place).free
+    if needed > free:
+        yield f"the output takes about {size(needed)}, and {place} has {size(free)} free."

@@ -1,0 +1,119 @@
+"""Does on one process all that a run does before its first step, and writes nothing."""
+
+import contextlib
+import math
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NoReturn
+
+import numpy as np
+from mpi4py import MPI
+from sympy import Expr
+
+from mgsim.case.case import Case
+from mgsim.case.grid import Axis
+from mgsim.errors import InputError
+from mgsim.expressions import nodes
+from mgsim.grid_stepper import GridStepper
+from mgsim.parallel.domain import Domain
+from mgsim.parallel.process_grid import automatic_grid
+from mgsim.run.diagnosis import require_finite_rates
+from mgsim.run.initial import initial_deviation, initial_velocity, resampling_warnings
+from mgsim.run.job import Options, inspect_folder, output_directory
+from mgsim.run.methods import choose_method
+from mgsim.run.resources import memory_per_rank
+from mgsim.run.restart import changes, require_compatible
+from mgsim.run.simulation import Simulation
+from mgsim.storage.checkpoints import DamagedCheckpointError, find_checkpoints, read_record
+from mgsim.storage.folder import Folder
+
+_MOST_MEMORY = 1e9  # bytes; a login node is shared
+_SAMPLED_CELLS = 1 << 21
+
+
+def rehearse(case: Case) -> list[str]:
+    """Raises what the run would raise. Returns its warnings."""
+    warnings = [f"{case.origin}: {w}" for w in case.warnings] + resampling_warnings(case)
+    ranks = automatic_grid(case.grid, 1)
+    if memory_per_rank(case, choose_method(case).method, ranks) > _MOST_MEMORY:
+        _try_a_sample(case)
+        return [
+            *warnings,
+            "this grid is too large to set up here. Its initial values and rates were tried on a "
+            "sample of cells, and its regions and boundaries not at all. Check a coarse one too.",
+        ]
+    with contextlib.closing(Simulation(case, MPI.COMM_SELF, ranks)) as simulation:
+        simulation.start()
+        simulation.check_rates()
+        series = simulation.measure().series(case.output.series)
+        undefined = (name for name, value in series.items() if not math.isfinite(value))
+        warnings += [f"the series {name} is {series[name]} at t = 0." for name in undefined]
+        return warnings + simulation.stepper.warnings
+
+
+def try_folder(case: Case, options: Options) -> list[str]:
+    """Raises what the run would about its folder and its checkpoint. Returns what it would say."""
+    folder = Folder(output_directory(case, options))
+    nearest = existing_part(folder.path)
+    if not (nearest.is_dir() and os.access(nearest, os.W_OK | os.X_OK)):
+        raise InputError(f"{nearest}: cannot be written. Choose another folder with --output.")
+    continues = inspect_folder(folder, case, options)
+    paths = [options.restart_from] if options.restart_from else []
+    if continues and not paths:
+        paths = find_checkpoints(folder.checkpoints)
+    for path in reversed(paths):
+        try:
+            record = read_record(MPI.COMM_SELF, path)
+        except DamagedCheckpointError:
+            if path == paths[0]:
+                raise
+            continue
+        require_compatible(case, choose_method(case).method, record, path)
+        changed = (line for line, _ in changes(case, record))
+        return [f"continues from {path}, at t = {record['time']:g}", *changed]
+    return ["replaces the run that is there"] if folder.files() else []
+
+
+def existing_part(path: Path) -> Path:
+    """The path, or the nearest folder above it that exists."""
+    return next(part for part in (path, *path.absolute().parents) if os.path.lexists(part))
+
+
+class _SampledAxis(Axis):
+    points: np.ndarray
+
+    @property
+    def centres(self) -> np.ndarray:
+        return self.points
+
+
+class _Values(GridStepper):
+    """Holds fields to be looked at, with no method behind them."""
+
+    def step(self, time: float, length: float) -> NoReturn:
+        raise NotImplementedError
+
+    def probe(self, point: Sequence[float], time: float, fields: object) -> NoReturn:
+        raise NotImplementedError
+
+
+def _try_a_sample(case: Case) -> None:
+    """Cells spread evenly, with those at the ends, in the middle and nearest to 0."""
+    if case.cmc is not None:
+        import mgsim.cmc.library  # noqa: F401
+    if case.array_files:
+        return
+    axes, count = {}, round(_SAMPLED_CELLS ** (1 / len(case.grid.axes))) | 1
+    for name, axis in case.grid.axes.items():
+        spread = np.linspace(0, axis.size - 1, min(count, axis.size)).round().astype(int)
+        points = axis.centres[np.union1d(spread, np.abs(axis.centres).argmin())]
+        axes[name] = _SampledAxis.model_construct(
+            edges=(axis.edges[0], axis.edges[-1]), cells=(len(points),), points=points
+        )
+    sample = case.changed(grid=case.grid.model_copy(update=axes))
+    with contextlib.closing(Domain(sample.grid, MPI.COMM_SELF, (1,) * (len(axes) - 1))) as domain:
+        values: dict[Expr, np.ndarray] = initial_velocity(sample, domain) if case.flow else {}
+        values |= {nodes.deviation(n): initial_deviation(sample, domain, n) for n in case.species}
+        (holder := _Values(sample, domain)).set_fields(values)
+        require_finite_rates(holder, 0.0)

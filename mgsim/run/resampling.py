@@ -1,0 +1,72 @@
+"""Carries a stored field over to another grid, by interpolation along each axis in turn."""
+
+import numpy as np
+from scipy import sparse
+
+from mgsim.case.grid import Axis
+from mgsim.parallel.domain import Domain
+from mgsim.parallel.tiles import pieces
+from mgsim.spectral.basis import Basis
+from mgsim.storage.arrays import StoredAxis, StoredField
+
+_LARGEST_DENSE = 1 << 25  # weights for one axis; on grids that fine, straight lines do well
+
+Ends = tuple[int, int] | None
+
+
+def resample(
+    field: StoredField, shift: float, domain: Domain, ends: list[Ends] | None
+) -> np.ndarray:
+    """field + shift on this rank's block, and 0 outside the stored box.
+
+    With the `ends` of a spectral method, uniform axes are interpolated trigonometrically.
+    The stored field is read a few planes at a time.
+    """
+    matrices = []
+    for number, (old, new) in enumerate(zip(field.axes, domain.grid.axes.values(), strict=True)):
+        points = new.centres[domain.layout.slices[number]]
+        basis = None if ends is None else _basis(old, new, ends[number])
+        matrices.append(_weights(old, points, basis))
+    spans = [np.flatnonzero(abs(matrix).sum(axis=0)) for matrix in matrices]
+    result = np.zeros(domain.shape)
+    if not all(map(len, spans)):
+        return result
+    first, *others = (slice(span[0], span[-1] + 1) for span in spans)
+    plane = 8 * int(np.prod(field.data.shape[1:]))
+    for piece in pieces(first.stop - first.start, plane, 1 << 26):
+        rows = slice(first.start + piece.start, first.start + piece.stop)
+        values = np.asarray(field.data[(rows, *others)], dtype=np.float64) + shift
+        for axis, part in reversed(list(enumerate([rows, *others]))):
+            lines = np.moveaxis(values, axis, 0)
+            product = matrices[axis][:, part] @ lines.reshape(len(lines), -1)
+            values = np.moveaxis(product.reshape(-1, *lines.shape[1:]), 0, axis)
+        result += values
+    return result
+
+
+def _basis(old: StoredAxis, new: Axis, ends: Ends) -> Basis | None:
+    """The stored axis's expansion, if the new axis tells what it is."""
+    uniform = Axis.model_construct(edges=(old.low, old.high), cells=(len(old.centres),))
+    is_uniform = np.allclose(old.centres, uniform.centres, rtol=0, atol=1e-9 * uniform.length)
+    shares_ends = np.allclose([old.low, old.high], [new.edges[0], new.edges[-1]], 1e-12, 0)
+    if not is_uniform or uniform.size * new.size > _LARGEST_DENSE:
+        return None
+    if old.periodic:
+        return Basis(uniform)
+    return Basis(uniform, ends) if ends and shares_ends else None
+
+
+def _weights(old: StoredAxis, points: np.ndarray, basis: Basis | None) -> sparse.csc_array:
+    """Shape (points, stored cells). Lines stay level beyond the outermost centres."""
+    slack = 1e-12 * (old.high - old.low)
+    inside = (points >= old.low - slack) & (points <= old.high + slack)
+    if basis is not None:
+        return np.array([basis.interpolation_weights(x) for x in points]) * inside[:, None]
+    count, centres, period = len(old.centres), old.centres, old.high - old.low
+    if old.periodic:
+        centres = np.array([centres[-1] - period, *centres, centres[0] + period])
+    place = np.interp(points, centres, np.arange(len(centres)) - int(old.periodic))
+    below, rows = np.floor(place).astype(int), np.arange(len(points))
+    weights = np.concatenate([(below + 1 - place) * inside, (place - below) * inside])
+    columns = np.concatenate([below, below + 1]) % count
+    return sparse.csc_array((weights, (np.tile(rows, 2), columns)), shape=(len(points), count))

@@ -9,6 +9,7 @@ setup:
 
 run: setup
 	bash scripts/launch.sh .venv/bin/python -m mgsim input/soliton_3d.toml --overwrite
+	.venv/bin/python -m mgsim plot output/soliton_3d
 
 lint: setup
 	.venv/bin/ruff check .

@@ -2,12 +2,15 @@
 
 import codecs
 import copy
+import os
 import re
 import tomllib
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from importlib import resources
 from pathlib import Path
 from typing import Any
+
+import tomli_w
 
 from mgsim.errors import InputError, suggestion
 
@@ -96,6 +99,31 @@ def resolve(document: Document, settings: Iterable[str], origin: str) -> Documen
                     document["time"].pop(rival, None)
         document = _merge(document, override)
     return document
+
+
+def plain(value: Any, key: str) -> Any:
+    """Python's values as TOML would have given them. NumPy's numbers and paths are converted."""
+    if isinstance(value, Mapping):
+        return {str(name): plain(item, f"{key}.{name}") for name, item in value.items()}
+    value = value.tolist() if hasattr(value, "tolist") else value
+    if isinstance(value, list | tuple):
+        return [plain(item, key) for item in value]
+    if not isinstance(value, bool | int | float | str | os.PathLike):
+        raise InputError(f"{key}: is {value!r:.60}. Give a number, text, a list or a dictionary.")
+    return os.fspath(value) if isinstance(value, os.PathLike) else value
+
+
+def as_setting(key: str, value: Any) -> str:
+    """`KEY=VALUE`, with the value as one line of TOML."""
+
+    def text(item: Any) -> str:
+        if isinstance(item, dict):
+            return f"{{{', '.join(f'{text(name)} = {text(part)}' for name, part in item.items())}}}"
+        if isinstance(item, list):
+            return f"[{', '.join(map(text, item))}]"
+        return tomli_w.dumps({"v": item}).removeprefix("v = ").strip()
+
+    return f"{key}={text(plain(value, key))}"
 
 
 def _merge(under: Document, over: Document) -> Document:

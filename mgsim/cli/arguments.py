@@ -98,7 +98,81 @@ def _check(parser: Parser) -> None:
     parser.add_argument("--ranks", type=_count, default=1, metavar="N", help="those of the run")
 
 
+def _example(parser: Parser) -> None:
+    parser.add_argument("name", nargs="?", help="the one to copy into this folder")
+
+
+def _plot(parser: Parser) -> None:
+    add = parser.add_argument
+    add("folder", type=Path, metavar="OUTPUT", help="the folder of a run, which may still be going")
+    add("--fields", nargs="+", metavar="NAME", help="those to draw; default: the first six")
+    add("--time", type=float, help="draw the snapshot nearest to this; default: the last")
+    add("--at", nargs="+", default=[], metavar="AXIS=VALUE", help="where slices cut the grid")
+    add("--level", type=float, help="of the isosurface")
+    add("--arrows", action="store_true", help="draw the flow on maps")
+    add("--output", type=Path, metavar="DIR", help="for the pictures; default: OUTPUT/plots")
+    add("--movie", type=Path, metavar="FILE", help="write all snapshots to this .mp4 or .gif")
+    add("--size", type=_pixels, metavar="WIDTHxHEIGHT", help="of the movie, in pixels")
+    add("--frame-rate", type=_count, metavar="N", help="of the movie; default: 10 a second")
+
+
+def _pixels(text: str) -> tuple[int, int]:
+    match = re.fullmatch(r"(\d{3,4})x(\d{3,4})", text)
+    if match is None or int(match[1]) % 2 or int(match[2]) % 2:
+        raise argparse.ArgumentTypeError("give two even numbers from 100 to 9998, as in 1280x720")
+    return int(match[1]), int(match[2])
+
+
+def _stability(parser: Parser) -> None:
+    _input(parser)
+    add = parser.add_argument
+    add("--threshold", metavar="PARAMETER", help="find where this makes a state unstable")
+    add(
+        "--between",
+        nargs=2,
+        type=float,
+        metavar=("LOW", "HIGH"),
+        help="the range to search; default: a tenth of its value to ten times it",
+    )
+    add("--output", type=Path, metavar="DIR", help="the folder for the figure")
+
+
+def _converge(parser: Parser) -> None:
+    _input(parser)
+    _folder(parser)
+    add = parser.add_argument
+    add("--only", choices=["steps", "grid"], help="refine just one of the two")
+    add("--levels", type=_count, default=3, metavar="N", help="runs for each, with the first")
+
+
+def _sweep(parser: Parser) -> None:
+    _input(parser)
+    _folder(parser)
+    add = parser.add_argument
+    add(
+        "--vary",
+        action="append",
+        required=True,
+        metavar="KEY=VALUES",
+        help="a list 1,2,5 or a range FIRST:LAST:COUNT or FIRST:LAST:COUNT:log; repeatable",
+    )
+    add("--ranks-each", type=_count, metavar="N", help="for one run; default: as few as can be")
+    add("--share", type=_share, default=slice(None), metavar="I/N", help="do the Ith of N shares")
+
+
+def _share(text: str) -> slice:
+    match = re.fullmatch(r"(\d+)/(\d+)", text)
+    if match is None or not 1 <= int(match[1]) <= int(match[2]):
+        raise argparse.ArgumentTypeError("give I/N, with I from 1 to N")
+    return slice(int(match[1]) - 1, None, int(match[2]))
+
+
 COMMANDS = {
+    "example": Command("list the example inputs, or copy one out", _example, "no MPI"),
     "check": Command("find an input's mistakes, and say what its run needs", _check, "first"),
+    "plot": Command("draw a run's results, or make a movie of them", _plot, "first"),
+    "stability": Command("find the uniform steady states and their stability", _stability, "first"),
+    "converge": Command("estimate a run's error, from finer steps and grids", _converge, "all"),
+    "sweep": Command("run an input for many values, and tabulate the results", _sweep, "all"),
     "doctor": Command("test the installation", lambda parser: None, "no MPI"),
 }

@@ -50,7 +50,7 @@ def _ranks(case: Case, ranks: tuple[int, ...], launched: int) -> Iterator[str]:
     block = " x ".join(map(str, resources.largest_block(case, ranks)))
     split = " x ".join(map(str, ranks or [1]))
     yield f"a process grid of {split}, with blocks of up to {block} cells{idle}"
-    memory = resources.memory_per_rank(case, choose_method(case).method, ranks)
+    memory = resources.memory_per_rank(case, ranks)
     yield f"about {size(memory)} of memory for each rank, and {size(working * memory)} in all"
 
 

@@ -20,7 +20,7 @@ def run_command(words: list[str], started: float) -> int:
         arguments.started = started
         if arguments.team == "no MPI":
             return importlib.import_module(f"mgsim.cli.{arguments.command}").execute(arguments) or 0
-        if arguments.command in ("run", "sweep"):
+        if arguments.team == "all":
             catch_signals()
         return run_under_mpi(lambda comm: _execute(arguments, comm))
     except MgsimError as error:

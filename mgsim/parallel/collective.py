@@ -57,9 +57,13 @@ def on_working_ranks(comm: MPI.Comm, count: int, action: Callable[[MPI.Comm], Re
 
 
 def _rest(comm: MPI.Comm, team: MPI.Comm) -> None:
-    """Wait for all ranks. A blocking call would spin, and take a core from those that work."""
     if team != MPI.COMM_NULL:
         team.Free()
+    wait_for_all(comm)
+
+
+def wait_for_all(comm: MPI.Comm) -> None:
+    """A blocking call would spin, and take a core from the ranks that still work."""
     arrival, pause = comm.Ibarrier(), 1e-4
     while not arrival.Test():
         time.sleep(pause := min(2 * pause, 0.05))

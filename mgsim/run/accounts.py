@@ -10,8 +10,8 @@ from collections.abc import Iterator
 
 from mpi4py import MPI
 
-import mgsim
 from mgsim.storage import hdf5
+from mgsim.version import VERSION
 
 _LIBRARIES = ("numpy", "scipy", "sympy", "numba", "mpi4py", "mpi4py_fft", "h5py", "petsc4py")
 
@@ -48,7 +48,7 @@ def peak_memory(comm: MPI.Comm) -> dict[str, int]:
 def versions() -> dict[str, str]:
     loaded = {name: sys.modules[name].__version__ for name in _LIBRARIES if sys.modules.get(name)}
     return {
-        "mgsim": mgsim.__version__,
+        "mgsim": VERSION,
         "python": platform.python_version(),
         **loaded,
         "hdf5": hdf5.h5py.version.hdf5_version,

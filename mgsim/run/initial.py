@@ -55,18 +55,25 @@ def _initial(
 ) -> np.ndarray:
     if not isinstance(given, ArrayFile):
         return evaluate_with_noise(_minus(given, background), case, domain, name)
-    with together(domain.comm), _stored(case, key, name, given) as field:
+    with together(domain.comm):
+        values = stored_values(case, domain, key, name, given, background)
+    with np.errstate(over="ignore"):
+        return values.astype(case.dtype, copy=False)
+
+
+def stored_values(
+    case: Case, domain: Domain, key: str, name: str, source: ArrayFile, background: Expr | float
+) -> np.ndarray:
+    """A field from a file, less its background, on this rank's block."""
+    with _stored(case, key, name, source) as field:
         # A deviation counts from the background that it was stored with, if it says which.
         origin = float(background) if field.name == nodes.deviation(name).name else 0.0
         shift = float(origin if field.background is None else field.background) - float(background)
         if field.lies_on(case.grid):
-            values = np.array(field.data[domain.layout.slices], dtype=np.float64) + shift
-        else:
-            from mgsim.run.resampling import resample
+            return np.array(field.data[domain.layout.slices], dtype=np.float64) + shift
+        from mgsim.run.resampling import resample
 
-            values = resample(field, shift, domain, _spectral_ends(case, name))
-    with np.errstate(over="ignore"):
-        return values.astype(case.dtype, copy=False)
+        return resample(field, shift, domain, _spectral_ends(case, name))
 
 
 def resampling_warnings(case: Case) -> list[str]:

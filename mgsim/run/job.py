@@ -3,6 +3,7 @@
 import contextlib
 import math
 import time
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -38,10 +39,14 @@ class Options:
     wall_time: float | None = None
     quiet: bool = False
     started: float = field(default_factory=time.monotonic)
+    stop_file: Path | None = None  # one besides the folder's own
+    callback: Callable[[Simulation], bool] | None = None  # says whether to stop
 
 
-def output_directory(case: Case, options: Options) -> Path:
-    return options.output or case.output.directory or Path("output") / Path(case.origin).stem
+def output_directory(case: Case, options: Options, suffix: str = "") -> Path:
+    """A command that makes several runs gives a `suffix`, to keep clear of the single run."""
+    folder = case.output.directory or Path("output") / Path(case.origin).stem
+    return options.output or (Path(f"{folder if folder.name else folder.resolve()}{suffix}"))
 
 
 def run_case(case: Case, comm: MPI.Comm, options: Options) -> dict[str, Any]:
@@ -69,7 +74,7 @@ def _run(
     case: Case, comm: MPI.Comm, ranks: tuple[int, ...], launched: int, options: Options, log: Log
 ) -> dict[str, Any]:
     timings, folder = Timings(options.started), Folder(output_directory(case, options))
-    log.warn(require_memory(case, choose_method(case).method, ranks, comm))
+    log.warn(require_memory(case, ranks, comm))
     with contextlib.ExitStack() as cleanup:
         cleanup.callback(folder.unlock)
         on_first_rank(comm, lambda: folder.lock() if folder.holds_a_run() else None)
@@ -77,6 +82,8 @@ def _run(
         simulation = Simulation(case, comm, ranks)
         cleanup.callback(simulation.close)
         record = _set_state(simulation, folder, options, log)
+        callback = options.callback or (lambda _: False)
+        stops_at_once = record is None and callback(simulation)
         simulation.check_rates()
         log.warn(simulation.stepper.warnings)
 
@@ -88,12 +95,13 @@ def _run(
         watch = Watch(
             comm,
             timings,
-            stop_file=folder.stop_request,
+            stop_files=[folder.stop_request, *filter(None, [options.stop_file])],
             wall_time=options.wall_time,
             checkpoint_every=case.checkpoint.every,
             state_bytes=sum(math.prod(b.layout.global_shape) * b.array.itemsize for b in state),
         )
-        summary = advance_to_end(simulation, recorder, watch, timings, log)
+        watch.is_asked_to_stop = stops_at_once
+        summary = advance_to_end(simulation, recorder, watch, timings, log, callback)
     log.say(f"Results are in {folder.path}")
     return summary
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+from collections.abc import Callable
 from typing import Any
 
 from mgsim.errors import RunError
@@ -12,13 +13,20 @@ from mgsim.run.simulation import Simulation
 from mgsim.run.stopping import Watch
 from mgsim.times import earliest, exact_time, reached
 
+Callback = Callable[[Simulation], bool]
+
 
 def advance_to_end(
-    simulation: Simulation, recorder: Recorder, watch: Watch, timings: Timings, log: Log
+    simulation: Simulation,
+    recorder: Recorder,
+    watch: Watch,
+    timings: Timings,
+    log: Log,
+    callback: Callback,
 ) -> dict[str, Any]:
     """Step until the run is finished, steady or stopped, and return its summary."""
     try:
-        stop = _take_steps(simulation, recorder, watch, timings, log)
+        stop = _take_steps(simulation, recorder, watch, timings, log, callback)
         return _conclude(simulation, recorder, stop, timings, log)
     except RunError as error:
         with contextlib.suppress(RunError):  # the disk may be what failed
@@ -29,7 +37,12 @@ def advance_to_end(
 
 
 def _take_steps(
-    simulation: Simulation, recorder: Recorder, watch: Watch, timings: Timings, log: Log
+    simulation: Simulation,
+    recorder: Recorder,
+    watch: Watch,
+    timings: Timings,
+    log: Log,
+    callback: Callback,
 ) -> str | None:
     """Returns the reason for stopping early, if there is one."""
     case = simulation.case
@@ -46,6 +59,7 @@ def _take_steps(
                 watch.checkpoint_written()
             with timings.phase("steps"):
                 simulation.step(earliest(end, recorder.events))
+            watch.is_asked_to_stop = callback(simulation)
             log.warn(simulation.stepper.warnings)
             recorder.after_step()
             log.advance(float(simulation.time), simulation.steps, simulation.last_step)

@@ -12,7 +12,6 @@ from mpi4py import MPI
 from sympy import Expr
 
 from mgsim.case.case import Case
-from mgsim.case.grid import Axis
 from mgsim.errors import InputError
 from mgsim.expressions import nodes
 from mgsim.grid_stepper import GridStepper
@@ -24,19 +23,19 @@ from mgsim.run.job import Options, inspect_folder, output_directory
 from mgsim.run.methods import choose_method
 from mgsim.run.resources import memory_per_rank
 from mgsim.run.restart import changes, require_compatible
+from mgsim.run.sample import sampled
 from mgsim.run.simulation import Simulation
 from mgsim.storage.checkpoints import DamagedCheckpointError, find_checkpoints, read_record
 from mgsim.storage.folder import Folder
 
 _MOST_MEMORY = 1e9  # bytes; a login node is shared
-_SAMPLED_CELLS = 1 << 21
 
 
 def rehearse(case: Case) -> list[str]:
     """Raises what the run would raise. Returns its warnings."""
     warnings = [f"{case.origin}: {w}" for w in case.warnings] + resampling_warnings(case)
     ranks = automatic_grid(case.grid, 1)
-    if memory_per_rank(case, choose_method(case).method, ranks) > _MOST_MEMORY:
+    if memory_per_rank(case, ranks) > _MOST_MEMORY:
         _try_a_sample(case)
         return [
             *warnings,
@@ -80,14 +79,6 @@ def existing_part(path: Path) -> Path:
     return next(part for part in (path, *path.absolute().parents) if os.path.lexists(part))
 
 
-class _SampledAxis(Axis):
-    points: np.ndarray
-
-    @property
-    def centres(self) -> np.ndarray:
-        return self.points
-
-
 class _Values(GridStepper):
     """Holds fields to be looked at, with no method behind them."""
 
@@ -99,20 +90,12 @@ class _Values(GridStepper):
 
 
 def _try_a_sample(case: Case) -> None:
-    """Cells spread evenly, with those at the ends, in the middle and nearest to 0."""
     if case.cmc is not None:
         import mgsim.cmc.library  # noqa: F401
     if case.array_files:
         return
-    axes, count = {}, round(_SAMPLED_CELLS ** (1 / len(case.grid.axes))) | 1
-    for name, axis in case.grid.axes.items():
-        spread = np.linspace(0, axis.size - 1, min(count, axis.size)).round().astype(int)
-        points = axis.centres[np.union1d(spread, np.abs(axis.centres).argmin())]
-        axes[name] = _SampledAxis.model_construct(
-            edges=(axis.edges[0], axis.edges[-1]), cells=(len(points),), points=points
-        )
-    sample = case.changed(grid=case.grid.model_copy(update=axes))
-    with contextlib.closing(Domain(sample.grid, MPI.COMM_SELF, (1,) * (len(axes) - 1))) as domain:
+    sample, ranks = sampled(case), (1,) * (len(case.grid.axes) - 1)
+    with contextlib.closing(Domain(sample.grid, MPI.COMM_SELF, ranks)) as domain:
         values: dict[Expr, np.ndarray] = initial_velocity(sample, domain) if case.flow else {}
         values |= {nodes.deviation(n): initial_deviation(sample, domain, n) for n in case.species}
         (holder := _Values(sample, domain)).set_fields(values)

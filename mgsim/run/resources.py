@@ -11,6 +11,7 @@ from mpi4py import MPI
 from mgsim.case.case import Case
 from mgsim.expressions import nodes
 from mgsim.parallel.collective import together
+from mgsim.run.methods import choose_method
 from mgsim.symbolic.kinetics import analyse
 
 LIBRARIES = 250e6  # bytes that each rank needs for Python and its libraries
@@ -22,16 +23,16 @@ def largest_block(case: Case, ranks: tuple[int, ...]) -> list[int]:
     return [-(-size // parts) for size, parts in zip(case.grid.shape, padded, strict=False)]
 
 
-def memory_per_rank(case: Case, method: str, ranks: tuple[int, ...]) -> float:
+def memory_per_rank(case: Case, ranks: tuple[int, ...]) -> float:
     """The peak in bytes, on the rank with the largest block."""
     cells = float(math.prod(largest_block(case, ranks)))
-    return LIBRARIES + _arrays(case, method) * case.dtype.itemsize * cells
+    return LIBRARIES + _arrays(case) * case.dtype.itemsize * cells
 
 
-def _arrays(case: Case, method: str) -> float:
+def _arrays(case: Case) -> float:
     """How many arrays of the grid's size exist at once, with those that output takes."""
     unknowns, axes = len(case.unknowns), len(case.grid.axes)
-    is_adaptive = case.time.step is None
+    method, is_adaptive = choose_method(case).method, case.time.step is None
     if method == "closure":
         return unknowns * (30 + 7 * (unknowns + 2 * axes))  # PETSc's vectors, matrix and factors
     if method == "adi":
@@ -82,12 +83,12 @@ def node_memory() -> float:
     return min(limits)
 
 
-def require_memory(case: Case, method: str, ranks: tuple[int, ...], comm: MPI.Comm) -> list[str]:
+def require_memory(case: Case, ranks: tuple[int, ...], comm: MPI.Comm) -> list[str]:
     """Refuse a run that cannot fit, and return a warning if it may not. Collective."""
     node = comm.Split_type(MPI.COMM_TYPE_SHARED)
     neighbours = node.size
     node.Free()
-    needed, available = neighbours * memory_per_rank(case, method, ranks), node_memory()
+    needed, available = neighbours * memory_per_rank(case, ranks), node_memory()
     shortage = f"needs about {size(needed)} of memory on a node that has {size(available)}"
     with together(comm):
         if _SURELY_NEEDED * needed > available:

@@ -59,11 +59,7 @@ def resume(simulation: Simulation, path: Path, log: Log) -> Record:
         if shift := record["backgrounds"][name] - float(species.background):
             symbol = nodes.deviation(name)
             stepper.set_fields({symbol: stepper.field(symbol) + shift})
-        if case.presence(name) != 1:  # a region may have moved
-            symbol = nodes.deviation(name)
-            masked = nodes.Where(case.presence(name), symbol, -species.background)
-            values = simulation.domain.evaluate(masked, {symbol: stepper.field(symbol)}, case.dtype)
-            stepper.set_fields({symbol: values})
+        simulation.empty_absent_cells(name)  # a region may have moved
     earlier, present = (
         d.get("output", {}).get("series", {}) for d in (_input(record), case.document)
     )
@@ -76,6 +72,11 @@ def resume(simulation: Simulation, path: Path, log: Log) -> Record:
 def require_compatible(case: Case, method: str, record: Record, path: Path) -> None:
     if problems := list(_obstacles(case, method, record)):
         raise refusal(case.origin, [(key, f"{path} {message}") for key, message in problems])
+
+
+def physics(document: Document) -> dict[str, Any]:
+    """The settings on which the solution depends, by their dotted keys."""
+    return {key: value for key, value in _flatten(document) if not key.startswith(_NOT_PHYSICS)}
 
 
 def changes(case: Case, record: Record) -> Iterator[tuple[str, bool]]:

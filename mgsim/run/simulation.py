@@ -1,13 +1,18 @@
 """A case being solved: the stepper, the time and the count of steps. It writes no files."""
 
+from collections.abc import Mapping
 from fractions import Fraction
 from typing import Any
 
+import numpy as np
+import numpy.typing as npt
 from mpi4py import MPI
 
 from mgsim.case.case import Case
+from mgsim.errors import InputError, suggestion
 from mgsim.expressions import nodes
 from mgsim.forcing import Forcing
+from mgsim.parallel.collective import together
 from mgsim.parallel.domain import Domain
 from mgsim.run.control import StepFailedError, build_control
 from mgsim.run.diagnosis import explain_failure, require_finite_rates
@@ -71,6 +76,45 @@ class Simulation:
             self.comparison.advance(time)
         is_steady = watching and self.steadiness.after_step(time, self.last_step)
         self.status = "steady" if is_steady else self.stepper.status
+
+    def replace_fields(self, fields: Mapping[str, npt.ArrayLike]) -> None:
+        """Set species, deviations or components of the velocity. If any is wrong, none is set."""
+        case, found = self.case, {}
+        choices = {str(symbol): (symbol, 0.0) for symbol in case.unknowns}
+        choices |= {n: (nodes.deviation(n), float(s.background)) for n, s in case.species.items()}
+        with together(self.comm):
+            for name, given in fields.items():
+                if name not in choices:
+                    raise InputError(f"'{name}' cannot be set. {suggestion(name, choices)}")
+                symbol, background = choices[name]
+                found[symbol] = self._block(name, given, background)
+        velocity = case.unknowns[len(case.species) :]
+        if found.keys() & set(velocity):  # a stepper takes all its components together
+            found = {u: np.array(self.stepper.field(u)) for u in velocity} | found
+        self.stepper.set_fields(found)
+        for name in case.species:
+            if nodes.deviation(name) in found:
+                self.empty_absent_cells(name)
+        self.status = None if self.status == "steady" else self.status
+
+    def empty_absent_cells(self, name: str) -> None:
+        case, symbol = self.case, nodes.deviation(name)
+        if case.presence(name) != 1:
+            masked = nodes.Where(case.presence(name), symbol, -case.species[name].background)
+            values = self.domain.evaluate(masked, {symbol: self.stepper.field(symbol)}, case.dtype)
+            self.stepper.set_fields({symbol: values})
+
+    def _block(self, name: str, given: npt.ArrayLike, background: float) -> np.ndarray:
+        values, shape = np.asarray(given), self.domain.shape
+        sizes = zip(values.shape, shape, strict=False)
+        if values.ndim not in (0, len(shape)) or any(n not in (1, own) for n, own in sizes):
+            raise InputError(f"{name}: has the shape {values.shape}, but this block's is {shape}.")
+        if values.dtype.kind in "fiub":
+            with np.errstate(over="ignore"):
+                values = (values.astype(np.float64) - background).astype(self.case.dtype)
+            if np.isfinite(values).all():
+                return np.ascontiguousarray(np.broadcast_to(values, shape))
+        raise InputError(f"{name}: must hold finite, real numbers.")
 
     def check_rates(self) -> None:
         """Refuse equations that are undefined from the outset."""

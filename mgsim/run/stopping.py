@@ -29,14 +29,15 @@ class Watch:
         comm: MPI.Comm,
         timings: Timings,
         *,
-        stop_file: Path,
+        stop_files: list[Path],
         wall_time: float | None,
         checkpoint_every: float,
         state_bytes: int,
     ) -> None:
         self._comm = comm
         self._timings = timings
-        self._stop_file = stop_file
+        self._stop_files = stop_files
+        self.is_asked_to_stop = False  # by a callback, on every rank
         self._wall_time = wall_time
         self._checkpoint_every = checkpoint_every
         self._guessed_write = state_bytes / _SLOW_DISK
@@ -45,6 +46,8 @@ class Watch:
 
     def poll(self) -> tuple[str | None, bool]:
         """The reason to stop, if any, and whether a checkpoint is due. Collective."""
+        if self.is_asked_to_stop:
+            return "the callback", True
         self._request[0] = self._local_request()
         self._comm.Allreduce(MPI.IN_PLACE, self._request, MPI.MAX)
         request = int(self._request[0])
@@ -64,7 +67,7 @@ class Watch:
         now = self._timings.elapsed
         if now - self._polled > _POLL:
             self._polled = now
-            if self._stop_file.exists():
+            if any(map(Path.exists, self._stop_files)):
                 return Request.STOP_FILE
         if self._wall_time is not None and now + self._reserve(self._wall_time) > self._wall_time:
             return Request.WALL_TIME

@@ -18,6 +18,9 @@ from mgsim.storage.lock import Lock
 from mgsim.storage.snapshots import find_snapshots
 from mgsim.storage.xdmf import POINTS_FILE
 
+# Those that `mgsim plot` draws. They go with their run, lest they be taken for the next one's.
+PICTURES = ("fields", "history", "isosurface", "series", "s_curve", "spectra", "closure")
+
 
 class Folder:
     def __init__(self, path: Path) -> None:
@@ -31,6 +34,7 @@ class Folder:
         self.summary = path / "summary.json"
         study = [path / name for name in ("study.csv", "study_history.csv", "study.png")]
         self._named = [self.index, self.points, self.series, *study, self.input, self.summary]
+        self.plots = path / "plots"
         self.stop_request = path / "STOP"
         self._lock: Lock | None = None
 
@@ -68,8 +72,13 @@ class Folder:
         for folder in (self.fields, self.checkpoints):
             pattern = rf"\d+\.h5{re.escape(DRAFT_SUFFIX)}"
             drafts += [path for path in folder.glob("*") if re.fullmatch(pattern, path.name)]
+        pictures = [self.plots / f"{name}.png" for name in PICTURES]
         with writing(self.path):
-            for path in [*drafts, *(self.files() if clear else []), self.stop_request]:
+            for path in [
+                *drafts,
+                *([*pictures, *self.files()] if clear else []),
+                self.stop_request,
+            ]:
                 path.unlink(missing_ok=True)
             self.fields.mkdir(exist_ok=True)
             self.checkpoints.mkdir(exist_ok=True)

@@ -6,11 +6,17 @@ import fcntl
 import json
 import os
 import socket
+import time
+from collections.abc import Iterator
 from pathlib import Path
 from typing import IO
 
 from mgsim import scheduler
 from mgsim.errors import InputError
+
+
+class _TakenError(InputError):
+    pass
 
 
 class Lock:
@@ -29,7 +35,7 @@ class Lock:
             ) from None
         if _is_taken(self._file):
             self._file.close()
-            raise InputError(
+            raise _TakenError(
                 f"{folder}: another run is writing here. "
                 "Wait for it to end, or choose another folder with --output."
             )
@@ -44,6 +50,21 @@ class Lock:
             os.ftruncate(self._file.fileno(), 0)
             os.write(self._file.fileno(), text.encode())
             os.fsync(self._file.fileno())
+
+
+@contextlib.contextmanager
+def waiting_for(folder: Path) -> Iterator[None]:
+    """Hold a folder's lock for a short task, in turn with other jobs."""
+    while True:
+        try:
+            lock = Lock(folder)
+            break
+        except _TakenError:
+            time.sleep(1)
+    try:
+        yield
+    finally:
+        lock.release()
 
 
 def _is_taken(file: IO[str]) -> bool:

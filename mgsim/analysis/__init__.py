@@ -1,0 +1,1 @@
+"""Questions that take several runs, or none: stability, convergence and sweeps."""

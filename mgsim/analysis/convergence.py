@@ -1,0 +1,112 @@
+"""Estimates a run's error from reruns with shorter steps, and from reruns on finer grids.
+
+With results u_0, u_1, ... at spacings h_0 > h_1 > ..., the order p is that for which u = U + C h^p
+fits the last three. The error of u_0 is then
+
+    |u_0 - u_n| + |u_n - u_(n-1)| / ((h_(n-1) / h_n)^p - 1)
+"""
+
+import contextlib
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import scipy.optimize
+from mpi4py import MPI
+
+from mgsim.case.case import Case
+from mgsim.case.chemistry import ArrayFile
+from mgsim.parallel.collective import together
+from mgsim.parallel.domain import Domain
+from mgsim.run.initial import stored_values
+from mgsim.storage.folder import Folder
+from mgsim.storage.series import read_rows
+from mgsim.storage.snapshots import find_snapshots
+
+_LOWEST_ORDER = 0.5
+
+
+class Estimate(NamedTuple):
+    """`error` is that of the first run. Without an `order`, it is its distance from the last."""
+
+    quantity: str
+    size: float
+    error: float
+    order: float | None
+    converges: bool
+
+    @property
+    def relative(self) -> float:
+        return self.error / self.size if self.size else self.error
+
+
+def observed_order(spacings: Sequence[float], earlier: float, later: float) -> float | None:
+    """The p for which (h_0^p - h_1^p) / (h_1^p - h_2^p) is the ratio of two differences."""
+    coarse, middle, fine = spacings
+    if not (coarse > middle > fine and earlier > 0 and later > 0):
+        return None
+
+    def misfit(p: float) -> float:
+        ratio = math.expm1(p * math.log(coarse / middle)) / -math.expm1(p * math.log(fine / middle))
+        return math.log(ratio * later / earlier)
+
+    return scipy.optimize.brentq(misfit, 0.01, 60) if misfit(0.01) < 0 < misfit(60) else None
+
+
+def estimate(
+    quantity: str, distances: np.ndarray, size: float, spacings: Sequence[float], noise: float
+) -> Estimate:
+    """`distances[i, j]` is between runs i and j. One below `noise` says nothing of the order."""
+    error, last = float(distances[0, -1]), float(distances[-2, -1])
+    if not np.isfinite(distances).all():
+        return Estimate(quantity, size, math.nan, None, False)
+    if last <= noise or len(spacings) < 3:
+        return Estimate(quantity, size, error, None, True)
+    order = observed_order(spacings[-3:], distances[-3, -2], last)
+    if order is None or order < _LOWEST_ORDER:
+        return Estimate(quantity, size, float(distances[0].max()), order, False)
+    rest = last / ((spacings[-2] / spacings[-1]) ** order - 1)
+    return Estimate(quantity, size, error + rest, order, True)
+
+
+def compare(
+    case: Case, folders: Sequence[Folder], comm: MPI.Comm, ranks: tuple[int, ...]
+) -> dict[str, tuple[np.ndarray, float]]:
+    """For each field and series: the distances between runs in the maximum norm, and its size.
+
+    Fields are compared at the end, on the case's grid. Collective.
+    """
+    found = {}
+    with contextlib.closing(Domain(case.grid, comm, ranks)) as domain:
+        for name in case.output_fields:
+            with together(comm):
+                values = [_last_values(case, domain, folder, name) for folder in folders]
+            distances, size = _distances(values)
+            found[f"field {name}"] = (
+                np.max(comm.allgather(distances), 0),
+                comm.allreduce(size, MPI.MAX),
+            )
+
+    tables = [{row["t"]: row for row in read_rows(folder.series)} for folder in folders]
+    shared = [time for time in tables[0] if all(time in table for table in tables)]
+    for name in case.output.series:
+        histories = [np.array([float(table[t][name]) for t in shared]) for table in tables]
+        ends = [np.array(float(next(reversed(table.values()))[name])) for table in tables]
+        found[f"series {name}"] = _distances(ends)
+        if len(shared) > 2:  # the start is left out, where a flux may be singular
+            found[f"series {name}, all times"] = _distances([history[1:] for history in histories])
+    return found
+
+
+def _last_values(case: Case, domain: Domain, folder: Folder, name: str) -> np.ndarray:
+    source = ArrayFile.model_construct(file=find_snapshots(folder.fields)[-1], dataset=name)
+    species = name if name in case.species else name.removeprefix("phi_")
+    background = case.species[species].background if species in case.species else 0
+    values = stored_values(case, domain, "output.fields", species, source, background)
+    return values + (float(background) if name in case.species else 0)
+
+
+def _distances(values: Sequence[np.ndarray]) -> tuple[np.ndarray, float]:
+    distances = np.array([[np.abs(a - b).max() for b in values] for a in values])
+    return distances, float(max(np.abs(a).max() for a in values))

@@ -1,0 +1,144 @@
+"""How small waves on a uniform steady state c grow: as exp(s t + i k x), with s an eigenvalue of
+
+    L(k) = J - diag(D) k^2
+
+A compressible fluid at rest adds the divergence q of its velocity as one more unknown:
+
+    d(phi)/dt = L phi - c q,      dq/dt = c_s^2 k^2 (d ln rho / dc) . phi - (4 / 3) nu k^2 q
+"""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import scipy.optimize
+
+from mgsim.analysis.uniform import UniformEquations
+
+_ROUNDING = 1e-11  # of a growth rate, relative to the size of its matrix
+
+
+class Mode(NamedTuple):
+    wavenumber: float
+    growth: float
+    frequency: float
+
+
+class Dispersion:
+    """For waves along one axis."""
+
+    def __init__(self, equations: UniformEquations, state: np.ndarray, axis: int) -> None:
+        case, jacobian = equations.case, equations.jacobian(state)
+        if not np.isfinite(jacobian).all():
+            raise case.refusal("species", "a rate has no finite slope at a steady state")
+        self.state = state
+        self._uniform = equations.free.T @ jacobian @ equations.free
+        self._constant, self._quadratic = jacobian, -np.diag(case.diffusivities[:, axis])
+        if case.flow is not None and case.flow.density is not None:
+            density = equations.in_species(case.fields["density"])
+            if not density.free_symbols <= set(equations.symbols):
+                raise case.refusal("flow.density", "varies with position or time. Make it uniform")
+            slopes = equations.values([density.diff(c) / density for c in equations.symbols], state)
+            self._constant, self._quadratic = (
+                np.pad(m, (0, 1)) for m in (jacobian, self._quadratic)
+            )
+            self._constant[:-1, -1] = -state
+            self._quadratic[-1] = [*case.flow.sound_speed**2 * slopes, -4 / 3 * case.flow.viscosity]
+        self._rate = np.abs(np.linalg.eigvals(jacobian)).max() or np.abs(jacobian).max() or 1.0
+        self.moves = bool(self._quadratic.any())
+
+    def eigenvalues(self, wavenumbers: np.ndarray) -> np.ndarray:
+        """Shape (wavenumbers, unknowns), with the fastest growth first."""
+        values = np.linalg.eigvals(self._matrices(wavenumbers))
+        return np.take_along_axis(values, np.argsort(-values.real, axis=-1), axis=-1)
+
+    @functools.cached_property
+    def wavenumbers(self) -> np.ndarray:
+        """From far below to far above those at which diffusion competes with reaction."""
+        spreads = np.abs(np.diag(self._quadratic))
+        spreads = spreads[spreads > 0] if spreads.any() else np.ones(1)
+        squares = 1e-7 * self._rate / spreads.max(), 1e4 * self._rate / spreads.min()
+        return np.sqrt(np.geomspace(*squares, 1500))
+
+    @functools.cached_property
+    def uniform(self) -> Mode:
+        """The fastest at k = 0, among the changes that keep the conserved sums."""
+        values = np.linalg.eigvals(self._uniform) if self._uniform.size else np.zeros(1)
+        return self._mode(0.0, values[values.real.argmax()])
+
+    @functools.cached_property
+    def fastest(self) -> Mode:
+        """Its wavenumber is infinite if ever shorter waves grow ever faster."""
+        k = self._peak(lambda k: self.eigenvalues(k)[:, 0].real) if self.moves else 0.0
+        value = self.eigenvalues(np.array([min(k, self.wavenumbers[-1])]))[0, 0]
+        best = self._mode(k, value)
+        return best if best.growth > self.uniform.growth + _ROUNDING * self._rate else self.uniform
+
+    @functools.cached_property
+    def turing_mode(self) -> Mode:
+        """Where det(-L) is least. Below zero, an odd number of real eigenvalues are positive."""
+        k = min(self._peak(self._negativity) or self.wavenumbers[0], self.wavenumbers[-1])
+        values = self.eigenvalues(np.array([k]))[0]
+        return self._mode(float(k), values.real[values.imag == 0].max(initial=-np.inf))
+
+    @functools.cached_property
+    def has_turing_band(self) -> bool:
+        """Whether diffusion drives a real eigenvalue through zero."""
+        k, growth, _ = self.turing_mode
+        is_negative = self._negativity(np.array([k]))[0] > 0
+        return bool(is_negative and growth > 0 and np.linalg.det(-self._uniform) > 0)
+
+    @property
+    def kinds(self) -> list[str]:
+        """The ways in which the state is unstable."""
+        kinds = ["Hopf" if self.uniform.frequency else "uniform"] * (self.uniform.growth > 0)
+        kinds += ["Turing"] * self.has_turing_band
+        if self.fastest.growth > 0 and self.fastest.wavenumber and not kinds:
+            kinds.append("wave" if self.fastest.frequency else "Turing")
+        return kinds
+
+    def _matrices(self, wavenumbers: np.ndarray) -> np.ndarray:
+        return self._constant + np.multiply.outer(wavenumbers**2, self._quadratic)
+
+    def _negativity(self, wavenumbers: np.ndarray) -> np.ndarray:
+        """-det(-L), scaled to be of order 1 at most."""
+        signs, logarithms = np.linalg.slogdet(-self._matrices(wavenumbers))
+        sizes = self._rate + np.multiply.outer(wavenumbers**2, -np.diag(self._quadratic))
+        return -signs * np.exp(logarithms - np.log(sizes).sum(axis=1))
+
+    def _mode(self, wavenumber: float, value: complex) -> Mode:
+        growth, frequency = (
+            part if abs(part) > _ROUNDING * self._rate else 0.0 for part in (value.real, value.imag)
+        )
+        return Mode(wavenumber, float(growth), abs(float(frequency)))
+
+    def _peak(self, function: Callable[[np.ndarray], np.ndarray]) -> float:
+        """Where a function of k is largest: 0 or infinity if that is at an end of the range.
+
+        Every local maximum is refined, since a band that has only just opened is narrow.
+        """
+        k, values = self.wavenumbers, function(self.wavenumbers)
+        found = {0.0: values[0], np.inf: values[-1]}
+        peaks = np.flatnonzero((values[1:-1] > values[:-2]) & (values[1:-1] >= values[2:])) + 1
+        for i in peaks[np.argsort(-values[peaks])][:4]:
+            result = scipy.optimize.minimize_scalar(
+                lambda x: -function(np.array([x]))[0],
+                bounds=(k[i - 1], k[i + 1]),
+                method="bounded",
+                options={"xatol": 1e-9 * k[i]},
+            )
+            found[float(result.x)] = -result.fun
+        return max(found, key=lambda wavenumber: found[wavenumber])
+
+
+def dispersions(equations: UniformEquations, state: np.ndarray) -> dict[str, Dispersion]:
+    """One for each set of axes along which the species diffuse alike."""
+    groups: dict[tuple[float, ...], list[int]] = {}
+    for axis, column in enumerate(equations.case.diffusivities.T):
+        groups.setdefault(tuple(column), []).append(axis)
+    names = list(equations.case.grid.axes)
+    return {
+        "".join(names[axis] for axis in axes): Dispersion(equations, state, axes[0])
+        for axes in groups.values()
+    }

@@ -1,0 +1,98 @@
+"""Runs of one input with different settings, each in a folder of its own."""
+
+import contextlib
+import dataclasses
+import functools
+import tomllib
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+from mgsim.case.case import Case
+from mgsim.case.document import Document
+from mgsim.case.reading import build_case
+from mgsim.errors import InputError, MgsimError
+from mgsim.parallel.collective import on_first_rank
+from mgsim.run.job import Options, inspect_folder, run_case
+from mgsim.run.methods import choose_method
+from mgsim.run.restart import physics
+from mgsim.storage.folder import Folder
+
+COMPLETE = ("finished", "steady")
+
+
+@dataclasses.dataclass
+class Member:
+    """`source` is the input file, from whose folder the document's paths start."""
+
+    document: Document
+    settings: Sequence[str]
+    source: Path
+    path: Path
+
+    @functools.cached_property
+    def case(self) -> Case | InputError:
+        try:
+            place = self.source.parent
+            case = build_case(self.document, self.settings, origin=str(self.source), folder=place)
+            choose_method(case)
+        except InputError as error:
+            return error
+        return case
+
+    def summary(self) -> dict[str, Any]:
+        """As the folder has it, unless that is a run of something else."""
+        if isinstance(self.case, InputError):
+            return {"status": "failed", "error": str(self.case)}
+        summary, stored = Folder(self.path).read_summary(), self._stored_input()
+        if not summary or (stored is not None and physics(stored) != physics(self.case.document)):
+            return {"status": "waiting"}
+        is_outdated = summary["status"] in COMPLETE and stored != self.case.document
+        return {"status": "waiting"} if is_outdated else summary
+
+    def inspect(self, options: Options) -> None:
+        """Refuse a folder in which something would be lost, or two problems mixed."""
+        if isinstance(self.case, InputError):
+            return
+        inspect_folder(Folder(self.path), self.case, options)
+        stored = self._stored_input()
+        if (
+            options.restart
+            and stored is not None
+            and physics(stored) != physics(self.case.document)
+        ):
+            raise InputError(
+                f"{self.path}: holds a run of other equations or settings. "
+                "Replace it with --overwrite, or choose another folder with --output."
+            )
+
+    def solve(self, comm: MPI.Comm, options: Options) -> dict[str, Any]:
+        """The summary. A failure is reported there, and not raised. Collective."""
+        known = on_first_rank(comm, self.summary)
+        if isinstance(self.case, InputError) or (options.restart and known["status"] in COMPLETE):
+            return known
+        try:
+            return run_case(
+                self.case, comm, dataclasses.replace(options, output=self.path, quiet=True)
+            )
+        except MgsimError as error:
+            failure = {"status": "failed", "error": str(error)}
+        on_first_rank(comm, lambda: self._leave_note(failure))
+        return failure
+
+    def _leave_note(self, failure: dict[str, str]) -> None:
+        """For a run that failed before it wrote anything, so that other jobs can list it too."""
+        folder = Folder(self.path)
+        with contextlib.suppress(MgsimError), contextlib.ExitStack() as cleanup:
+            folder.lock()
+            cleanup.callback(folder.unlock)
+            if set(folder.files()) <= {folder.summary}:
+                folder.write_summary(failure)
+
+    def _stored_input(self) -> Document | None:
+        try:
+            return tomllib.loads(Folder(self.path).input.read_text(encoding="utf-8"))
+        except (OSError, ValueError):
+            return None

@@ -1,0 +1,94 @@
+"""The inputs of the reruns by which convergence is judged."""
+
+import copy
+from pathlib import Path
+
+from sympy import Expr
+
+from mgsim.case.case import Case
+from mgsim.case.chemistry import ArrayFile
+from mgsim.case.document import Document
+from mgsim.expressions import nodes
+from mgsim.run.methods import choose_method
+
+INDEPENDENT_TOLERANCE = 1e-5
+
+
+def as_given(case: Case) -> Document:
+    """Only the first and last snapshots are needed, and series at times that all runs share."""
+    document = copy.deepcopy(case.document)
+    output = document.setdefault("output", {})
+    every = output.pop("every", None)
+    if every is not None:
+        output.setdefault("series_every", every)
+    output["fields"] = list(dict.fromkeys([*case.output_fields, *map(str, case.unknowns)]))
+    output.pop("spectra", None)
+    return document
+
+
+def shorter_steps(case: Case, level: int, mean_step: float) -> Document:
+    """Output times may have cut the input's step, so it is the one really taken that is halved."""
+    document = as_given(case)
+    if case.time.step is not None:
+        document["time"]["step"] = min(case.time.step, mean_step) / 2**level
+        return document
+    document["time"]["tolerance"] = case.time.tolerance / 10**level
+    if case.time.max_step is not None:
+        document["time"]["max_step"] = case.time.max_step / 2**level
+    return document
+
+
+def independent_steps(case: Case) -> Document:
+    """Adaptive steps, with no splitting. Fixed ones may all agree on a solution that is wrong."""
+    document = as_given(case)
+    del document["time"]["step"]
+    document["time"]["tolerance"] = INDEPENDENT_TOLERANCE
+    if choose_method(case).method == "split":
+        solver = document["solver"]
+        for key in ("splitting", "reaction", "taylor_order"):
+            solver.pop(key, None)
+        solver["method"] = "exponential"
+    if case.cmc is not None:
+        document["cmc"].pop("scheme", None)
+    return document
+
+
+def is_spectral(case: Case) -> bool:
+    return choose_method(case).method in ("exponential", "split")
+
+
+def grid_factor(case: Case, level: int) -> float:
+    """Spectral errors fall so fast that a little more shows them. Doubling keeps all faces."""
+    return 1 + level / 4 if is_spectral(case) else 2**level
+
+
+def finer_grid(case: Case, level: int, start: Path) -> Document:
+    """Noise differs from grid to grid, so a noisy case starts from the snapshot `start`."""
+    document = as_given(case)
+    for name, axis in case.grid.axes.items():
+        table = document["cmc" if name == "eta" else "grid"][name]
+        if is_spectral(case):
+            extra = max(level, round(axis.size * (grid_factor(case, level) - 1) / 2))
+            table |= {"edges": [axis.edges[0], axis.edges[-1]], "cells": axis.size + 2 * extra}
+            table.pop("grading", None)
+        else:
+            table["cells"] = [count * 2**level for count in axis.cells]
+    if depends_on_the_grid(case):
+        for name in case.species:
+            document["species"][name]["initial"] = str(start.absolute())
+        for region in document.get("region", {}).values():
+            region.pop("initial", None)
+        if case.flow is not None and case.flow.type != "prescribed":
+            document["flow"]["velocity"] = [str(start.absolute())] * len(case.velocity)
+            document["flow"].pop("random", None)
+    return document
+
+
+def depends_on_the_grid(case: Case) -> bool:
+    """Whether the initial state exists only on the input's own grid."""
+    values = [species.initial for species in case.species.values()]
+    values += [value for region in case.region.values() for value in region.initial.values()]
+    values += (case.flow and case.flow.velocity) or ()
+    is_noisy = any(isinstance(value, Expr) and value.has(nodes.Noise) for value in values)
+    has_files = any(isinstance(value, ArrayFile) for value in values)
+    return is_noisy or has_files or bool(case.flow and case.flow.random)

@@ -1,0 +1,139 @@
+"""One run for each combination of some values, dealt out to groups of ranks."""
+
+import contextlib
+import dataclasses
+import hashlib
+import itertools
+import math
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+from mgsim.analysis.members import Member
+from mgsim.analysis.variation import MOST_MEMBERS, Variation
+from mgsim.case.case import Case
+from mgsim.case.document import Document
+from mgsim.errors import InputError
+from mgsim.parallel.collective import on_first_rank, together, wait_for_all
+from mgsim.run.job import Options, output_directory
+from mgsim.run.progress import Log
+from mgsim.storage.files import writing
+from mgsim.storage.folder import Folder
+
+Row = dict[str, Any]
+
+
+class Sweep:
+    """The last variation changes fastest."""
+
+    def __init__(
+        self,
+        source: Path,
+        document: Document,
+        settings: Sequence[str],
+        variations: Sequence[Variation],
+        options: Options,
+    ) -> None:
+        keys = [variation.key for variation in variations]
+        if len(set(keys)) < len(keys):
+            raise InputError("--vary: a key comes twice. Give all its values in one list.")
+        if math.prod(len(variation.values) for variation in variations) > MOST_MEMBERS:
+            raise InputError(
+                f"--vary: that makes more than {MOST_MEMBERS} runs. Give fewer values."
+            )
+        self.variations = variations
+        self.combinations = list(itertools.product(*(v.values for v in variations)))
+        self.members = [
+            Member(document, [*settings, *map("{}={}".format, keys, values)], source, Path())
+            for values in self.combinations
+        ]
+        valid = next((m.case for m in self.members if isinstance(m.case, Case)), None)
+        if valid is None:
+            raise InputError(str(self.members[0].case))
+        self.path = output_directory(valid, options, suffix="_sweep")
+        for member, values in zip(self.members, self.combinations, strict=True):
+            member.path = self.path / "members" / _folder_name(self._label(values))
+        self._options = dataclasses.replace(options, stop_file=self.path / "STOP")
+
+    def solve(self, comm: MPI.Comm, ranks_each: int | None, share: slice) -> dict[int, Row]:
+        """Run the members in a `share` of the list. Returns the summaries of those that failed."""
+        numbers = range(len(self.members))[share]
+        if ranks_each is not None and ranks_each > comm.size:
+            raise InputError(f"--ranks-each: is more than the {comm.size} rank(s) that there are.")
+        groups = comm.size // ranks_each if ranks_each else min(comm.size, len(numbers) or 1)
+        group = comm.rank // ranks_each if ranks_each else comm.rank * groups // comm.size
+        own = numbers[group::groups] if group < groups else range(0)
+        failures = {}
+        with contextlib.ExitStack() as cleanup:
+            cleanup.callback((team := comm.Split(group)).Free)
+            self._prepare(comm, [self.members[n] for n in own if team.rank == 0])
+            for number in own:
+                summary = self.members[number].solve(team, self._options)
+                Log(speaks=team.rank == 0).say(self._progress(number, summary))
+                if summary["status"] == "failed":
+                    failures[number] = summary
+                elif summary["status"] == "stopped":
+                    break
+        wait_for_all(comm)
+        return {n: failure for part in comm.allgather(failures) for n, failure in part.items()}
+
+    def rows(self, failures: dict[int, Row]) -> list[Row]:
+        """One for each member. Only one that has run to its end shows results."""
+        summaries = [failures.get(n) or m.summary() for n, m in enumerate(self.members)]
+        results = list(map(results_of, summaries))
+        names = list(dict.fromkeys(name for result in results for name in result))
+        rows = []
+        for member, values, summary, result in zip(
+            self.members, self.combinations, summaries, results, strict=True
+        ):
+            row: Row = {v.key: value for v, value in zip(self.variations, values, strict=True)}
+            row |= {"run.status": summary["status"], "t": summary.get("time")}
+            row |= {name: result.get(name) for name in names}
+            row |= {"run.folder": f"members/{member.path.name}", "run.error": summary.get("error")}
+            rows.append(row)
+        return rows
+
+    def _prepare(self, comm: MPI.Comm, members: list[Member]) -> None:
+        """With --overwrite all go first, or a later --restart would take old runs for new ones."""
+        with together(comm):
+            for member in members:
+                member.inspect(self._options)
+        with together(comm):
+            for folder in (Folder(member.path) for member in members if self._options.overwrite):
+                if folder.files():
+                    folder.lock()
+                    folder.tidy(clear=True)
+                    folder.unlock()
+
+        def withdraw_request() -> None:
+            with writing(self.path):
+                (self.path / "STOP").unlink(missing_ok=True)
+
+        on_first_rank(comm, withdraw_request)
+
+    def _label(self, values: Sequence[str]) -> str:
+        return ",".join(
+            f"{v.name}={value}" for v, value in zip(self.variations, values, strict=True)
+        )
+
+    def _progress(self, number: int, summary: Row) -> str:
+        count, label = len(self.members), self._label(self.combinations[number])
+        results = (f"{k} = {v:.8g}" for k, v in results_of(summary).items() if v is not None)
+        details = summary.get("error") or ", ".join(results)
+        return f"{number + 1:{len(str(count))}}/{count}  {label}  {summary['status']}  {details}"
+
+
+def results_of(summary: Row) -> dict[str, float | None]:
+    if summary["status"] not in ("finished", "steady"):
+        return {}
+    halves = summary.get("half_times", {})
+    return summary["series"] | {f"half_times.{name}": time for name, time in halves.items()}
+
+
+def _folder_name(label: str) -> str:
+    """By its values, so that a longer sweep finds the runs of a shorter one."""
+    safe = re.sub(r"[^\w.,=+-]", "_", label)[:100]
+    return safe if safe == label else f"{safe}-{hashlib.sha256(label.encode()).hexdigest()[:10]}"

@@ -1,0 +1,116 @@
+"""The equations of a state that is the same everywhere, and their steady solutions."""
+
+import contextlib
+import functools
+
+import numpy as np
+import scipy.linalg
+import scipy.optimize
+import sympy
+from mpi4py import MPI
+from sympy import Expr
+
+from mgsim.case.case import Case
+from mgsim.expressions.evaluate import evaluate
+from mgsim.parallel.domain import Domain
+from mgsim.run.initial import initial_deviation
+from mgsim.run.sample import sampled
+
+_STARTS = 300
+
+
+class UniformEquations:
+    """dc/dt = R(c). A source that depends on position or time, and on no species, is left out.
+
+    The rows of `conserved` are the sums of species that R keeps. Each stays at its initial mean.
+    """
+
+    def __init__(self, case: Case) -> None:
+        if case.is_closure or not case.species:
+            raise case.refusal("species", "stability needs species that react and diffuse in space")
+        if any(region.diffusivity for region in case.region.values()):
+            raise case.refusal("region", "stability needs the same diffusivities everywhere")
+        self.case = case
+        self.symbols = [sympy.Symbol(name) for name in case.species]
+        self.backgrounds = np.array([float(s.background) for s in case.species.values()])
+        self.left_out: list[str] = []
+        self._rates = [self._uniform_part(name, rate) for name, rate in case.rates.items()]
+        self._slopes = list(sympy.Matrix(self._rates).jacobian(self.symbols))
+        terms = [sympy.expand_mul(rate).as_coefficients_dict() for rate in self._rates]
+        kinds = list(dict.fromkeys(term for row in terms for term in row if row[term] != 0))
+        table = sympy.Matrix([[row.get(kind, 0) for row in terms] for kind in kinds or [None]])
+        sums = np.array([list(v) for v in table.nullspace()], float).reshape(-1, len(terms))
+        self.conserved = scipy.linalg.orth(sums.T).T if len(sums) else sums
+        # The directions in which a uniform state can move, as columns.
+        self.free = scipy.linalg.null_space(sums) if len(sums) else np.eye(len(terms))
+
+    def in_species(self, expression: Expr) -> Expr:
+        pairs = zip(self.case.unknowns, self.symbols, self.case.species.values(), strict=False)
+        return expression.xreplace({phi: c - species.background for phi, c, species in pairs})
+
+    def values(self, expressions: list[Expr], state: np.ndarray) -> np.ndarray:
+        given = dict(zip(self.symbols, state, strict=True))
+        return np.array([evaluate(expression, given) for expression in expressions], dtype=float)
+
+    def jacobian(self, state: np.ndarray) -> np.ndarray:
+        return self.values(self._slopes, state).reshape(len(state), -1)
+
+    def settle(self, start: np.ndarray) -> np.ndarray | None:
+        """The steady state that Newton's method finds from a start, if it finds one."""
+        state, free = start, self.free
+        if len(self.conserved):
+            state = start + self.conserved.T @ self.conserved @ (self.initial_mean - start)
+        scale = np.abs(start).max()
+        with np.errstate(all="ignore"):
+            for _ in range(80):
+                rates, jacobian = self.values(self._rates, state), self.jacobian(state)
+                if not (np.isfinite(rates).all() and np.isfinite(jacobian).all()):
+                    return None
+                if not rates.any():
+                    return state
+                try:
+                    change = free @ np.linalg.solve(free.T @ jacobian @ free, free.T @ rates)
+                except np.linalg.LinAlgError:
+                    return None
+                state = state - change
+                if (np.abs(change) <= 1e-11 * np.abs(state) + 1e-14 * scale).all():
+                    return np.where(np.abs(state) < 1e-13 * scale, 0, state)
+        return None
+
+    def steady_states(self) -> list[np.ndarray]:
+        """Those found from many starts, nearest to the initial state first."""
+        random, known = np.random.default_rng(0), [self.backgrounds, self.initial_mean]
+        scale = np.abs(known).max() or 1
+        shape = _STARTS, len(self.symbols)
+        starts = scale * 10 ** random.uniform(-3, 2, shape) * np.sign(random.uniform(-1, 9, shape))
+        found: list[np.ndarray] = []
+        for start in [*known, 0 * self.backgrounds, *starts]:
+            state = self.settle(start)
+            if state is not None and not any(
+                np.allclose(state, other, rtol=1e-6, atol=1e-9 * scale) for other in found
+            ):
+                found.append(state)
+        return sorted(found, key=lambda state: np.abs(state - self.initial_mean).sum())
+
+    @functools.cached_property
+    def initial_mean(self) -> np.ndarray:
+        case = self.case if self.case.array_files else sampled(self.case)
+        ranks = (1,) * (len(case.grid.shape) - 1)
+        with contextlib.closing(Domain(case.grid, MPI.COMM_SELF, ranks)) as domain:
+            totals = [
+                domain.integral(c, {c: initial_deviation(case, domain, c.name)})
+                for c in self.symbols
+            ]
+            return self.backgrounds + np.array(totals) / domain.volume
+
+    def _uniform_part(self, name: str, rate: Expr) -> Expr:
+        species, kept = set(self.symbols), []
+        for term in sympy.Add.make_args(self.in_species(rate)):
+            if term.free_symbols <= species:
+                kept.append(term)
+            elif term.free_symbols & species:
+                message = "its reactions vary with position or time, so no uniform state is steady"
+                raise self.case.refusal(f"species.{name}", f"{message}. Give them constant rates")
+            elif name not in self.left_out:
+                self.left_out.append(name)
+        return sympy.Add(*kept)

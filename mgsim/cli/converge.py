@@ -1,0 +1,178 @@
+"""`mgsim converge input.toml`: how far a run is from the solution of its equations."""
+
+import argparse
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+from mgsim.analysis import refinement
+from mgsim.analysis.convergence import Estimate, compare, estimate
+from mgsim.analysis.members import COMPLETE, Member
+from mgsim.case.case import Case
+from mgsim.case.document import Document
+from mgsim.cli.run import load_case, run_options, within_the_job
+from mgsim.errors import InputError, RunError
+from mgsim.parallel.collective import on_first_rank, on_working_ranks
+from mgsim.parallel.process_grid import automatic_grid
+from mgsim.run.job import Options, output_directory
+from mgsim.run.progress import Log
+from mgsim.storage.folder import Folder
+from mgsim.storage.snapshots import snapshot_path
+from mgsim.storage.tables import write_table
+
+_DOUBT = 3  # an independent run that is this many estimated errors away refutes the estimate
+_NEGLIGIBLE = 1e-8  # a relative error that is not worth a warning
+
+
+class _StoppedError(Exception):
+    pass
+
+
+def execute(arguments: argparse.Namespace, comm: MPI.Comm) -> None:
+    options, case = within_the_job(run_options(arguments), comm), load_case(arguments, comm)
+    if case.cmc is not None and (case.cmc.study or case.cmc.continuation):
+        raise case.refusal("cmc", "has many solutions. Sweep cmc.eta.cells and time.tolerance")
+    if not (case.time.end and 3 <= arguments.levels <= 8):
+        raise InputError("An order needs a time.end above 0, and --levels from 3 to 8.")
+    study = _Study(case, arguments, comm, options)
+    try:
+        steps = study.solve("as_given", refinement.as_given(case))
+        if arguments.only != "grid" and not (case.cmc and case.cmc.scheme == "steady"):
+            study.refine_steps(steps["time"] / steps["steps"])
+        if arguments.only != "steps":
+            study.refine_grid()
+    except _StoppedError:
+        study.log.say("Stopped. The same command with --restart does the rest.")
+    else:
+        study.conclude()
+
+
+class _Study:
+    def __init__(
+        self, case: Case, arguments: argparse.Namespace, comm: MPI.Comm, options: Options
+    ) -> None:
+        self._case, self._comm, self._options = case, comm, options
+        self._source, self._levels = arguments.input, range(1, arguments.levels)
+        self._path = output_directory(case, options, suffix="_converge")
+        self._summaries: dict[str, dict[str, Any]] = {}
+        self._estimates: dict[str, list[Estimate]] = {}
+        self._warnings: list[str] = []
+        self.log = Log(speaks=comm.rank == 0)
+
+    def solve(self, name: str, document: Document) -> dict[str, Any]:
+        member = Member(document, (), self._source, self._path / name)
+        on_first_rank(self._comm, lambda: member.inspect(self._options))
+        summary = self._summaries[name] = member.solve(self._comm, self._options)
+        if summary["status"] == "stopped":
+            raise _StoppedError
+        if summary["status"] not in COMPLETE:
+            raise RunError(f"The run {member.path} failed: {summary['error']}")
+        assert isinstance(member.case, Case)
+        cells, time = " x ".join(map(str, member.case.grid.shape)), member.case.time
+        setting = f"step {time.step:g}" if time.step else f"tolerance {time.tolerance:g}"
+        self.log.say(
+            f"{name:12} {cells} cells, {setting}, {summary['method']}: {summary['steps']} steps"
+        )
+        return summary
+
+    def refine_steps(self, mean_step: float) -> None:
+        case, names = self._case, ["as_given", *(f"steps_{level}" for level in self._levels)]
+        for level in self._levels:
+            self.solve(names[level], refinement.shorter_steps(case, level, mean_step))
+        spacings = [self._summaries[n]["time"] / self._summaries[n]["steps"] for n in names]
+        floor = case.time.steady or 0
+        estimates = self._estimate(names, spacings, lambda quantity, size: floor * size)
+        if case.time.step is not None:
+            self.solve("adaptive", refinement.independent_steps(case))
+            estimates = self._cross_check(estimates)
+        self._estimates["steps"] = estimates
+
+    def refine_grid(self) -> None:
+        case, names = self._case, ["as_given", *(f"grid_{level}" for level in self._levels)]
+        if refinement.depends_on_the_grid(case) and not refinement.is_spectral(case):
+            reason = "its initial state is noise or a file, which no finer grid can repeat"
+            self._warnings.append(f"the error of the grid is unknown: {reason}.")
+            return
+        start = snapshot_path(Folder(self._path / names[0]).fields, 0)
+        for level in self._levels:
+            self.solve(names[level], refinement.finer_grid(case, level, start))
+        spacings = [1 / refinement.grid_factor(case, level) for level in (0, *self._levels)]
+        # Adaptive steps differ from grid to grid, and their error hides a smaller one.
+        blur = {e.quantity: e.error for e in self._estimates.get("steps", ()) if not case.time.step}
+        floor = case.time.steady or 0
+        self._estimates["grid"] = self._estimate(
+            names, spacings, lambda quantity, size: max(floor * size, blur.get(quantity, 0) / 3)
+        )
+
+    def conclude(self) -> None:
+        rows = []
+        for refined, estimates in self._estimates.items():
+            width = max((len(e.quantity) for e in estimates), default=0) + 2
+            self.log.say(f"\nThe error of the {refined}, in the run as given")
+            self.log.say(f"  {'':{width}}{'size':>10}{'error':>10}{'relative':>10}{'order':>7}")
+            for e in estimates:
+                order = "-" if e.order is None else f"{e.order:.2f}"
+                numbers = f"{e.size:10.3g}{e.error:10.2g}{e.relative:10.2g}{order:>7}"
+                self.log.say(
+                    f"  {e.quantity:{width}}{numbers}{'' if e.converges else '  at least'}"
+                )
+                rows.append({"refined": refined, **e._asdict(), "relative": e.relative})
+            if any(not e.converges and not e.relative < _NEGLIGIBLE for e in estimates):
+                self._warnings.append(
+                    f"refining the {refined} has not settled the rows marked 'at least', whose "
+                    "error may be larger. Refine the input, or give more --levels."
+                )
+        on_first_rank(self._comm, lambda: write_table(self._path / "convergence.csv", rows))
+        self.log.say("")
+        self.log.warn(self._warnings)
+        if rows:
+            worst = max(rows, key=lambda row: np.nan_to_num(row["relative"], nan=np.inf))
+            place = f"in the {worst['quantity']}, from the {worst['refined']}"
+            self.log.say(f"The largest relative error is {worst['relative']:.2g}, {place}.")
+        self.log.say(f"Results are in {self._path}")
+
+    def _compare(self, names: Sequence[str]) -> dict[str, tuple[np.ndarray, float]]:
+        ranks, folders = (
+            automatic_grid(self._case.grid, self._comm.size),
+            [Folder(self._path / name) for name in names],
+        )
+        return on_working_ranks(
+            self._comm, math.prod(ranks), lambda team: compare(self._case, folders, team, ranks)
+        )
+
+    def _estimate(
+        self, names: Sequence[str], spacings: Sequence[float], blur: Callable[[str, float], float]
+    ) -> list[Estimate]:
+        rounding = 1e4 * float(np.finfo(self._case.dtype).eps)
+        return [
+            estimate(
+                quantity,
+                distances,
+                size,
+                spacings,
+                max(min(rounding, 1e-5) * size, blur(quantity, size)),
+            )
+            for quantity, (distances, size) in self._compare(names).items()
+        ]
+
+    def _cross_check(self, estimates: list[Estimate]) -> list[Estimate]:
+        checked, found = [], self._compare(["as_given", "adaptive"])
+        for given in estimates:
+            distances, size = found.get(given.quantity, (np.zeros((2, 2)), 0.0))
+            gap, slack = float(distances[0, 1]), 100 * refinement.INDEPENDENT_TOLERANCE * size
+            is_refuted = gap > _DOUBT * given.error + slack
+            checked.append(
+                Estimate(given.quantity, size, gap, None, False) if is_refuted else given
+            )
+        if refuted := [
+            new.quantity for new, old in zip(checked, estimates, strict=True) if new is not old
+        ]:
+            self._warnings.append(
+                f"adaptive steps give another {refuted[0]} than all these fixed ones, which may be "
+                "too long to follow the solution. Remove time.step"
+                f"{' and solver.method' * (self._case.solver.method == 'split')}."
+            )
+        return checked

@@ -1,0 +1,125 @@
+"""`mgsim stability input.toml`: the uniform steady states, and the small waves on them."""
+
+import argparse
+import functools
+import math
+from collections.abc import Iterator
+
+import numpy as np
+from mpi4py import MPI
+
+from mgsim.analysis.dispersion import Dispersion, Mode, dispersions
+from mgsim.analysis.thresholds import Threshold, find_thresholds
+from mgsim.analysis.uniform import UniformEquations
+from mgsim.case.case import Case
+from mgsim.case.document import read_document
+from mgsim.case.names import Names
+from mgsim.case.reading import build_case
+from mgsim.errors import InputError, suggestion
+from mgsim.pictures.stability import draw_dispersion
+from mgsim.run.job import Options, output_directory
+from mgsim.run.methods import choose_method
+
+# For a wavelength: its third harmonic then fits a spectral grid, and differences miss k^2 by 2%.
+_FEWEST_CELLS = {"adi": 12, "exponential": 6, "split": 6}
+
+
+def execute(arguments: argparse.Namespace, comm: MPI.Comm) -> None:
+    path, document = arguments.input, read_document(arguments.input)
+
+    def build(*settings: str) -> Case:
+        settings = (*arguments.settings, *settings)
+        return build_case(document, settings, origin=str(path), folder=path.parent)
+
+    equations = UniformEquations(case := build())
+    search = _search(arguments, case)
+    for note in _notes(equations):
+        print(f"Note: {note}")
+    if not (states := equations.steady_states()):
+        print("No uniform steady state was found.")
+        return
+
+    curves = {}
+    for number, state in enumerate(states, start=1):
+        values = ", ".join(f"{n} = {c:.8g}" for n, c in zip(case.species, state, strict=True))
+        print(f"State {number}: {values}{' (has a negative value)' * bool(state.min() < 0)}")
+        waves = dispersions(equations, state)
+        for axes, wave in waves.items():
+            along = f" along {' and '.join(axes)}" * (len(waves) > 1)
+            curves[f"state {number}{along}"] = wave
+            verdict = f"unstable{along}: {' and '.join(wave.kinds)}" if wave.kinds else ""
+            verdict = verdict or f"{'stable' if wave.uniform.growth else 'marginal'}{along}"
+            print(f"  {verdict}", *_findings(case, wave, axes), sep="\n  ", flush=True)
+        if search:
+            name, value, low, high = search
+            family = functools.cache(
+                lambda v, name=name: UniformEquations(build(f"parameters.{name}={v!r}"))
+            )
+            found = find_thresholds(family, value, state, low, high)
+            print(f"  {len(found) or 'no'} threshold(s) for {name} from {low:g} to {high:g}")
+            for threshold in found:
+                print(f"    {_threshold(name, threshold)}", flush=True)
+    figure = output_directory(case, Options(arguments.output)) / "stability.png"
+    draw_dispersion(figure, curves)
+    print(f"The dispersion relation is drawn in {figure}")
+
+
+def _search(arguments: argparse.Namespace, case: Case) -> tuple[str, float, float, float] | None:
+    """The parameter to vary, its value, and its range."""
+    if arguments.threshold is None:
+        if arguments.between:
+            raise InputError("--between is the range of a parameter. Name it with --threshold.")
+        return None
+    name, known = arguments.threshold.removeprefix("parameters."), Names(case.document).parameters
+    if name not in known:
+        raise InputError(f"--threshold: '{name}' is not a parameter. {suggestion(name, known)}")
+    value = float(known[name])
+    low, high = sorted(arguments.between or [value / 10, value * 10])
+    if not (low < high and math.isfinite(high - low)):
+        raise InputError(f"--threshold: {name} is {value:g}. Give a range with --between LOW HIGH.")
+    return name, value, low, high
+
+
+def _notes(equations: UniformEquations) -> Iterator[str]:
+    case = equations.case
+    if equations.left_out:
+        yield f"the source of {', '.join(equations.left_out)} varies, and is left out."
+    if any(boundary.value or boundary.flux for boundary in case.boundary.values()):
+        yield "the boundaries are left out: this is for a medium without ends."
+    if case.flow is not None:
+        yield "the fluid is taken to be at rest."
+    if count := len(equations.conserved):
+        yield f"the reactions keep {count} sum(s) of species, which stay at their initial means."
+
+
+def _mode(mode: Mode) -> str:
+    k = mode.wavenumber
+    text = f"k = {k:.6g} (wavelength {2 * math.pi / k:.6g})" if 0 < k < math.inf else f"k = {k:g}"
+    return text + (
+        f", with the period {2 * math.pi / mode.frequency:.6g}" if mode.frequency else ""
+    )
+
+
+def _findings(case: Case, wave: Dispersion, axes: str) -> Iterator[str]:
+    fastest = wave.fastest
+    yield f"largest growth rate {fastest.growth:.6g}, at {_mode(fastest)}"
+    if fastest != wave.uniform:
+        yield f"growth rate {wave.uniform.growth:.6g} at {_mode(wave.uniform)}"
+    if math.isinf(fastest.wavenumber) and fastest.growth > 0:
+        yield "ever shorter waves grow faster, so no grid resolves the pattern"
+    pattern = wave.turing_mode if wave.has_turing_band and not fastest.wavenumber else fastest
+    if 0 < pattern.wavenumber < math.inf:
+        length, needed = 2 * math.pi / pattern.wavenumber, _FEWEST_CELLS[choose_method(case).method]
+        for name in axes:
+            axis = case.grid.axes[name]
+            cells = length / np.diff(axis.faces).max()
+            verdict = "resolved" if cells >= needed else f"NOT resolved, which takes {needed}"
+            box = f"the box holds {axis.length / length:.3g} of them"
+            yield f"grid.{name}: {cells:.3g} cells to the wavelength {length:.4g}: {verdict}; {box}"
+
+
+def _threshold(name: str, threshold: Threshold) -> str:
+    side = f"{name} {'>' if threshold.is_above else '<'} {threshold.value:.7g}"
+    if threshold.mode is None:
+        return f"the state ceases to exist, or the input to be valid, for {side}"
+    return f"{threshold.kind} instability for {side}, setting in at {_mode(threshold.mode)}"

@@ -1,0 +1,1 @@
+"""Figures and movies. They need no display, and no run imports them."""

@@ -79,9 +79,10 @@ def compare(
     """
     found = {}
     with contextlib.closing(Domain(case.grid, comm, ranks)) as domain:
+        kinks = _kinks(case, domain)
         for name in case.output_fields:
             with together(comm):
-                values = [_last_values(case, domain, folder, name) for folder in folders]
+                values = [_last_values(case, domain, folder, name, kinks) for folder in folders]
             distances, size = _distances(values)
             found[f"field {name}"] = (
                 np.max(comm.allgather(distances), 0),
@@ -94,16 +95,37 @@ def compare(
         histories = [np.array([float(table[t][name]) for t in shared]) for table in tables]
         ends = [np.array(float(next(reversed(table.values()))[name])) for table in tables]
         found[f"series {name}"] = _distances(ends)
-        if len(shared) > 2:  # the start is left out, where a flux may be singular
+        if len(shared) > 2 and (case.output.series_every or case.output.every):
+            # The start is left out, since a flux may be singular there.
             found[f"series {name}, all times"] = _distances([history[1:] for history in histories])
     return found
 
 
-def _last_values(case: Case, domain: Domain, folder: Folder, name: str) -> np.ndarray:
+def _kinks(case: Case, domain: Domain) -> list[np.ndarray]:
+    """For each axis, the faces on which a region ends or a boundary lies. Collective."""
+    regions = case.by_region({name: n for n, name in enumerate(case.region, start=1)}, 0)
+    own, found = domain.evaluate(regions, {}, case.dtype), []
+    ones = [np.ones(size) for size in case.grid.shape]
+    for number, (symbol, (name, axis)) in enumerate(
+        zip(domain.coordinates, case.grid.axes.items(), strict=True)
+    ):
+        following = {symbol: domain.layout.along(number, np.roll(axis.centres, -1))}
+        differs = 1.0 * (domain.evaluate(regions, following, case.dtype) != own)
+        is_kink = domain.line_through(ones, differs, number)[:-1] > 0
+        for side in (side for boundary in case.boundary.values() for side in boundary.side):
+            if side.axis == name and 0 < side.face(axis) < axis.size:
+                is_kink[side.face(axis) - 1] = True
+        found.append(axis.faces[1:-1][is_kink])
+    return found
+
+
+def _last_values(
+    case: Case, domain: Domain, folder: Folder, name: str, kinks: list[np.ndarray]
+) -> np.ndarray:
     source = ArrayFile.model_construct(file=find_snapshots(folder.fields)[-1], dataset=name)
     species = name if name in case.species else name.removeprefix("phi_")
     background = case.species[species].background if species in case.species else 0
-    values = stored_values(case, domain, "output.fields", species, source, background)
+    values = stored_values(case, domain, "output.fields", species, source, background, kinks)
     return values + (float(background) if name in case.species else 0)
 
 

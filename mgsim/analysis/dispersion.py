@@ -70,10 +70,19 @@ class Dispersion:
     @functools.cached_property
     def fastest(self) -> Mode:
         """Its wavenumber is infinite if ever shorter waves grow ever faster."""
-        k = self._peak(lambda k: self.eigenvalues(k)[:, 0].real) if self.moves else 0.0
+        k = self._peak(self._growth) if self.moves else 0.0
         value = self.eigenvalues(np.array([min(k, self.wavenumbers[-1])]))[0, 0]
         best = self._mode(k, value)
         return best if best.growth > self.uniform.growth + _ROUNDING * self._rate else self.uniform
+
+    @functools.cached_property
+    def pattern(self) -> Mode | None:
+        """The wave of finite length that grows fastest or decays slowest, if one stands out."""
+        if self.has_turing_band and not self.fastest.wavenumber:
+            return self.turing_mode
+        humps = self._humps(self._growth)
+        k = max(humps, key=lambda wavenumber: humps[wavenumber], default=None)
+        return None if k is None else self._mode(k, self.eigenvalues(np.array([k]))[0, 0])
 
     @functools.cached_property
     def turing_mode(self) -> Mode:
@@ -101,6 +110,10 @@ class Dispersion:
     def _matrices(self, wavenumbers: np.ndarray) -> np.ndarray:
         return self._constant + np.multiply.outer(wavenumbers**2, self._quadratic)
 
+    def _growth(self, wavenumbers: np.ndarray) -> np.ndarray:
+        values = self.eigenvalues(wavenumbers)[:, 0].real
+        return np.where(np.abs(values) > _ROUNDING * self._rate, values, 0)
+
     def _negativity(self, wavenumbers: np.ndarray) -> np.ndarray:
         """-det(-L), scaled to be of order 1 at most."""
         signs, logarithms = np.linalg.slogdet(-self._matrices(wavenumbers))
@@ -114,13 +127,17 @@ class Dispersion:
         return Mode(wavenumber, float(growth), abs(float(frequency)))
 
     def _peak(self, function: Callable[[np.ndarray], np.ndarray]) -> float:
-        """Where a function of k is largest: 0 or infinity if that is at an end of the range.
+        """Where a function of k is largest: 0 or infinity if that is at an end of the range."""
+        first, last = function(self.wavenumbers[[0, -1]])
+        found = {0.0: first, np.inf: last, **self._humps(function)}
+        return max(found, key=lambda wavenumber: found[wavenumber])
 
-        Every local maximum is refined, since a band that has only just opened is narrow.
-        """
-        k, values = self.wavenumbers, function(self.wavenumbers)
-        found = {0.0: values[0], np.inf: values[-1]}
-        peaks = np.flatnonzero((values[1:-1] > values[:-2]) & (values[1:-1] >= values[2:])) + 1
+    def _humps(self, function: Callable[[np.ndarray], np.ndarray]) -> dict[float, float]:
+        """The highest local maxima, refined, since a band that has only just opened is narrow."""
+        k, values, found = self.wavenumbers, function(self.wavenumbers), {}
+        rise = 1e-9 * np.abs(values[1:-1])
+        is_peak = (values[1:-1] - values[:-2] > rise) & (values[1:-1] >= values[2:])
+        peaks = np.flatnonzero(is_peak & (values[1:-1] != 0)) + 1
         for i in peaks[np.argsort(-values[peaks])][:4]:
             result = scipy.optimize.minimize_scalar(
                 lambda x: -function(np.array([x]))[0],
@@ -129,7 +146,7 @@ class Dispersion:
                 options={"xatol": 1e-9 * k[i]},
             )
             found[float(result.x)] = -result.fun
-        return max(found, key=lambda wavenumber: found[wavenumber])
+        return found
 
 
 def dispersions(equations: UniformEquations, state: np.ndarray) -> dict[str, Dispersion]:

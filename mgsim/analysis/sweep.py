@@ -76,6 +76,7 @@ class Sweep:
                 if summary["status"] == "failed":
                     failures[number] = summary
                 elif summary["status"] == "stopped":
+                    Log(speaks=team.rank == 0).say(f"Stopped by {summary['stopped_by']}.")
                     break
         wait_for_all(comm)
         return {n: failure for part in comm.allgather(failures) for n, failure in part.items()}

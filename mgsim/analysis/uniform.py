@@ -60,7 +60,7 @@ class UniformEquations:
         state, free = start, self.free
         if len(self.conserved):
             state = start + self.conserved.T @ self.conserved @ (self.initial_mean - start)
-        scale = np.abs(start).max()
+        scale = np.abs([start, state]).max()
         with np.errstate(all="ignore"):
             for _ in range(80):
                 rates, jacobian = self.values(self._rates, state), self.jacobian(state)

@@ -128,10 +128,12 @@ class _Study:
         on_first_rank(self._comm, lambda: write_table(self._path / "convergence.csv", rows))
         self.log.say("")
         self.log.warn(self._warnings)
-        if rows:
-            worst = max(rows, key=lambda row: np.nan_to_num(row["relative"], nan=np.inf))
-            place = f"in the {worst['quantity']}, from the {worst['refined']}"
-            self.log.say(f"The largest relative error is {worst['relative']:.2g}, {place}.")
+        if fields := [row for row in rows if row["quantity"].startswith("field ")]:
+            worst = max(fields, key=lambda row: np.nan_to_num(row["relative"], nan=np.inf))
+            place = f"in {worst['quantity'].removeprefix('field ')}, from the {worst['refined']}"
+            self.log.say(
+                f"The largest relative error of a field is {worst['relative']:.2g}, {place}."
+            )
         self.log.say(f"Results are in {self._path}")
 
     def _compare(self, names: Sequence[str]) -> dict[str, tuple[np.ndarray, float]]:
@@ -171,8 +173,8 @@ class _Study:
             new.quantity for new, old in zip(checked, estimates, strict=True) if new is not old
         ]:
             self._warnings.append(
-                f"adaptive steps give another {refuted[0]} than all these fixed ones, which may be "
-                "too long to follow the solution. Remove time.step"
+                f"the {refuted[0]} comes out otherwise with adaptive steps. All these fixed ones "
+                "may be too long to follow the solution. Remove time.step"
                 f"{' and solver.method' * (self._case.solver.method == 'split')}."
             )
         return checked

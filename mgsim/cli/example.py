@@ -45,4 +45,4 @@ def _opening(text: str) -> list[str]:
 
 
 def _first_sentence(text: str) -> str:
-    return re.split(r"[.:] ", " ".join(_opening(text)))[0]
+    return re.split(r"[.:?] ", " ".join(_opening(text)))[0]

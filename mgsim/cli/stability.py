@@ -56,7 +56,7 @@ def execute(arguments: argparse.Namespace, comm: MPI.Comm) -> None:
                 lambda v, name=name: UniformEquations(build(f"parameters.{name}={v!r}"))
             )
             found = find_thresholds(family, value, state, low, high)
-            print(f"  {len(found) or 'no'} threshold(s) for {name} from {low:g} to {high:g}")
+            print(f"  thresholds for {name} from {low:g} to {high:g}:{'' if found else ' none'}")
             for threshold in found:
                 print(f"    {_threshold(name, threshold)}", flush=True)
     figure = output_directory(case, Options(arguments.output)) / "stability.png"
@@ -101,14 +101,17 @@ def _mode(mode: Mode) -> str:
 
 
 def _findings(case: Case, wave: Dispersion, axes: str) -> Iterator[str]:
-    fastest = wave.fastest
-    yield f"largest growth rate {fastest.growth:.6g}, at {_mode(fastest)}"
-    if fastest != wave.uniform:
-        yield f"growth rate {wave.uniform.growth:.6g} at {_mode(wave.uniform)}"
+    fastest, pattern = wave.fastest, wave.pattern
+    if fastest[:2] == (0, 0) and wave.uniform.growth:
+        yield "the longest waves hardly decay, since they carry sound or a conserved sum"
+    else:
+        yield f"largest growth rate {fastest.growth:.6g}, at {_mode(fastest)}"
+    for mode in (pattern, wave.uniform):
+        if mode is not None and mode != fastest:
+            yield f"growth rate {mode.growth:.6g} at {_mode(mode)}"
     if math.isinf(fastest.wavenumber) and fastest.growth > 0:
         yield "ever shorter waves grow faster, so no grid resolves the pattern"
-    pattern = wave.turing_mode if wave.has_turing_band and not fastest.wavenumber else fastest
-    if 0 < pattern.wavenumber < math.inf:
+    elif pattern is not None:
         length, needed = 2 * math.pi / pattern.wavenumber, _FEWEST_CELLS[choose_method(case).method]
         for name in axes:
             axis = case.grid.axes[name]

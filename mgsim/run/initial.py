@@ -62,7 +62,13 @@ def _initial(
 
 
 def stored_values(
-    case: Case, domain: Domain, key: str, name: str, source: ArrayFile, background: Expr | float
+    case: Case,
+    domain: Domain,
+    key: str,
+    name: str,
+    source: ArrayFile,
+    background: Expr | float,
+    kinks: list[np.ndarray] | None = None,
 ) -> np.ndarray:
     """A field from a file, less its background, on this rank's block."""
     with _stored(case, key, name, source) as field:
@@ -73,7 +79,7 @@ def stored_values(
             return np.array(field.data[domain.layout.slices], dtype=np.float64) + shift
         from mgsim.run.resampling import resample
 
-        return resample(field, shift, domain, _spectral_ends(case, name))
+        return resample(field, shift, domain, _spectral_ends(case, name), kinks)
 
 
 def resampling_warnings(case: Case) -> list[str]:

@@ -15,18 +15,26 @@ Ends = tuple[int, int] | None
 
 
 def resample(
-    field: StoredField, shift: float, domain: Domain, ends: list[Ends] | None
+    field: StoredField,
+    shift: float,
+    domain: Domain,
+    ends: list[Ends] | None,
+    kinks: list[np.ndarray] | None = None,
 ) -> np.ndarray:
     """field + shift on this rank's block, and 0 outside the stored box.
 
     With the `ends` of a spectral method, uniform axes are interpolated trigonometrically.
-    The stored field is read a few planes at a time.
+    Otherwise it is by straight lines, which make no new extremes; or, if the positions of any
+    `kinks` are given for each axis, by cubics between them. It is read a few planes at a time.
     """
     matrices = []
     for number, (old, new) in enumerate(zip(field.axes, domain.grid.axes.values(), strict=True)):
         points = new.centres[domain.layout.slices[number]]
         basis = None if ends is None else _basis(old, new, ends[number])
-        matrices.append(_weights(old, points, basis))
+        if kinks is not None and basis is None:
+            matrices.append(_cubics(old.centres, points, kinks[number]))
+        else:
+            matrices.append(_weights(old, points, basis))
     spans = [np.flatnonzero(abs(matrix).sum(axis=0)) for matrix in matrices]
     result = np.zeros(domain.shape)
     if not all(map(len, spans)):
@@ -70,3 +78,19 @@ def _weights(old: StoredAxis, points: np.ndarray, basis: Basis | None) -> sparse
     weights = np.concatenate([(below + 1 - place) * inside, (place - below) * inside])
     columns = np.concatenate([below, below + 1]) % count
     return sparse.csc_array((weights, (np.tile(rows, 2), columns)), shape=(len(points), count))
+
+
+def _cubics(centres: np.ndarray, points: np.ndarray, kinks: np.ndarray) -> sparse.csc_array:
+    """Lagrange's weights on the four nearest centres that no kink parts from the point."""
+    bounds = np.array([0, *np.searchsorted(centres, kinks), len(centres)])
+    piece = np.searchsorted(kinks, points, side="right")
+    matrix = sparse.lil_array((len(points), len(centres)))
+    for row, (x, low, high) in enumerate(
+        zip(points, bounds[piece], bounds[piece + 1], strict=True)
+    ):
+        first = max(low, min(np.searchsorted(centres, x) - 2, high - 4))
+        nodes = centres[first : min(first + 4, high)]
+        for j, node in enumerate(nodes):
+            others = np.delete(nodes, j)
+            matrix[row, first + j] = np.prod((x - others) / (node - others))
+    return matrix.tocsc()

@@ -2,7 +2,7 @@
 #   make setup [ROUTE=packages|source] [PYTHON=python3.12]
 #   make run [RANKS=4]
 
-.PHONY: setup run lint test
+.PHONY: setup run lint test test-long test-slurm
 
 setup:
 	@bash scripts/setup.sh $(ROUTE)
@@ -22,3 +22,9 @@ lint: setup
 test: lint
 	PATH="$$PWD/.venv/bin:$$PATH" .venv/bin/python -m pytest -n 2 --dist worksteal --ignore tests/parallel
 	PATH="$$PWD/.venv/bin:$$PATH" .venv/bin/python -m pytest tests/parallel
+
+test-long: setup
+	PATH="$$PWD/.venv/bin:$$PATH" .venv/bin/python -m pytest tests/long --ignore tests/long/test_slurm.py
+
+test-slurm: setup
+	bash scripts/slurm.sh .venv/bin/python -m pytest tests/long/test_slurm.py

@@ -176,3 +176,24 @@ PROBLEMS = {
     "exponential": timed(MODEL_G, 0.01, 0.04, PHI),
     "split": timed(MODEL_G + '[solver]\nmethod = "split"', 0.001, 0.004, PHI),
 }
+
+# Its mean is b exp(-a t), and its wave decays at the rate a + 4 pi^2 D.
+DECAY = (
+    box(9, 7)
+    + """
+    [parameters]
+    a = 1
+    b = 1
+    [species.c]
+    diffusivity = 0.01
+    rate = "-a * c"
+    initial = "b + sin(2 * pi * x)"
+    [time]
+    end = 1
+    step = 0.125
+    [output]
+    every = 0.25
+    [output.series]
+    level = "mean(c)"
+"""
+)

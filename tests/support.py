@@ -2,8 +2,11 @@
 
 import contextlib
 import csv
+import gc
+import io
 import json
 import os
+import signal
 import subprocess
 import sys
 import time
@@ -15,8 +18,10 @@ import numpy as np
 from mpi4py import MPI
 
 from mgsim.case.reading import build_case
+from mgsim.cli.main import run_command
 from mgsim.parallel.process_grid import process_grid
 from mgsim.run.job import Options, run_case
+from mgsim.run.signals import STOP_SIGNALS
 from mgsim.run.simulation import Simulation
 from mgsim.times import exact_time
 
@@ -84,21 +89,51 @@ def run(text, folder, *settings, **options):
     )
 
 
+def cli(*words, status=0):
+    """Carry out a command line in this process, and return all that it printed."""
+    handlers = {number: signal.getsignal(number) for number in STOP_SIGNALS}
+    printed = io.StringIO()
+    try:
+        with contextlib.redirect_stdout(printed), contextlib.redirect_stderr(printed):
+            found = run_command(list(map(str, words)), time.monotonic())
+    finally:
+        for number, handler in handlers.items():
+            signal.signal(number, handler)
+    assert found == status, printed.getvalue()
+    assert "Traceback" not in printed.getvalue()
+    return printed.getvalue()
+
+
+def written(folder, text, name="my input.toml"):
+    (folder / name).write_text(text, encoding="utf-8")
+    return folder / name
+
+
+def clean_environment(**changes):
+    """MPI marks this process as one of a job, which a new job must not inherit."""
+    clean = {k: v for k, v in os.environ.items() if not k.startswith(("PMIX_", "OMPI_", "ORTE_"))}
+    clean |= {"OMPI_MCA_mpi_yield_when_idle": "1", "PYTHONPATH": str(ROOT)}
+    clean |= {"OMPI_MCA_odls_base_sigkill_timeout": "0", "OMPI_MCA_pml": "ob1"}
+    clean |= {"OMPI_MCA_btl": "self,vader"} | changes
+    return {name: value for name, value in clean.items() if value is not None}
+
+
 def launch(*arguments, ranks=None, environment=None, **options):
     """Start Python with some arguments, under mpirun if `ranks` is given."""
-    # MPI marks this process as one of a job, which a new job must not inherit.
-    clean = {k: v for k, v in os.environ.items() if not k.startswith(("PMIX_", "OMPI_", "ORTE_"))}
-    clean |= {"RANKS": str(ranks), "OMPI_MCA_mpi_yield_when_idle": "1", "PYTHONPATH": str(ROOT)}
-    clean |= {"OMPI_MCA_odls_base_sigkill_timeout": "0", "OMPI_MCA_pml": "ob1"}
-    clean |= {"OMPI_MCA_btl": "self,vader"} | (environment or {})
     launcher = ["bash", str(ROOT / "scripts/launch.sh")] if ranks else []
     return subprocess.Popen(
         [*launcher, sys.executable, *map(str, arguments)],
-        env={name: value for name, value in clean.items() if value is not None},
+        env=clean_environment(RANKS=str(ranks), **environment or {}),
         text=True,
         **{"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
         | options,
     )
+
+
+def ranks_under(process):
+    """The process ids of an mpirun's ranks."""
+    children = Path(f"/proc/{process.pid}/task/{process.pid}/children")
+    return list(map(int, children.read_text().split()))
 
 
 def finish(process):
@@ -148,9 +183,13 @@ def snapshot_times(folder):
     return times
 
 
+def table(path):
+    with path.open(encoding="utf-8") as file:
+        return list(csv.DictReader(file))
+
+
 def series(folder):
-    with (folder / "series.csv").open() as file:
-        rows = list(csv.DictReader(file))
+    rows = table(folder / "series.csv")
     return {name: np.array([float(row[name] or "nan") for row in rows]) for name in rows[0]}
 
 
@@ -162,3 +201,22 @@ def difference(first, second):
     """The largest relative difference between two dictionaries of arrays."""
     assert first.keys() == second.keys()
     return max(np.abs(first[k] - second[k]).max() / (np.abs(first[k]).max() or 1) for k in first)
+
+
+def contents(folder):
+    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+
+
+def assert_same_run(first, second):
+    """Bit for bit, with each output time once."""
+    assert snapshot_times(first) == snapshot_times(second)
+    for index in range(len(snapshot_times(first))):
+        assert difference(snapshot(first, index), snapshot(second, index)) == 0
+    assert (first / "series.csv").read_text() == (second / "series.csv").read_text()
+    assert not [*first.rglob("*.part"), *second.rglob("*.part")]
+
+
+def resident():
+    """This process's memory, in bytes."""
+    gc.collect()
+    return int(Path("/proc/self/statm").read_text().split()[1]) * os.sysconf("SC_PAGE_SIZE")

@@ -92,11 +92,17 @@ class Dispersion:
         return self._mode(float(k), values.real[values.imag == 0].max(initial=-np.inf))
 
     @functools.cached_property
-    def has_turing_band(self) -> bool:
+    def has_real_band(self) -> bool:
         """Whether diffusion drives a real eigenvalue through zero."""
         k, growth, _ = self.turing_mode
         is_negative = self._negativity(np.array([k]))[0] > 0
         return bool(is_negative and growth > 0 and np.linalg.det(-self._uniform) > 0)
+
+    @functools.cached_property
+    def has_turing_band(self) -> bool:
+        """An unstable node has a real band merely because diffusion damps its modes one by one."""
+        is_node = self.uniform.growth > 0 and not self.uniform.frequency
+        return self.has_real_band and (not is_node or bool(self._humps(self._growth)))
 
     @property
     def kinds(self) -> list[str]:

@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import functools
+import time
 import tomllib
 from collections.abc import Sequence
 from pathlib import Path
@@ -73,10 +74,13 @@ class Member:
         known = on_first_rank(comm, self.summary)
         if isinstance(self.case, InputError) or (options.restart and known["status"] in COMPLETE):
             return known
+        now = time.monotonic()
+        left = options.wall_time and max(options.wall_time - (now - options.started), 1e-9)
+        own = dataclasses.replace(
+            options, output=self.path, quiet=True, started=now, wall_time=left
+        )
         try:
-            return run_case(
-                self.case, comm, dataclasses.replace(options, output=self.path, quiet=True)
-            )
+            return run_case(self.case, comm, own)
         except MgsimError as error:
             failure = {"status": "failed", "error": str(error)}
         on_first_rank(comm, lambda: self._leave_note(failure))

@@ -56,7 +56,8 @@ class Sweep:
         self.path = output_directory(valid, options, suffix="_sweep")
         for member, values in zip(self.members, self.combinations, strict=True):
             member.path = self.path / "members" / _folder_name(self._label(values))
-        self._options = dataclasses.replace(options, stop_file=self.path / "STOP")
+        self._request = self.path / "STOP"
+        self._options = dataclasses.replace(options, stop_file=self._request)
 
     def solve(self, comm: MPI.Comm, ranks_each: int | None, share: slice) -> dict[int, Row]:
         """Run the members in a `share` of the list. Returns the summaries of those that failed."""
@@ -70,13 +71,19 @@ class Sweep:
         with contextlib.ExitStack() as cleanup:
             cleanup.callback((team := comm.Split(group)).Free)
             self._prepare(comm, [self.members[n] for n in own if team.rank == 0])
+            if share == slice(None):  # one task of an array must not withdraw it for the others
+                on_first_rank(comm, self._withdraw_request)
+            log = Log(speaks=team.rank == 0)
             for number in own:
+                if on_first_rank(team, self._request.exists):
+                    log.say(f"Stopped by the file {self._request}.")
+                    break
                 summary = self.members[number].solve(team, self._options)
-                Log(speaks=team.rank == 0).say(self._progress(number, summary))
+                log.say(self._progress(number, summary))
                 if summary["status"] == "failed":
                     failures[number] = summary
                 elif summary["status"] == "stopped":
-                    Log(speaks=team.rank == 0).say(f"Stopped by {summary['stopped_by']}.")
+                    log.say(f"Stopped by {summary['stopped_by']}.")
                     break
         wait_for_all(comm)
         return {n: failure for part in comm.allgather(failures) for n, failure in part.items()}
@@ -94,7 +101,7 @@ class Sweep:
             row |= {"run.status": summary["status"], "t": summary.get("time")}
             row |= {name: result.get(name) for name in names}
             row |= {"run.folder": f"members/{member.path.name}", "run.error": summary.get("error")}
-            rows.append(row)
+            rows.append(row | {"run.warnings": " ".join(summary.get("warnings", ()))})
         return rows
 
     def _prepare(self, comm: MPI.Comm, members: list[Member]) -> None:
@@ -109,11 +116,9 @@ class Sweep:
                     folder.tidy(clear=True)
                     folder.unlock()
 
-        def withdraw_request() -> None:
-            with writing(self.path):
-                (self.path / "STOP").unlink(missing_ok=True)
-
-        on_first_rank(comm, withdraw_request)
+    def _withdraw_request(self) -> None:
+        with writing(self.path):
+            self._request.unlink(missing_ok=True)
 
     def _label(self, values: Sequence[str]) -> str:
         return ",".join(
@@ -124,6 +129,7 @@ class Sweep:
         count, label = len(self.members), self._label(self.combinations[number])
         results = (f"{k} = {v:.8g}" for k, v in results_of(summary).items() if v is not None)
         details = summary.get("error") or ", ".join(results)
+        details += "".join(f"\n  Warning: {warning}" for warning in summary.get("warnings", ()))
         return f"{number + 1:{len(str(count))}}/{count}  {label}  {summary['status']}  {details}"
 
 

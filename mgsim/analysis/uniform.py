@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import math
 
 import numpy as np
 import scipy.linalg
@@ -16,7 +17,8 @@ from mgsim.parallel.domain import Domain
 from mgsim.run.initial import initial_deviation
 from mgsim.run.sample import sampled
 
-_STARTS = 300
+_STARTS = 450
+_MOST_CELLS = 1 << 27
 
 
 class UniformEquations:
@@ -80,21 +82,35 @@ class UniformEquations:
     def steady_states(self) -> list[np.ndarray]:
         """Those found from many starts, nearest to the initial state first."""
         random, known = np.random.default_rng(0), [self.backgrounds, self.initial_mean]
-        scale = np.abs(known).max() or 1
+        # The mean may be mere noise, so the starts also lie round 1, and far and wide.
+        scales = 10 ** random.uniform(-9, 9, (_STARTS, 1))
+        scales[::3], scales[1::3] = np.abs(known).max() or 1, 1
         shape = _STARTS, len(self.symbols)
-        starts = scale * 10 ** random.uniform(-3, 2, shape) * np.sign(random.uniform(-1, 9, shape))
+        starts = 10 ** random.uniform(-3, 2, shape) * np.sign(random.uniform(-1, 9, shape))
         found: list[np.ndarray] = []
-        for start in [*known, 0 * self.backgrounds, *starts]:
+        for start in [*known, 0 * self.backgrounds, *(scales * starts)]:
             state = self.settle(start)
+            state = state if state is None else self.settle(state)  # now on its own scale
             if state is not None and not any(
-                np.allclose(state, other, rtol=1e-6, atol=1e-9 * scale) for other in found
+                np.allclose(state, other, rtol=1e-6, atol=1e-12 * np.abs(other).max())
+                for other in found
             ):
                 found.append(state)
         return sorted(found, key=lambda state: np.abs(state - self.initial_mean).sum())
 
+    def is_degenerate(self, state: np.ndarray) -> bool:
+        """As is every member of a continuous family of steady states."""
+        matrix = self.free.T @ self.jacobian(state) @ self.free
+        return bool(np.isfinite(matrix).all() and matrix.size and np.linalg.cond(matrix) > 1e13)
+
+    @property
+    def mean_is_sampled(self) -> bool:
+        is_needed = len(self.conserved) and math.prod(self.case.grid.shape) <= _MOST_CELLS
+        return not (self.case.array_files or is_needed)
+
     @functools.cached_property
     def initial_mean(self) -> np.ndarray:
-        case = self.case if self.case.array_files else sampled(self.case)
+        case = sampled(self.case) if self.mean_is_sampled else self.case
         ranks = (1,) * (len(case.grid.shape) - 1)
         with contextlib.closing(Domain(case.grid, MPI.COMM_SELF, ranks)) as domain:
             totals = [

@@ -94,7 +94,7 @@ def _idle_parameters(
         if name in used or not (name in in_file or key in overridden):
             continue
         message = f"nothing uses it, so it changes nothing. {suggestion(name, used)}"
-        if name not in in_file or name.lower().replace("_", "") in lookalikes:
+        if key in overridden or name.lower().replace("_", "") in lookalikes:
             problems.append((key, message))
         else:
             warnings.append(f"{key}: {message}")

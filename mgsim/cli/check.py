@@ -41,7 +41,7 @@ def _method(case: Case) -> Iterator[str]:
     if time.step is None:
         yield f"adaptive steps with the tolerance {time.tolerance:g}, {end}"
     else:
-        yield f"{time.end / time.step:,.0f} steps of {time.step:g}, {end}"
+        yield f"fixed steps of up to {time.step:g}, {end}"
 
 
 def _ranks(case: Case, ranks: tuple[int, ...], launched: int) -> Iterator[str]:

@@ -44,8 +44,8 @@ def execute(arguments: argparse.Namespace, comm: MPI.Comm) -> None:
             study.refine_steps(steps["time"] / steps["steps"])
         if arguments.only != "steps":
             study.refine_grid()
-    except _StoppedError:
-        study.log.say("Stopped. The same command with --restart does the rest.")
+    except _StoppedError as reason:
+        study.log.say(f"Stopped by {reason}. The same command with --restart does the rest.")
     else:
         study.conclude()
 
@@ -67,7 +67,7 @@ class _Study:
         on_first_rank(self._comm, lambda: member.inspect(self._options))
         summary = self._summaries[name] = member.solve(self._comm, self._options)
         if summary["status"] == "stopped":
-            raise _StoppedError
+            raise _StoppedError(summary["stopped_by"])
         if summary["status"] not in COMPLETE:
             raise RunError(f"The run {member.path} failed: {summary['error']}")
         assert isinstance(member.case, Case)
@@ -76,6 +76,7 @@ class _Study:
         self.log.say(
             f"{name:12} {cells} cells, {setting}, {summary['method']}: {summary['steps']} steps"
         )
+        self.log.warn(list(summary.get("warnings", ())) if name == "as_given" else [])
         return summary
 
     def refine_steps(self, mean_step: float) -> None:

@@ -22,6 +22,7 @@ from mgsim.run.methods import choose_method
 
 # For a wavelength: its third harmonic then fits a spectral grid, and differences miss k^2 by 2%.
 _FEWEST_CELLS = {"adi": 12, "exponential": 6, "split": 6}
+_MOST_STATES = 9
 
 
 def execute(arguments: argparse.Namespace, comm: MPI.Comm) -> None:
@@ -39,7 +40,7 @@ def execute(arguments: argparse.Namespace, comm: MPI.Comm) -> None:
         print("No uniform steady state was found.")
         return
 
-    curves = {}
+    states, curves = _distinct(equations, states), {}
     for number, state in enumerate(states, start=1):
         values = ", ".join(f"{n} = {c:.8g}" for n, c in zip(case.species, state, strict=True))
         print(f"State {number}: {values}{' (has a negative value)' * bool(state.min() < 0)}")
@@ -62,6 +63,16 @@ def execute(arguments: argparse.Namespace, comm: MPI.Comm) -> None:
     figure = output_directory(case, Options(arguments.output)) / "stability.png"
     draw_dispersion(figure, curves)
     print(f"The dispersion relation is drawn in {figure}")
+
+
+def _distinct(equations: UniformEquations, states: list[np.ndarray]) -> list[np.ndarray]:
+    degenerate = [number for number, state in enumerate(states) if equations.is_degenerate(state)]
+    if len(degenerate) > _MOST_STATES:
+        states = [state for number, state in enumerate(states) if number not in degenerate[1:]]
+        print(f"Note: state {degenerate[0] + 1} is one of a family, whose others may differ.")
+    if len(states) > _MOST_STATES:
+        print(f"Note: of {len(states)} states, the {_MOST_STATES} nearest to the initial follow.")
+    return states[:_MOST_STATES]
 
 
 def _search(arguments: argparse.Namespace, case: Case) -> tuple[str, float, float, float] | None:
@@ -90,6 +101,8 @@ def _notes(equations: UniformEquations) -> Iterator[str]:
         yield "the fluid is taken to be at rest."
     if count := len(equations.conserved):
         yield f"the reactions keep {count} sum(s) of species, which stay at their initial means."
+        if equations.mean_is_sampled:
+            yield "on so large a grid, those means come from a sample of cells and are rough."
 
 
 def _mode(mode: Mode) -> str:

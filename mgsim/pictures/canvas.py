@@ -21,7 +21,10 @@ def panels(
     columns = columns or (2 if count == 4 else min(count, 3))
     rows = math.ceil(count / columns)
     figure = Figure((columns * width, rows * height + 0.3), DOTS, layout="constrained")
-    return figure, [figure.add_subplot(rows, columns, n + 1, **options) for n in range(count)]
+    axes = [figure.add_subplot(rows, columns, n + 1, **options) for n in range(count)]
+    for panel in axes:
+        panel.ticklabel_format(scilimits=(-3, 5))  # or lengths in metres run into each other
+    return figure, axes
 
 
 def save(figure: Figure, path: Path) -> Path:

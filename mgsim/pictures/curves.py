@@ -55,7 +55,8 @@ def draw_spectra(results: Results, until: float) -> Figure | None:
     for (name, energies), panel in zip(spectra.data_vars.items(), axes, strict=True):
         floor = 1e-20 * float(energies.max())  # below it is rounding error
         for curve in energies.isel(t=chosen):
-            panel.plot(curve["wavenumber"], curve.where(curve > floor), label=f"t = {curve.t:.4g}")
+            shown, label = curve.where(curve > floor), f"t = {curve.t:.4g}"
+            panel.plot(curve["wavenumber"], shown, ".-", markersize=3, label=label)
         panel.set(title=f"spectrum of {name}", xlabel="wavenumber", xscale="log")
         panel.set_yscale("log" if floor else "linear")
     axes[0].legend(fontsize="small")

@@ -36,12 +36,13 @@ def write_movie(
     figure.set_layout_engine("none")
 
     options = {"fps": frame_rate, "pix_fmt_in": "rgba", "quality": None, "macro_block_size": 2}
-    options |= FORMATS[path.suffix.lower()]
+    options |= {"ffmpeg_log_level": "error", **FORMATS[path.suffix.lower()]}
     with writing(path):
         path.parent.mkdir(parents=True, exist_ok=True)
         draft_of(path).touch()
         try:
-            writer = imageio_ffmpeg.write_frames(draft_of(path), (width, height), **options)
+            target = draft_of(path).absolute()  # ffmpeg reads much into a leading - or name:
+            writer = imageio_ffmpeg.write_frames(target, (width, height), **options)
             writer.send(None)
             for snapshot in tqdm(snapshots, unit="frame", leave=False, disable=None):
                 view.show(snapshot)

@@ -87,6 +87,8 @@ def _maps(sweep: Sweep, rows: list[Row]) -> Figure | None:
     name, (first, *others) = cases[0].output_fields[-1], sweep.variations
     runs = {number: Results(sweep.members[number].path) for number in done}
     maps = {n: run.values(name, -1, {}) for n, run in runs.items() if name in run.fields}
+    if not maps:
+        return None
     scale, height = colour_scale(*extent(*maps.values())), len(rows) // len(first.values)
     figure, axes = panels(len(rows), 1.7, 1.7, len(first.values) if others else min(len(rows), 6))
     figure.set_figwidth(figure.get_figwidth() + 1)

@@ -132,7 +132,6 @@ def draw_map(
         image = panel.pcolormesh(across.faces, up.faces, values.T, **scale)
     is_alike = 1 / 4 <= across.length / up.length <= 4 and "eta" not in pair
     panel.set_aspect("equal" if is_alike else "auto")
-    panel.ticklabel_format(scilimits=(-3, 4))
 
     regions, x, y = results.regions(cut), across.faces, up.faces
     upright = [

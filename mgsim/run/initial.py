@@ -3,6 +3,7 @@
 import contextlib
 import functools
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 from sympy import Expr, S
@@ -15,8 +16,10 @@ from mgsim.parallel.collective import together
 from mgsim.parallel.domain import Domain
 from mgsim.parallel.noise import standard_normal
 from mgsim.run.methods import choose_method
-from mgsim.spectral.limits import EVEN, ends
+from mgsim.spectral.limits import EVEN, ODD, ends
 from mgsim.storage.arrays import ArrayError, StoredField, open_field
+
+_END_ATTRIBUTES = ("mirrors", "end_value")
 
 
 def initial_deviation(case: Case, domain: Domain, name: str) -> np.ndarray:
@@ -79,7 +82,26 @@ def stored_values(
             return np.array(field.data[domain.layout.slices], dtype=np.float64) + shift
         from mgsim.run.resampling import resample
 
-        return resample(field, shift, domain, _spectral_ends(case, name), kinks)
+        # A series in sines or cosines would ring, unless the field was made with the same ends.
+        own, stored = field_attributes(case, name), field.data.attrs
+        has_same_ends = all(
+            np.array_equal(own.get(k, ()), stored.get(k, ())) for k in _END_ATTRIBUTES
+        )
+        ends = _spectral_ends(case, name)
+        ends = ends and [pair if has_same_ends else None for pair in ends]
+        presence = case.presence(name) if name in case.species and kinks is None else S.One
+        return resample(field, shift, domain, ends, kinks, presence)
+
+
+def field_attributes(case: Case, name: str) -> dict[str, Any]:
+    """What a snapshot must say of a field, for a later run to start from it."""
+    species = name if name in case.species else name.removeprefix("phi_")
+    background = float(case.species[species].background) if species in case.species else 0.0
+    found: dict[str, Any] = {"background": background} if species != name else {}
+    if any(ends := _spectral_ends(case, species) or []):
+        mirrors = [mirror for pair in ends for mirror in pair or (0, 0)]
+        found |= {"mirrors": mirrors, "end_value": background if ODD in mirrors else 0.0}
+    return found
 
 
 def resampling_warnings(case: Case) -> list[str]:
@@ -92,7 +114,13 @@ def resampling_warnings(case: Case) -> list[str]:
         with _stored(case, key, field_name, source) as field:
             if not field.lies_on(case.grid):
                 shape = " x ".join(map(str, field.data.shape))
-                warnings.append(f"{case.origin}: {key}: is resampled from a grid of {shape} cells.")
+                text = f"{case.origin}: {key}: is resampled from a grid of {shape} cells."
+                pairs = zip(field.axes, case.grid.axes.values(), strict=True)
+                if any(
+                    new.centres[0] < old.low or new.centres[-1] > old.high for old, new in pairs
+                ):
+                    text += " Cells beyond that grid start at the background."
+                warnings.append(text)
     return warnings
 
 

@@ -53,8 +53,7 @@ def run_case(case: Case, comm: MPI.Comm, options: Options) -> dict[str, Any]:
     """Run to the end, and return the summary. Collective."""
     log = Log(speaks=comm.rank == 0 and not options.quiet)
     method, ranks = choose_method(case).method, process_grid(case, comm.size)
-    for warning in case.warnings:
-        log.say(f"Warning: {case.origin}: {warning}")
+    log.warn([f"{case.origin}: {warning}" for warning in case.warnings])
     working = math.prod(ranks)
     if working < comm.size:
         log.say(f"Warning: this grid can use {working} of the {comm.size} ranks. The rest idle.")
@@ -87,6 +86,8 @@ def _run(
         simulation.check_rates()
         log.warn(simulation.stepper.warnings)
 
+        if continues:
+            log.warned[:0] = on_first_rank(comm, folder.read_summary).get("warnings", [])
         on_first_rank(comm, lambda: _claim(folder, case, options, clear=not continues))
         timings.totals["setup"] = timings.elapsed
         recorder = Recorder(simulation, folder, timings, log, launched)

@@ -17,6 +17,7 @@ class Log:
     def __init__(self, *, speaks: bool) -> None:
         self._speaks = speaks
         self._bar: Any = None
+        self.warned: list[str] = []  # kept even if nothing is printed
 
     def say(self, text: str) -> None:
         if self._bar is not None:
@@ -28,7 +29,8 @@ class Log:
     def warn(self, warnings: list[str]) -> None:
         """Report the warnings, and empty the list."""
         while warnings:
-            self.say(f"Warning: {warnings.pop(0)}")
+            self.warned.append(warnings.pop(0))
+            self.say(f"Warning: {self.warned[-1]}")
 
     def begin(self, start: float, end: float, steps: int) -> None:
         self._end = end

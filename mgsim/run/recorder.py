@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import tomli_w
 
-from mgsim.expressions import nodes
 from mgsim.parallel.collective import on_first_rank
 from mgsim.run.accounts import Timings, peak_memory, versions
 from mgsim.run.crossings import Crossings
+from mgsim.run.initial import field_attributes
 from mgsim.run.progress import Log
 from mgsim.run.simulation import Simulation
 from mgsim.storage import checkpoints, snapshots, xdmf
@@ -133,6 +133,7 @@ class Recorder:
             "process_grid": list(simulation.domain.pencils.ranks),
             "series": {k: v if math.isfinite(v) else None for k, v in self.values.items()},
             **details,
+            "warnings": list(dict.fromkeys(self._log.warned)),
             "timings": {**self._timings.totals, "total": self._timings.elapsed},
             "peak_memory": peak_memory(simulation.comm),
             "versions": versions(),
@@ -189,20 +190,16 @@ class Recorder:
         for name, value in self.values.items():
             if not math.isfinite(value) and name not in self._undefined:
                 self._undefined.add(name)
-                self._log.say(f"Warning: the series {name} is {value} at t = {time:g}.")
+                self._log.warn([f"the series {name} is {value} at t = {time:g}."])
 
     def _write_snapshot(self, time: float) -> None:
         simulation, case = self._simulation, self._case
-        backgrounds = {
-            nodes.deviation(name).name: {"background": float(species.background)}
-            for name, species in case.species.items()
-        }
 
         def values(name: str) -> np.ndarray:
             return simulation.measure().field(case.fields[name])
 
         fields = {
-            name: snapshots.Field(functools.partial(values, name), backgrounds.get(name, {}))
+            name: snapshots.Field(functools.partial(values, name), field_attributes(case, name))
             for name in case.output_fields
         }
         profiles = dict(simulation.comparison.profiles()) if simulation.comparison else {}

@@ -1,9 +1,14 @@
 """Carries a stored field over to another grid, by interpolation along each axis in turn."""
 
+import math
+from collections.abc import Callable
+
 import numpy as np
 from scipy import sparse
+from sympy import Expr, S
 
 from mgsim.case.grid import Axis
+from mgsim.expressions.evaluate import evaluate
 from mgsim.parallel.domain import Domain
 from mgsim.parallel.tiles import pieces
 from mgsim.spectral.basis import Basis
@@ -12,6 +17,7 @@ from mgsim.storage.arrays import StoredAxis, StoredField
 _LARGEST_DENSE = 1 << 25  # weights for one axis; on grids that fine, straight lines do well
 
 Ends = tuple[int, int] | None
+Part = tuple[slice, ...]
 
 
 def resample(
@@ -20,12 +26,14 @@ def resample(
     domain: Domain,
     ends: list[Ends] | None,
     kinks: list[np.ndarray] | None = None,
+    presence: Expr = S.One,
 ) -> np.ndarray:
     """field + shift on this rank's block, and 0 outside the stored box.
 
     With the `ends` of a spectral method, uniform axes are interpolated trigonometrically.
     Otherwise it is by straight lines, which make no new extremes; or, if the positions of any
-    `kinks` are given for each axis, by cubics between them. It is read a few planes at a time.
+    `kinks` are given for each axis, by cubics between them. Stored cells in which the test
+    `presence` fails are left out, lest a solid's zeros leak into its neighbours.
     """
     matrices = []
     for number, (old, new) in enumerate(zip(field.axes, domain.grid.axes.values(), strict=True)):
@@ -35,15 +43,36 @@ def resample(
             matrices.append(_cubics(old.centres, points, kinks[number]))
         else:
             matrices.append(_weights(old, points, basis))
+
+    def values(part: Part) -> np.ndarray:
+        return np.asarray(field.data[part], dtype=np.float64) + shift
+
+    def weights(part: Part) -> np.ndarray:
+        points = np.ix_(*(axis.centres[p] for axis, p in zip(field.axes, part, strict=True)))
+        given = dict(zip(domain.coordinates, points, strict=True))
+        return evaluate(presence, given) * np.ones([x.size for x in points])
+
+    result = _apply(matrices, values, domain.shape)
+    if presence != 1:
+        shares = _apply(matrices, weights, domain.shape)
+        totals = _apply(matrices, lambda part: weights(part) * values(part), domain.shape)
+        np.divide(totals, shares, out=result, where=shares > 1e-9)
+    return result
+
+
+def _apply(
+    matrices: list[sparse.csc_array], read: Callable[[Part], np.ndarray], shape: tuple[int, ...]
+) -> np.ndarray:
+    """One matrix along each axis of an array that is read a few planes at a time."""
     spans = [np.flatnonzero(abs(matrix).sum(axis=0)) for matrix in matrices]
-    result = np.zeros(domain.shape)
+    result = np.zeros(shape)
     if not all(map(len, spans)):
         return result
     first, *others = (slice(span[0], span[-1] + 1) for span in spans)
-    plane = 8 * int(np.prod(field.data.shape[1:]))
+    plane = 8 * math.prod(part.stop - part.start for part in others)
     for piece in pieces(first.stop - first.start, plane, 1 << 26):
         rows = slice(first.start + piece.start, first.start + piece.stop)
-        values = np.asarray(field.data[(rows, *others)], dtype=np.float64) + shift
+        values = read((rows, *others))
         for axis, part in reversed(list(enumerate([rows, *others]))):
             lines = np.moveaxis(values, axis, 0)
             product = matrices[axis][:, part] @ lines.reshape(len(lines), -1)

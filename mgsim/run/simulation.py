@@ -96,6 +96,9 @@ class Simulation:
             if nodes.deviation(name) in found:
                 self.empty_absent_cells(name)
         self.status = None if self.status == "steady" else self.status
+        self.steadiness.fields_were_set()
+        if self.comparison and not self.steps:
+            self.comparison.start()
 
     def empty_absent_cells(self, name: str) -> None:
         case, symbol = self.case, nodes.deviation(name)

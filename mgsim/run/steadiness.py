@@ -26,9 +26,12 @@ class Steadiness:
         if not self._previous:
             self._previous = [self._stepper.field(u).copy() for u in self._stepper.case.unknowns]
 
-    def forget(self) -> None:
-        """Call when the fields were changed other than by a step."""
-        self._previous = []
+    def fields_were_set(self) -> None:
+        """After a jump the history is void. A nudge counts as part of the next step. Collective."""
+        rows = zip(self._stepper.case.unknowns, self._previous, self.peaks, strict=False)
+        jumped = any(largest_size(self._stepper.field(u) - old) > p / 10 for u, old, p in rows)
+        if self._stepper.domain.comm.allreduce(jumped, MPI.LOR):
+            self._previous, self.peaks, self.has_moved = [], [0.0] * len(self.peaks), False
 
     def after_step(self, time: float, length: float) -> bool:
         """Whether the run is steady. Collective."""

@@ -7,9 +7,11 @@ same file, and no metadata call has to be matched between ranks.
 
 import contextlib
 import errno
+import io
 import os
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from mpi4py import MPI
@@ -63,7 +65,7 @@ def write_file(
 
     def create() -> None:
         with writing(path):
-            with h5py.File(draft, "w") as file:
+            with _open_alone(draft, "w") as file:
                 file.attrs["format_version"] = FORMAT_VERSION
                 lay_out(file)
             _check_space(draft)
@@ -84,6 +86,37 @@ def write_file(
         with contextlib.suppress(OSError):
             draft.unlink()
         raise
+
+
+class _PatientFile(io.FileIO):
+    """Keeps the system's errors from HDF5, which crashes later if it could not close a file."""
+
+    failure: OSError | None = None
+
+    def write(self, content: Any) -> int:
+        rest = memoryview(content).cast("B")
+        size = len(rest)
+        try:
+            while rest and not self.failure:
+                rest = rest[super().write(rest) :]
+        except OSError as error:
+            self.failure = error.with_traceback(None)
+        return size
+
+    def truncate(self, size: int | None = None) -> int:
+        try:
+            return super().truncate(size)
+        except OSError as error:
+            self.failure = self.failure or error.with_traceback(None)
+            return size or 0
+
+
+@contextlib.contextmanager
+def _open_alone(path: Path, mode: str) -> Iterator[h5py.File]:
+    with _PatientFile(path, f"{mode[0]}+") as raw, h5py.File(raw, mode) as file:
+        yield file
+    if raw.failure:
+        raise raw.failure
 
 
 def _check_space(path: Path) -> None:
@@ -116,7 +149,7 @@ def _fill_in_turn(comm: MPI.Comm, path: Path, name: str, block: Block) -> None:
     for rank in range(comm.size):
         with together(comm), writing(path):
             if rank == comm.rank:
-                with h5py.File(draft_of(path), "r+") as file:
+                with _open_alone(draft_of(path), "r+") as file:
                     _write_block(file[name], block)
 
 

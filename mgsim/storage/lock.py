@@ -14,6 +14,8 @@ from typing import IO
 from mgsim import scheduler
 from mgsim.errors import InputError
 
+_PATIENCE = 120  # seconds
+
 
 class _TakenError(InputError):
     pass
@@ -54,17 +56,18 @@ class Lock:
 
 @contextlib.contextmanager
 def waiting_for(folder: Path) -> Iterator[None]:
-    """Hold a folder's lock for a short task, in turn with other jobs."""
-    while True:
-        try:
-            lock = Lock(folder)
-            break
-        except _TakenError:
+    """Hold a folder's lock for a short task, in turn with other jobs.
+
+    A job that was killed while it held the lock, and requeued, seems to hold it for ever. So after
+    a while the task goes ahead.
+    """
+    with contextlib.ExitStack() as cleanup:
+        for _ in range(_PATIENCE):
+            with contextlib.suppress(_TakenError):
+                cleanup.callback(Lock(folder).release)
+                break
             time.sleep(1)
-    try:
         yield
-    finally:
-        lock.release()
 
 
 def _is_taken(file: IO[str]) -> bool:

@@ -18,7 +18,7 @@ class Field(NamedTuple):
     """A field to be written. It is computed only then, so that one at a time is in memory."""
 
     values: Callable[[], np.ndarray]
-    attributes: Mapping[str, float]
+    attributes: Mapping[str, Any]
 
 
 class Snapshot(NamedTuple):

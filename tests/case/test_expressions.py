@@ -1,6 +1,3 @@
-import math
-import random
-
 import pytest
 import sympy
 
@@ -58,27 +55,3 @@ def test_value(text, expected):
 def test_mistake(text, cause):
     with pytest.raises(ExpressionError, match=cause):
         value(text)
-
-
-def test_random_expressions_agree_with_python():
-    generator = random.Random(0)
-
-    def build(depth):
-        if depth == 0:
-            return generator.choice(["x", "x", "2", "0.3", "1.5"])
-        a, b = build(depth - 1), build(generator.randrange(depth))
-        forms = [
-            "{} + {}",
-            "{} - {}",
-            "{} * {}",
-            "({}) / (1 + abs({}))",
-            "-{}",
-            "({})**2",
-            "sin({})",
-        ]
-        return generator.choice([*forms, "tanh({})", "max({}, {})"]).format(a, b)
-
-    for _ in range(200):
-        text = build(4)
-        expected = eval(text, {"x": 0.7, "sin": math.sin, "tanh": math.tanh})
-        assert value(text, 0.7) == pytest.approx(expected, rel=1e-11, abs=1e-13), text

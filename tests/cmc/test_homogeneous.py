@@ -1,5 +1,3 @@
-import gc
-import resource
 
 import numpy as np
 import pytest
@@ -13,6 +11,7 @@ from tests.support import (
     finish,
     launch,
     orders,
+    resident,
     run,
     shipped,
     solve,
@@ -146,12 +145,14 @@ def test_a_dissipation_that_turns_negative_stops_the_run():
         solve(FLAME, "cmc.dissipation=N0 * (1 - t)", "time.max_step=0.1")
 
 
-def test_memory_is_flat_over_a_thousand_steps():
-    def resident():
-        gc.collect()
-        with open("/proc/self/statm") as file:  # noqa: PTH123
-            return int(file.read().split()[1]) * resource.getpagesize()
+def test_an_option_that_petsc_never_reads_gets_a_warning(tmp_path):
+    options = "cmc.petsc={ksp_rtol = 1e-9, ksp_rtoll = 1e-9}"
+    (warning,) = run(FLAME, tmp_path, options, "time.end=0.01")["warnings"]
+    assert "ksp_rtoll" in warning
+    assert "ksp_rtol" not in warning.replace("ksp_rtoll", "")
 
+
+def test_memory_is_flat_over_a_thousand_steps():
     with started(FLAME, "time.max_step=0.002") as simulation:
         advance(simulation, 0.2)
         before = resident()

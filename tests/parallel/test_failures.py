@@ -3,6 +3,7 @@
 import os
 import pty
 import random
+import re
 import signal
 import time
 
@@ -10,11 +11,13 @@ import pytest
 
 from tests.support import (
     ROOT,
+    assert_same_run,
     box,
     difference,
     finish,
     launch,
     mgsim,
+    ranks_under,
     run,
     snapshot,
     snapshot_times,
@@ -89,14 +92,10 @@ def test_stopping_and_killing_lose_nothing(command, tmp_path):
         wait_for(lambda: len(list(folder.glob("fields/*.h5"))) > count + 1, process)
         return process
 
-    def ranks(process):
-        with open(f"/proc/{process.pid}/task/{process.pid}/children") as file:  # noqa: PTH123
-            return [int(pid) for pid in file.read().split()]
-
     stops = {
         "SIGUSR1": lambda process: process.send_signal(signal.SIGUSR1),
-        "SIGTERM": lambda process: os.kill(ranks(process)[1], signal.SIGTERM),
-        "SIGINT": lambda process: os.kill(ranks(process)[0], signal.SIGINT),
+        "SIGTERM": lambda process: os.kill(ranks_under(process)[1], signal.SIGTERM),
+        "SIGINT": lambda process: os.kill(ranks_under(process)[0], signal.SIGINT),
         "the STOP file": lambda _: (folder / "STOP").touch(),
     }
     for reason, stop in stops.items():
@@ -106,7 +105,7 @@ def test_stopping_and_killing_lose_nothing(command, tmp_path):
     mgsim(*resumable, "--wall-time", "00:00:01", ranks=2)
     assert summary(folder)["stopped_by"] == "the wall time"
     for _ in range(2):
-        victims = ranks(process := running())
+        victims = ranks_under(process := running())
         time.sleep(generator.uniform(0, 0.1))
         for pid in victims:
             os.kill(pid, signal.SIGKILL)
@@ -115,9 +114,7 @@ def test_stopping_and_killing_lose_nothing(command, tmp_path):
     mgsim(*command, "--restart", ranks=2)
     mgsim(command[0], "--output", whole := tmp_path / "whole", ranks=2)
     assert snapshot_times(folder) == [n / 2 for n in range(41)]
-    assert difference(snapshot(folder), snapshot(whole)) == 0
-    assert (folder / "series.csv").read_text() == (whole / "series.csv").read_text()
-    assert not list(folder.rglob("*.part"))
+    assert_same_run(whole, folder)
 
 
 def test_the_compile_cache_survives_a_race_damage_and_an_unusable_home(command, tmp_path):
@@ -168,3 +165,16 @@ def test_petsc_leaves_a_request_to_stop_alone(tmp_path):
     process.terminate()
     assert finish(process).returncode == 0
     assert summary(tmp_path)["stopped_by"] == "SIGTERM"
+
+
+def test_doctor_passes_and_names_what_is_broken(tmp_path):
+    report = mgsim("doctor", cwd=tmp_path).stdout
+    assert (report.count("  ok  "), "on 2 ranks" in report, ", parallel" in report) == (
+        10,
+        True,
+        True,
+    )
+    assert not list(tmp_path.iterdir())
+    (tmp_path / "mpi4py_fft.py").write_text("raise ImportError('libfftw3.so.3 is missing')")
+    report = mgsim("doctor", cwd=tmp_path, status=2).stdout
+    assert re.search(r"FAILED +FFTW +libfftw3.so.3 is missing\s+Load FFTW", report)

@@ -12,7 +12,17 @@ from mgsim.case.reading import read_case
 from mgsim.errors import InputError
 from mgsim.run.job import Options, run_case
 from mgsim.storage.folder import Folder
-from tests.support import box, difference, run, series, snapshot, snapshot_times, solve
+from tests.support import (
+    assert_same_run,
+    box,
+    contents,
+    difference,
+    run,
+    series,
+    snapshot,
+    snapshot_times,
+    solve,
+)
 
 TEXT = (
     'model = "brusselator"'
@@ -44,18 +54,8 @@ def copy(whole, tmp_path):
     return shutil.copytree(whole, tmp_path / "copy")
 
 
-def contents(folder):
-    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
-
-
 def checkpoints(folder):
     return sorted(folder.glob("checkpoints/*.h5"))
-
-
-def assert_same_run(first, second):
-    assert snapshot_times(first) == snapshot_times(second)
-    assert difference(snapshot(first), snapshot(second)) == 0
-    assert (first / "series.csv").read_text() == (second / "series.csv").read_text()
 
 
 def test_layout(whole):

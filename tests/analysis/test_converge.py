@@ -1,0 +1,47 @@
+import numpy as np
+import pytest
+
+from tests.problems import DECAY
+from tests.support import centres, cli, series, shipped, snapshot, table, written
+
+
+def converge(folder, text, *options):
+    printed = cli("converge", written(folder, text), "--output", folder / "out", *options)
+    return printed, {
+        (r["refined"], r["quantity"]): r for r in table(folder / "out/convergence.csv")
+    }
+
+
+def test_the_estimates_are_the_true_errors(tmp_path):
+    """On sin(2 pi x) sin(2 pi y), the errors of the grid and of the steps are each known."""
+    text, cells = shipped("decaying_sine"), ["grid.x.cells=16", "grid.y.cells=16"]
+    _, rows = converge(tmp_path, text, "--set", cells[0], "--set", cells[1])
+    x, y = centres(text, *cells)
+    shape, rate = np.sin(2 * np.pi * x) * np.sin(2 * np.pi * y), 2 * (32 * np.sin(np.pi / 16)) ** 2
+    exact_in_time, exact = np.exp(-0.02 * rate), np.exp(-0.02 * 8 * np.pi**2)
+    truths = {
+        "steps": np.abs(snapshot(tmp_path / "out/as_given")["c"] - exact_in_time * shape).max(),
+        "grid": abs(exact_in_time - exact) * shape.max(),
+    }
+    for refined, truth in truths.items():
+        assert float(rows[refined, "field c"]["error"]) == pytest.approx(truth, rel=0.1)
+        assert float(rows[refined, "field c"]["order"]) == pytest.approx(2, abs=0.1)
+
+
+def test_it_exposes_the_soliton_that_splitting_loses(tmp_path):
+    settings = ["solver.method=split", "time.step=0.01", "time.end=30", "grid.x.cells=128"]
+    settings += ["grid.x.edges=[-12, 12]"]
+    options = [word for setting in settings for word in ("--set", setting)]
+    printed, rows = converge(tmp_path, shipped("soliton_1d"), "--only", "steps", *options)
+    assert np.abs(snapshot(tmp_path / "out/as_given")["phi_X"]).max() < 1
+    assert float(rows["steps", "field phi_X"]["relative"]) > 0.9
+    assert "Warning" in printed
+
+
+def test_steps_that_the_output_cuts_short_are_refined_too(tmp_path):
+    text = DECAY.replace("step = 0.125", "tolerance = 0.01") + '[solver]\nmethod = "adi"'
+    _, rows = converge(
+        tmp_path, text, "--only", "steps", "--set", "time.end=0.02", "--set", "output.every=0.001"
+    )
+    truth = abs(series(tmp_path / "out/as_given")["level"][-1] - np.exp(-0.02))
+    assert float(rows["steps", "series level"]["error"]) == pytest.approx(truth, rel=0.3)

@@ -1,0 +1,110 @@
+"""Scripts as users would write them, for `test_scripts.py` to run under one mpirun."""
+
+import math
+import random
+import resource
+import sys
+import tomllib
+from pathlib import Path
+
+import numpy as np
+import pytest
+from mpi4py import MPI
+
+import mgsim
+from mgsim.cli.launch import run_under_mpi
+from mgsim.parallel.pencils import Pencils
+from mgsim.storage import hdf5
+from tests.problems import DECAY
+from tests.support import assert_same_run, cli, snapshot, table
+
+WORLD, TABLES = MPI.COMM_WORLD, tomllib.loads(DECAY)
+
+
+def transposes_put_every_element_in_its_place(_):
+    generator = random.Random(0)
+    for _ in range(30):
+        ranks = generator.choice([(3,), (3, 1), (1, 3)])
+        shape = tuple(generator.randint(3, 11) for _ in range(len(ranks) + 1))
+        whole = np.arange(math.prod(shape)).reshape(shape).astype(generator.choice("fdFD"))
+        pencils = Pencils(WORLD, ranks)
+        blocks = [whole[pencils.layout(shape, axis).slices].copy() for axis in range(len(shape))]
+        for block in blocks:
+            assert sorted(WORLD.allreduce(block.real.ravel().tolist())) == list(range(whole.size))
+        for axis in range(len(ranks)):
+            if transpose := pencils.transpose(shape, whole.dtype, axis):
+                transpose.down(blocks[axis + 1], lower := np.empty_like(blocks[axis]))
+                transpose.up(blocks[axis], upper := np.empty_like(blocks[axis + 1]))
+                assert np.array_equal(lower, blocks[axis])
+                assert np.array_equal(upper, blocks[axis + 1])
+        pencils.close()
+
+
+def two_teams_solve_different_cases(folder):
+    rate, team = 1 + WORLD.rank // 2, WORLD.Split(WORLD.rank // 2)
+    case = mgsim.Case(TABLES, {"parameters.a": rate})
+    summary = mgsim.solve(case, folder / str(rate), comm=team, quiet=True)
+    assert summary["series"]["level"] == pytest.approx(np.exp(-rate))
+    whole = np.random.default_rng(0).uniform(size=(9, 7))
+    with mgsim.Simulation(case, comm=team) as simulation:
+        simulation.set_fields({"c": whole[simulation.slices]})
+        with pytest.raises(mgsim.InputError, match="finite"):
+            simulation.set_fields({"c": np.nan if team.rank == team.size - 1 else 0})
+        simulation.advance()
+        assert simulation.series()["level"] == pytest.approx(whole.mean() * np.exp(-rate))
+
+
+def one_ranks_disk_fills_up(folder):
+    changes = {"grid.x.cells": 64, "grid.y.cells": 64, "checkpoint.every_steps": 1}
+    case, limits = mgsim.Case(TABLES, changes), resource.getrlimit(resource.RLIMIT_FSIZE)
+
+    def fill(simulation):
+        if (simulation.steps, WORLD.rank) == (3, 2):
+            resource.setrlimit(resource.RLIMIT_FSIZE, (20000, limits[1]))
+
+    with pytest.raises(mgsim.RunError, match="cannot be written"):
+        mgsim.solve(case, folder / "cut", callback=fill, quiet=True)
+    resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    for name in ("cut", "whole"):
+        mgsim.solve(case, folder / name, restart=True, quiet=True)
+    assert_same_run(folder / "cut", folder / "whole")
+
+
+def a_snapshot_is_resampled(folder):
+    mgsim.solve(mgsim.Case(TABLES), folder, quiet=True)
+    changes = {"species.c.initial": folder / "fields/000000.h5", "grid.x.cells": 14}
+    tables = {name: tables for name, tables in TABLES.items() if name != "parameters"}
+    with mgsim.Simulation(mgsim.Case(tables, changes | {"species.c.rate": 0})) as simulation:
+        error = simulation.field("c") - 1 - np.sin(2 * np.pi * simulation.coordinates["x"])
+    assert np.abs(error).max() < 1e-13 < np.ptp(snapshot(folder)["c"])
+
+
+def sweeps_and_a_study_of_convergence(folder):
+    source = [folder.parent / "my input.toml", "--overwrite", "--output", folder]
+    for groups in ([], ["--ranks-each", 2]):
+        cli("sweep", *source, "--vary", "parameters.a=1,-1e6,2,3", *groups, status=1)
+        levels = [float(row["level"] or 0) for row in table(folder / "sweep.csv")]
+        assert levels == pytest.approx([np.exp(-1), 0, np.exp(-2), np.exp(-3)])
+        WORLD.Barrier()
+    cli("converge", *source, "--set", "solver.method=adi", "--only", "grid")
+    orders = {row["quantity"]: row["order"] for row in table(folder / "convergence.csv")}
+    assert float(orders["field c"]) == pytest.approx(2, abs=0.2)
+
+
+SCRIPTS = [
+    transposes_put_every_element_in_its_place,
+    two_teams_solve_different_cases,
+    one_ranks_disk_fills_up,
+    a_snapshot_is_resampled,
+    sweeps_and_a_study_of_convergence,
+]
+
+
+def run_scripts(world):
+    assert (world.size, hdf5.is_parallel()) == (3, True)
+    for script in SCRIPTS:
+        script(Path(sys.argv[1]) / script.__name__)
+
+
+if __name__ == "__main__":
+    sys.exit(run_under_mpi(run_scripts))

@@ -23,6 +23,7 @@ shift
 
 hostname localhost
 ip link set lo up
+ip address add 127.0.0.2/8 dev lo # with 127.0.0.1 alone, SLURM's lookups find no IPv4 at all
 state=$(mktemp -d)
 trap 'rm -rf "$state"' EXIT
 export SLURM_CONF=$state/slurm.conf MGSIM_PRIVATE_SLURM=$state
@@ -48,8 +49,8 @@ PartitionName=all Nodes=ALL Default=YES
 END
 slurmctld -D >"$state/controller.log" 2>&1 &
 slurmd -D >"$state/node.log" 2>&1 &
-for _ in {1..60}; do
-    if [[ $(sinfo --noheader --format=%T 2>/dev/null) == idle ]]; then
+for _ in {1..20}; do
+    if [[ $(timeout 2 sinfo --noheader --format=%T 2>/dev/null) == idle ]]; then
         "$@"
         exit
     fi

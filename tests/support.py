@@ -114,7 +114,7 @@ def clean_environment(**changes):
     clean = {k: v for k, v in os.environ.items() if not k.startswith(("PMIX_", "OMPI_", "ORTE_"))}
     clean |= {"OMPI_MCA_mpi_yield_when_idle": "1", "PYTHONPATH": str(ROOT)}
     clean |= {"OMPI_MCA_odls_base_sigkill_timeout": "0", "OMPI_MCA_pml": "ob1"}
-    clean |= {"OMPI_MCA_btl": "self,vader"} | changes
+    clean |= {"OMPI_MCA_btl": "self,vader", "OMPI_MCA_oob_tcp_if_include": "lo"} | changes
     return {name: value for name, value in clean.items() if value is not None}
 
 

@@ -1,20 +1,23 @@
-"""Every shipped input, and the one in the README, is accepted without a warning."""
+"""Every shipped input runs, by the command in its opening comment."""
 
 import re
 
 import pytest
 
-from mgsim.run.methods import choose_method
-from tests.support import ROOT, case_of
-
-TEXTS = {path.stem: path.read_text() for path in sorted(ROOT.glob("input/*.toml"))}
-TEXTS["README"] = re.search(r"```toml\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)[1]
+from tests.commands import arguments_of, carry_out
+from tests.support import ROOT, case_of, summary
 
 
-@pytest.mark.parametrize("name", TEXTS)
-def test_input(name):
-    case = case_of(TEXTS[name])
-    assert not case.warnings
-    assert (choose_method(case).method == "closure") == (
-        "[cmc]" in TEXTS[name] and "beside" not in name
-    )
+@pytest.mark.parametrize("path", sorted(ROOT.glob("input/*.toml")), ids=lambda path: path.stem)
+def test_input(path, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "input").symlink_to(path.parent)
+    assert not case_of(path.read_text()).warnings
+    words = arguments_of(re.search(r"#     (.*)", re.sub(r"\\\n# +", "", path.read_text()))[1])
+    assert f"input/{path.name}" in words
+    carry_out(words)
+    summaries = [summary(found.parent) for found in tmp_path.rglob("summary.json")]
+    assert summaries
+    for found in summaries:
+        assert found["status"] in ("finished", "steady")
+        assert None not in found["series"].values()

@@ -85,7 +85,9 @@ class ClosureStepper(GridStepper):
         if not self._has_checked_options:
             self._has_checked_options = True
             for name in self.equations.objects.unused_options():
-                message = "has not been read by PETSc, so it changes nothing. Check its spelling"
+                message = (
+                    "was not read by PETSc. It is misspelt, or for a solver that is not in use"
+                )
                 self.warnings.append(f"{self.case.origin}: cmc.petsc.{name}: {message}.")
 
     def close(self) -> None:

@@ -33,6 +33,11 @@ def snapshot_path(folder: Path, number: int) -> Path:
     return folder / f"{number:06d}.h5"
 
 
+def ascii_path(name: str) -> str:
+    """VTK crashes on any other path, so a Greek field has a second link."""
+    return name if name.isascii() else f"ascii-names/{name.encode().hex()}"
+
+
 def find_snapshots(folder: Path) -> list[Path]:
     """Oldest first."""
     found = (path for path in folder.glob("*.h5") if re.fullmatch(r"\d{6,}", path.stem))
@@ -60,6 +65,8 @@ def write_snapshot(
         for name, field in fields.items():
             dataset = hdf5.reserve(file, name, domain.grid.shape, dtype)
             dataset.attrs.update(field.attributes)
+            if ascii_path(name) != name:
+                file[ascii_path(name)] = dataset
             for dimension, axis_name in zip(dataset.dims, domain.grid.axes, strict=True):
                 dimension.attach_scale(file[axis_name])
 

@@ -13,7 +13,7 @@ import numpy as np
 from mgsim.parallel.domain import Domain
 from mgsim.parallel.pencils import Block
 from mgsim.storage import hdf5
-from mgsim.storage.snapshots import Snapshot
+from mgsim.storage.snapshots import Snapshot, ascii_path
 
 POINTS_FILE = "points.h5"
 _COMPONENTS = ("x", "y", "z")
@@ -62,7 +62,7 @@ def index_text(shape: tuple[int, ...], snapshots: Sequence[Snapshot]) -> str:
             *mesh,
         ]
         for name in sorted(fields):
-            item = data(f"{path.parent.name}/{path.name}:/{name}", fields[name])
+            item = data(f"{path.parent.name}/{path.name}:/{ascii_path(name)}", fields[name])
             lines.append(f'    <Attribute Name="{name}" Center="Node">{item}</Attribute>')
         lines.append("  </Grid>")
     return "\n".join([*lines, "</Grid>", "</Domain></Xdmf>", ""])

@@ -1,4 +1,3 @@
-
 import numpy as np
 import pytest
 
@@ -146,10 +145,10 @@ def test_a_dissipation_that_turns_negative_stops_the_run():
 
 
 def test_an_option_that_petsc_never_reads_gets_a_warning(tmp_path):
-    options = "cmc.petsc={ksp_rtol = 1e-9, ksp_rtoll = 1e-9}"
+    options = "cmc.petsc={snes_max_it = 30, snes_max_itl = 30}"
     (warning,) = run(FLAME, tmp_path, options, "time.end=0.01")["warnings"]
-    assert "ksp_rtoll" in warning
-    assert "ksp_rtol" not in warning.replace("ksp_rtoll", "")
+    assert "snes_max_itl" in warning
+    assert "snes_max_it" not in warning.replace("snes_max_itl", "")
 
 
 def test_memory_is_flat_over_a_thousand_steps():

@@ -6,6 +6,7 @@ import resource
 import sys
 import tomllib
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -54,16 +55,18 @@ def two_teams_solve_different_cases(folder):
         assert simulation.series()["level"] == pytest.approx(whole.mean() * np.exp(-rate))
 
 
-def one_ranks_disk_fills_up(folder):
+def the_disk_fills_up_during_a_write(folder):
     changes = {"grid.x.cells": 64, "grid.y.cells": 64, "checkpoint.every_steps": 1}
     case, limits = mgsim.Case(TABLES, changes), resource.getrlimit(resource.RLIMIT_FSIZE)
 
-    def fill(simulation):
-        if (simulation.steps, WORLD.rank) == (3, 2):
+    def write(comm, path, *rest, original=hdf5._fill_together):
+        if path.name.startswith("000000000003"):  # a quota strikes after the file is laid out
             resource.setrlimit(resource.RLIMIT_FSIZE, (20000, limits[1]))
+        original(comm, path, *rest)
 
-    with pytest.raises(mgsim.RunError, match="cannot be written"):
-        mgsim.solve(case, folder / "cut", callback=fill, quiet=True)
+    failure = pytest.raises(mgsim.RunError, match="cannot be written")
+    with mock.patch.object(hdf5, "_fill_together", write), failure:
+        mgsim.solve(case, folder / "cut", quiet=True)
     resource.setrlimit(resource.RLIMIT_FSIZE, limits)
     for name in ("cut", "whole"):
         mgsim.solve(case, folder / name, restart=True, quiet=True)
@@ -94,7 +97,7 @@ def sweeps_and_a_study_of_convergence(folder):
 SCRIPTS = [
     transposes_put_every_element_in_its_place,
     two_teams_solve_different_cases,
-    one_ranks_disk_fills_up,
+    the_disk_fills_up_during_a_write,
     a_snapshot_is_resampled,
     sweeps_and_a_study_of_convergence,
 ]

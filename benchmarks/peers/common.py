@@ -1,0 +1,35 @@
+"""What the peers' programs share. They run in an environment that has no mgsim:
+
+    python PROGRAM.py PROBLEM METHOD STEPS CELLS RESULT.npy
+
+The result is phi_X at the soliton's centre, or Gray-Scott's v in every cell.
+"""
+
+import argparse
+
+import numpy as np
+
+# Gray-Scott. Pearson's cells have nearly this width.
+FEED, REMOVAL, D_U, D_V, END, WIDTH = 0.03, 0.06, 2e-5, 1e-5, 200, 0.01
+SEED = "exp(-((x / 0.1)**2 + (y / 0.13)**2 + (z / 0.16)**2)**2)"  # u = 1 - seed / 2, v = seed / 4
+
+
+def arguments():
+    parser = argparse.ArgumentParser(description=__doc__)
+    for name, kind in dict(problem=str, method=str, steps=int, cells=int, result=str).items():  # noqa: C408
+        parser.add_argument(name, type=kind)
+    return parser.parse_args()
+
+
+def seed(x, y, z):
+    return np.exp(-(((x / 0.1) ** 2 + (y / 0.13) ** 2 + (z / 0.16) ** 2) ** 2))
+
+
+def centres(cells):
+    return WIDTH * (np.arange(cells) - (cells - 1) / 2)
+
+
+def gray_scott_start(cells):
+    """Shape (2, cells, cells, cells)."""
+    profile = seed(*np.ix_(*[centres(cells)] * 3))
+    return np.array([1 - profile / 2, profile / 4])

@@ -1,0 +1,57 @@
+"""Both problems by Dedalus, about their backgrounds and with all linear terms implicit.
+
+METHOD is the name of a time stepper, and then perhaps /1.5 for dealiasing.
+"""
+
+import common
+import dedalus.public as d3
+import numpy as np
+
+given = common.arguments()
+scheme, _, dealias = given.method.partition("/")
+coordinates = d3.CartesianCoordinates("x", "y", "z")
+distributor = d3.Distributor(coordinates, dtype=np.float64)
+
+
+def box(low, length):
+    options = {"size": given.cells, "bounds": (low, low + length), "dealias": float(dealias or 1)}
+    bases = tuple(d3.RealFourier(axis, **options) for axis in coordinates.coords)
+    return bases, distributor.local_grids(*bases)
+
+
+def solve(problem, end):
+    solver = problem.build_solver(getattr(d3, scheme))
+    for _ in range(given.steps):
+        solver.step(end / given.steps)
+
+
+def soliton():
+    bases, (x, y, z) = box(-10 + 10 / given.cells, 20)
+    G, X, Y, sink = (distributor.Field(name=name, bases=bases) for name in ("G", "X", "Y", "sink"))
+    sink["g"] = np.exp(-(x**2 + y**2 + z**2) / 2)
+    t, X0, Y0 = distributor.Field(name="t"), 14 / 0.9, 29 * 0.9 / 14
+    linear, rest = 2 * X0 * Y0 * X + X0**2 * Y, X * (X * (Y0 + Y) + 2 * X0 * Y)
+    problem = d3.IVP([G, X, Y], time=t, namespace={"exp": np.exp, **locals()})
+    problem.add_equation("dt(G) - lap(G) + G - 0.1*X = 0")
+    problem.add_equation("dt(X) - lap(X) - G + 30*X - linear = rest - sink*exp(-(t - 10)**2/18)")
+    problem.add_equation("dt(Y) - 12*lap(Y) - 29*X + linear = -rest")
+    solve(problem, 30)
+    return X(x=0, y=0, z=0).evaluate().allgather_data("g")
+
+
+def gray_scott():
+    bases, grids = box(common.centres(given.cells)[0], given.cells * common.WIDTH)
+    u, v = (distributor.Field(name=name, bases=bases) for name in "uv")
+    u["g"], v["g"] = -common.seed(*grids) / 2, common.seed(*grids) / 4
+    rest = (1 + u) * v * v
+    problem = d3.IVP([u, v], namespace={**vars(common), **locals()})
+    problem.add_equation("dt(u) - D_U*lap(u) + FEED*u = -rest")
+    problem.add_equation("dt(v) - D_V*lap(v) + (FEED + REMOVAL)*v = rest")
+    solve(problem, common.END)
+    v.change_scales(1)
+    return v.allgather_data("g")
+
+
+result = {"soliton": soliton, "gray-scott": gray_scott}[given.problem]()
+if distributor.comm.rank == 0:
+    np.save(given.result, result)

@@ -59,6 +59,13 @@ class Stepper(abc.ABC):
     def state(self) -> Mapping[str, Block]:
         """The very arrays on which all later steps depend. A restart writes into them."""
 
+    def history(self) -> Mapping[str, Block]:
+        """As `state`, for arrays that a restart with other equations must do without."""
+        return {}
+
+    def forget(self) -> None:  # noqa: B027
+        """Called when a restart has not filled `history`."""
+
     def complete_start(self, given: Mapping[Expr, np.ndarray]) -> None:  # noqa: B027
         """Add to the initial state what only the method can. `given` is the input's velocity."""
 

@@ -10,6 +10,7 @@ from mgsim.expressions.nodes import TIME
 from mgsim.flow.modes import Vector, random_velocity
 from mgsim.flow.system import Transport
 from mgsim.spectral.exponential import ExponentialStepper
+from mgsim.spectral.krogstad import Krogstad
 from mgsim.spectral.shells import Shells
 from mgsim.stepper import inside
 
@@ -19,6 +20,7 @@ _STABLE_ANGLE, _SAFE_ANGLE = 2.83, 2.5
 
 class ExponentialFlow(ExponentialStepper):
     system: Transport
+    scheme: Krogstad
     _has_warned_of_speed = _saw_vacuum = False
     _frequency = _time = 0.0
 

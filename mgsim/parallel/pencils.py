@@ -9,12 +9,17 @@ In the layout for axis a, every rank holds whole lines along a. On a process gri
 Slabs are the case q = 1, in which layouts 2 and 1 are the same. Arrays are always in C order.
 """
 
+import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 from mpi4py import MPI
 from mpi4py_fft.pencil import Pencil, Subcomm
+
+from mgsim.parallel.shared import Shared, shared_bytes
+
+FEWEST_SHARED = 1 << 14  # elements; a smaller array is transposed within the cache
 
 
 @dataclass(frozen=True)
@@ -99,6 +104,16 @@ class Pencils:
             upper, lower = self._pencil(shape, axis + 1), self._pencil(shape, axis)
             self._transfers[key] = upper.transfer(lower, dtype)
         return Transpose(self._transfers[key])
+
+    def share(self, shape: tuple[int, ...], dtype: np.dtype) -> Shared | None:
+        """Zeros that need no transpose, if the ranks hold slabs on one node. Collective."""
+        size = math.prod(shape)
+        if self.comm.size == 1 or self.outer_axes != 1 or size < FEWEST_SHARED:
+            return None
+        if (memory := shared_bytes(self.comm, size * dtype.itemsize)) is None:
+            return None
+        whole = memory.view(dtype).reshape(shape)
+        return Shared(*(whole[self.layout(shape, axis).slices] for axis in (1, 0)))
 
     def neighbours(self, array: np.ndarray, axis: int) -> tuple[np.ndarray, np.ndarray]:
         """The planes just below and above a block in the home layout, wrapping round at the ends.

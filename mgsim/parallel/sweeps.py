@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from mgsim.parallel.domain import Domain
+from mgsim.parallel.shared import Shared
 from mgsim.parallel.tiles import aligned
 
 # Changes, in place, an array whose lines along the given axis are whole.
@@ -22,6 +23,8 @@ class Sweeps:
     def __init__(self, domain: Domain, dtype: np.dtype) -> None:
         pencils, shape = domain.pencils, domain.grid.shape
         outer = pencils.outer_axes
+        self._domain, self._dtype = domain, dtype
+        self._shared: list[Shared] = []
         self.inner = range(outer, len(shape))
         self.layouts = [pencils.layout(shape, axis) for axis in range(len(shape))]
         self._transposes = [pencils.transpose(shape, dtype, axis) for axis in range(outer)]
@@ -31,8 +34,21 @@ class Sweeps:
             if transpose
         }
 
+    def zeros(self) -> np.ndarray:
+        """A field that can, on one node, be swept where it lies. Collective."""
+        if shared := self._domain.pencils.share(self._domain.grid.shape, self._dtype):
+            self._shared.append(shared)
+            return shared.block
+        return aligned(self._domain.shape, self._dtype)
+
     def along_outer(self, field: np.ndarray, operator: LineOperator) -> None:
         """Apply the operator along the outer axes, in order, and bring the field home."""
+        for block, lines in self._shared:
+            if block is field:
+                self._domain.comm.Barrier()
+                operator(lines, 0)
+                self._domain.comm.Barrier()
+                return
         self._descend(field, len(self._transposes) - 1, operator)
 
     def _descend(self, array: np.ndarray, axis: int, operator: LineOperator) -> None:

@@ -25,7 +25,7 @@ def chunks(shape: tuple[int, ...], item_bytes: int = 8) -> list[slice]:
 
 
 def as_lines(array: np.ndarray, axis: int) -> np.ndarray:
-    """A contiguous array viewed as (all that is before the axis, the axis, all that is after)."""
+    """An array viewed as (all that is before the axis, the axis, all that is after)."""
     return array.reshape(math.prod(array.shape[:axis]), array.shape[axis], -1)
 
 

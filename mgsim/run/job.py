@@ -92,7 +92,7 @@ def _run(
         timings.totals["setup"] = timings.elapsed
         recorder = Recorder(simulation, folder, timings, log, launched)
         recorder.begin(record, continues=continues)
-        state = simulation.stepper.state().values()
+        state = {**simulation.stepper.state(), **simulation.stepper.history()}.values()
         watch = Watch(
             comm,
             timings,

@@ -116,7 +116,8 @@ class Recorder:
         }
         with self._timings.phase("checkpoints"):
             self._once(lambda: self._series.sync())
-            checkpoints.write_checkpoint(simulation.comm, path, simulation.stepper.state(), record)
+            arrays = {**simulation.stepper.state(), **simulation.stepper.history()}
+            checkpoints.write_checkpoint(simulation.comm, path, arrays, record)
             self._once(lambda: self._folder.rotate_checkpoints(self._case.checkpoint.keep))
         self._checkpoint_step = simulation.steps
         return path

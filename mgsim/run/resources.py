@@ -11,6 +11,7 @@ from mpi4py import MPI
 from mgsim.case.case import Case
 from mgsim.expressions import nodes
 from mgsim.parallel.collective import together
+from mgsim.parallel.shared import ranks_on_this_node
 from mgsim.run.methods import choose_method
 from mgsim.symbolic.kinetics import analyse
 
@@ -85,10 +86,7 @@ def node_memory() -> float:
 
 def require_memory(case: Case, ranks: tuple[int, ...], comm: MPI.Comm) -> list[str]:
     """Refuse a run that cannot fit, and return a warning if it may not. Collective."""
-    node = comm.Split_type(MPI.COMM_TYPE_SHARED)
-    neighbours = node.size
-    node.Free()
-    needed, available = neighbours * memory_per_rank(case, ranks), node_memory()
+    needed, available = ranks_on_this_node(comm) * memory_per_rank(case, ranks), node_memory()
     shortage = f"needs about {size(needed)} of memory on a node that has {size(available)}"
     with together(comm):
         if _SURELY_NEEDED * needed > available:

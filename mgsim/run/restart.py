@@ -46,11 +46,16 @@ def resume(simulation: Simulation, path: Path, log: Log) -> Record:
     case, stepper = simulation.case, simulation.stepper
     record = read_record(simulation.comm, path)
     require_compatible(case, simulation.method, record, path)
-    read_state(simulation.comm, path, record, stepper.state())
+    changed, history = list(changes(case, record)), stepper.history()
+    if any(is_physics for _, is_physics in changed) or history.keys() - record["arrays"].keys():
+        history = {}
+    read_state(simulation.comm, path, record, {**stepper.state(), **history})
     simulation.resume(record)
+    if not history:
+        stepper.forget()
     log.say(f"Continuing from {path}, at t = {record['time']:g}.")
 
-    for line, is_physics in changes(case, record):
+    for line, is_physics in changed:
         simulation.status = None if is_physics else simulation.status
         log.say(line)
 
@@ -102,9 +107,7 @@ def _obstacles(case: Case, method: str, record: Record) -> Iterator[Problem]:
     elif not _same_grid(case.grid, record["faces"], earlier.get("grid", {})):
         shape = " x ".join(str(len(faces) - 1) for faces in record["faces"].values())
         yield "grid", f"has another grid, of {shape} cells. {_NEW_RUN}"
-    elif earlier.get("flow", {}).get("type") != case.flow_type and len(case.species) < max(
-        len(case.unknowns), len(record["arrays"])
-    ):
+    elif _solved_flow(earlier) != _solved_flow(case.document):
         yield "flow.type", f"has another type of flow. {_NEW_RUN}"
     elif _closure_kind(earlier) != _closure_kind(case.document):
         yield "cmc", f"has another kind of closure, or another eta or study. {_NEW_RUN}"
@@ -123,6 +126,11 @@ def _obstacles(case: Case, method: str, record: Record) -> Iterator[Problem]:
         yield "solver.precision", f"has another precision. {_NEW_RUN}"
     if not reached(exact_time(case.time.end), exact_time(record["time"])):
         yield "time.end", f"is already at t = {record['time']:g}. Give an end at or after that"
+
+
+def _solved_flow(document: dict) -> str | None:
+    kind = document.get("flow", {}).get("type")
+    return None if kind == "prescribed" else kind
 
 
 def _closure_kind(document: dict) -> list:

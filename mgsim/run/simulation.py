@@ -145,7 +145,8 @@ class Simulation:
         self.control.wanted = Fraction(record["wanted_step"])
         self.control.rejections = record["rejected_steps"]
         self.steadiness.peaks, self.steadiness.has_moved = record["peaks"], record["has_moved"]
-        self.status, self.stepper.memory = record["status"], record["memory"]
+        self.status = record["status"]
+        self.stepper.memory.update(record["memory"])
         self.stepper.resumed()
         if self.status == "steady" and self.time and (steady := self.case.time.steady):
             # A later end may bring a change of the forcing into view.

@@ -11,9 +11,11 @@ from sympy import Expr, S
 from mgsim.case.case import Case
 from mgsim.parallel.domain import Domain
 from mgsim.parallel.pencils import Block
+from mgsim.spectral.adams import Adams
 from mgsim.spectral.krogstad import Krogstad
 from mgsim.spectral.operator import LinearOperator
 from mgsim.spectral.probe import DefectCorrection
+from mgsim.spectral.scheme import Scheme
 from mgsim.spectral.stepper import SpectralStepper
 from mgsim.spectral.system import ReactionDiffusion, System
 from mgsim.stepper import Fields
@@ -27,8 +29,6 @@ class ExponentialStepper(SpectralStepper):
     structure in a large box is held to the tolerance as firmly as one that fills it.
     """
 
-    error_order = 4
-
     def __init__(self, case: Case, domain: Domain, *, reacts: bool = True) -> None:
         super().__init__(case, domain)
         self.kinetics = analyse(case, None if reacts else dict.fromkeys(case.species, S.Zero))
@@ -36,8 +36,7 @@ class ExponentialStepper(SpectralStepper):
         self._operator = LinearOperator(
             system.jacobian, system.diffusivities, self.transform, case.dealias
         )
-        adaptive = reacts and case.time.step is None
-        self.scheme = Krogstad(system, self._operator, self.transform, adaptive=adaptive)
+        self.scheme = self._choose_scheme(adaptive=reacts and case.time.step is None)
         self._growth_rate = domain.comm.allreduce(self._operator.largest_growth_rate(), MPI.MAX)
 
     def step(self, time: float, length: float) -> bool:
@@ -51,7 +50,8 @@ class ExponentialStepper(SpectralStepper):
     def attempt(self, time: float, length: float) -> float:
         with np.errstate(all="ignore"):
             sizes = self._propose(time, length)
-            error = self.relative_error(self.scheme.errors(), sizes)
+            error = self.scheme.error(lambda errors: self.relative_error(errors, sizes))
+            self.error_order = self.scheme.error_order
             if not self._admits(time, length):
                 return math.inf
         if error <= 1:
@@ -84,6 +84,12 @@ class ExponentialStepper(SpectralStepper):
         pairs = zip(self.case.unknowns, self.scheme.state, strict=True)
         return {f"spectrum_{phi}": Block(array, self.transform.layout) for phi, array in pairs}
 
+    def history(self) -> Mapping[str, Block]:
+        return {name: Block(a, self.transform.layout) for name, a in self.scheme.history().items()}
+
+    def forget(self) -> None:
+        self.memory.pop("adams", None)
+
     @functools.cached_property
     def _correction(self) -> DefectCorrection | None:
         applies = self.kinetics.remainders and self.case.diffusivities.all()
@@ -93,6 +99,13 @@ class ExponentialStepper(SpectralStepper):
 
     def _build_system(self) -> System:
         return ReactionDiffusion(self.case, self.kinetics, self.transform)
+
+    def _choose_scheme(self, *, adaptive: bool) -> Scheme:
+        """Adams needs the fewer transforms, but is stable only if it can choose order and step."""
+        system, shared = self.system, (self.system, self._operator, self.transform)
+        if adaptive and system.reads and system.autonomous and not self.case.flow:
+            return Adams(*shared, self.memory)
+        return Krogstad(*shared, adaptive=adaptive)
 
     def _propose(self, time: float, length: float) -> np.ndarray:
         return self.domain.comm.allreduce(self.scheme.propose(time, length))

@@ -6,6 +6,7 @@ to be bitwise. Across lines no shuffle is needed, and a batch stays in the first
 A *batch* has the shape (N, PAIR): for each of N elements, the real parts of LANES lines and then
 their imaginary parts. The lines of an array (before, N, after) are its *columns*, and those of an
 array (count, N) its *rows*. Complex arrays are passed as real ones. `work` holds three batches.
+Along its middle axis, an array of columns may have any stride.
 
 X_k = sum over j of x_j w^(j k), with w = exp(-2 pi i / N), is found by decimation in frequency, in
 passes of radix FIRST, SECOND, THIRD and LAST. The first pass reads the source and the last writes
@@ -30,7 +31,17 @@ from mgsim.symbolic.bundles import (
     stores,
     with_first,
 )
-from mgsim.symbolic.simd import inlined, jit, load, rotated, splat, store, transposed, widen
+from mgsim.symbolic.simd import (
+    inlined,
+    jit,
+    load,
+    rotated,
+    spacing,
+    splat,
+    store,
+    transposed,
+    widen,
+)
 
 LANES = 1
 FIRST = 1
@@ -149,14 +160,15 @@ def columns(
     for i in range(before):
         for start in range(0, after, PAIR):
             is_edge = start + PAIR > after
-            reading, writing, at, step = source, target, i * N * after + start, after
+            reading, at, step = source, i * spacing(source, 0) + start, spacing(source, 1)
+            writing, to, gap = target, i * spacing(target, 0) + start, spacing(target, 1)
             if is_edge:
                 _take_edge(source, i, start, work)
-                reading, writing, at, step = work, work, SPARE, PAIR
+                reading, at, step, writing, to, gap = work, SPARE, PAIR, work, SPARE, PAIR
             for j in range(GAP):
                 elements = j + GAP * numbered(FIRST)
                 # The processor does not foresee long strides by itself.
-                prefetches(writing, at + elements * step, PAIR)
+                prefetches(writing, to + elements * gap, PAIR)
                 x = separate(loads(reading, at + elements * step, PAIR))
                 if when < 0:
                     x = entries(slopes, elements) * rotate(x)
@@ -170,8 +182,8 @@ def columns(
                     y = entries(slopes, k) * rotate(y)
                 y = interleave(y)
                 if add and not is_edge:
-                    y = y + loads(writing, at + k * step, PAIR)
-                stores(writing, at + k * step, y)
+                    y = y + loads(writing, to + k * gap, PAIR)
+                stores(writing, to + k * gap, y)
             if is_edge:
                 _put_edge(target, i, start, add, work)
 
@@ -212,7 +224,8 @@ def filter_columns(
     for i in range(before):
         for start in range(0, after, PAIR):
             if start + PAIR <= after:
-                _filter(lines, i * N * after + start, after, factors, order, roots, work)
+                at = i * spacing(lines, 0) + start
+                _filter(lines, at, spacing(lines, 1), factors, order, roots, work)
             else:
                 _take_edge(lines, i, start, work)
                 _filter(work, np.intp(SPARE), np.intp(PAIR), factors, order, roots, work)

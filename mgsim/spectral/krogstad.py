@@ -14,20 +14,18 @@ transform, since N_4 is the next step's N_0.
 """
 
 import itertools
-from collections import OrderedDict
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from mgsim.spectral.combination import Combination
+from mgsim.spectral.combination import Combination, Part
 from mgsim.spectral.operator import LinearOperator
 from mgsim.spectral.phi import PhiFunctions, phi_functions
-from mgsim.spectral.system import System, missed_by_parabola, sample_times
+from mgsim.spectral.scheme import Measure, Scheme, matrix_products
+from mgsim.spectral.system import System
 from mgsim.spectral.transform import Transform
 from mgsim.stepper import inside
-
-_SMALLEST_CACHE = 64 << 20  # bytes of tables; a large run may use as many as its state has
 
 
 class _Formula(NamedTuple):
@@ -66,20 +64,21 @@ class _Line:
         self._forcings = [] if formula.is_difference else system.forcings
         self._remainders = system.directions.shape[1]
 
-        numbers, terms = itertools.count(), len(formula.weights)
-        columns: list[tuple[int, ...]] = [(next(numbers),) for _ in range(self._unknowns)]
+        parts, terms = map(Part, itertools.count()), len(formula.weights)
+        sums: list[tuple[Part, ...]] = [(next(parts),) for _ in range(self._unknowns)]
         for stages in formula.weights:
-            columns += [tuple(next(numbers) for _ in stages) for _ in range(self._remainders)]
-        columns += [(next(numbers),) for _ in self._forcings] * terms
-        pattern = self._arrange(coupling, [coupling @ (directions != 0)] * terms)
-        weighted, store = len(self._forcings) * terms, not formula.is_difference
-        self.combination = Combination(pattern, columns, dtype, weighted=weighted, store=store)
+            sums += [tuple(next(parts) for _ in stages) for _ in range(self._remainders)]
+        forced = [(next(parts),) for _ in self._forcings] * terms
+        columns = [*((each, None) for each in sums), *((each, n) for n, each in enumerate(forced))]
+        self._pattern = self._arrange(coupling, [coupling @ (directions != 0)] * terms)
+        stored = 0 if formula.is_difference else len(self._outputs)
+        self.combination = Combination(matrix_products(self._pattern, columns), stored, dtype)
 
     def entries(self, half: PhiFunctions, whole: PhiFunctions, length: float) -> np.ndarray:
-        """The table's rows for a batch of matrices."""
+        """The table's entries for a batch of matrices."""
         exponential, applied = whole if self.formula.fraction == 1 else half
         blocks = [length * np.tensordot(w, applied, axes=1) for w in self.formula.weights.values()]
-        return self._arrange(exponential, blocks)[self.combination.pattern].T
+        return self._arrange(exponential, blocks)[self._pattern]
 
     def operands(
         self, state: list[np.ndarray], remainders: list[list[np.ndarray]], signals: np.ndarray
@@ -98,24 +97,18 @@ class _Line:
         ]
 
 
-class Krogstad:
-    """Holds the spectra u in `state`. A step is proposed first, and then perhaps accepted."""
+class Krogstad(Scheme):
+    error_order = 4
 
     def __init__(
         self, system: System, operator: LinearOperator, transform: Transform, *, adaptive: bool
     ) -> None:
-        self._system = system
-        self._operator = operator
-        self._transform = transform
+        super().__init__(system, operator, transform)
         unknowns, remainders = map(range, system.directions.shape)
-        self.state = [transform.zeros() for _ in unknowns]
-        self._next = [transform.zeros() for _ in unknowns]
         self._remainders = [[transform.zeros() for _ in remainders] for _ in range(4)]
         self._remainders.append(self._remainders[1])  # N_1 is spent by the time N_4 is found
-        self._first_is_known = self._last_is_known = False
+        self._last_is_known = False
 
-        forced = (forcing.direction for forcing in system.forcings)
-        self._directions = np.column_stack([system.directions, *forced])
         shared = (system, self._directions, operator.coupling(), transform.dtype)
         self._lines = {"result": _Line(_RESULT, unknowns, *shared)}
         if system.reads:
@@ -124,10 +117,8 @@ class Krogstad:
             }
         if system.reads and adaptive:
             self._lines["error"] = _Line(_ERROR, unknowns, *shared)
-        self._tables: OrderedDict[float, dict[str, np.ndarray]] = OrderedDict()
 
     def propose(self, time: float, length: float) -> np.ndarray:
-        """Work out U_4. Returns the size of each of its unknowns on this rank."""
         start, end = self._span = inside(time, length)
         self._length, self._has_looked_ahead = length, False
         times = np.array([start, (start + end) / 2, (start + end) / 2, end])
@@ -144,10 +135,8 @@ class Krogstad:
             self._system.remainder(times[j], stage, self._remainders[j])
         return self._combine("result", self._next)
 
-    def errors(self) -> np.ndarray:
-        """For each unknown, a bound on the largest estimated error of the proposal. Collective.
-
-        N_3 and N_4 share their time, so their difference is blind to the explicit dependence on
+    def error(self, measure: Measure) -> float:
+        """N_3 and N_4 share their time, so their difference is blind to the explicit dependence on
         time. The error of that is added.
         """
         system, comm, (start, end) = self._system, self._transform.domain.comm, self._span
@@ -155,12 +144,9 @@ class Krogstad:
         self._last_is_known, self._has_looked_ahead = system.autonomous, True
         if not system.autonomous:
             missed = np.max(comm.allgather(missed), axis=0)
-        times = sample_times(start, end)
-        forced = [
-            forcing.size * missed_by_parabola(forcing.at(times)) for forcing in system.forcings
-        ]
+        forced = self._missed_forcing(start, end)
         errors = self._length * np.abs(self._directions) @ np.concatenate([missed, forced])
-        return errors + comm.allreduce(self._combine("error")) if system.reads else errors
+        return measure(errors + comm.allreduce(self._combine("error")) if system.reads else errors)
 
     def look_ahead(self) -> None:
         """Evaluate N for the proposal, which the next step can often use."""
@@ -175,38 +161,11 @@ class Krogstad:
             first, last = self._remainders[4], self._remainders[0]
             self._remainders[0], self._remainders[1], self._remainders[4] = first, last, last
 
-    def state_changed(self) -> None:
-        """Call after writing into `state`."""
-        self._first_is_known = False
-
-    def _read(self, spectra: list[np.ndarray]) -> list[np.ndarray]:
-        return [spectra[unknown] for unknown in self._system.reads]
-
     def _combine(self, name: str, outputs: Sequence[np.ndarray] = ()) -> np.ndarray:
         line, table = self._lines[name], self._tables_for(self._length)[name]
         weights, operands = line.operands(self.state, self._remainders, self._signals)
         return line.combination(table, self._operator.rows, weights, operands, outputs)
 
-    def _tables_for(self, length: float) -> dict[str, np.ndarray]:
-        if length not in self._tables:
-            budget = max(_SMALLEST_CACHE, sum(array.nbytes for array in self.state))
-            each = sum(table.nbytes for table in next(iter(self._tables.values()), {}).values())
-            while self._tables and (len(self._tables) + 1) * max(each, budget >> 8) > budget:
-                self._tables.popitem(last=False)
-            self._tables[length] = self._tabulate(length)
-        self._tables.move_to_end(length)
-        return self._tables[length]
-
-    def _tabulate(self, length: float) -> dict[str, np.ndarray]:
-        """A table for each line, with a last row of zeros for the modes that are dropped."""
-        real = self._transform.real_dtype
-        tables = {
-            name: np.zeros((self._operator.count + 1, line.combination.pattern.sum()), real)
-            for name, line in self._lines.items()
-        }
-        with np.errstate(all="ignore"):
-            for batch, matrices in self._operator.batches():
-                half, whole = phi_functions(length * matrices, self._directions)
-                for name, line in self._lines.items():
-                    tables[name][batch] = line.entries(half, whole, length)
-        return tables
+    def _entries(self, matrices: np.ndarray, length: float) -> dict[str, np.ndarray]:
+        half, whole = phi_functions(length * matrices, self._directions)
+        return {name: line.entries(half, whole, length) for name, line in self._lines.items()}

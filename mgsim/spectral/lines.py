@@ -1,4 +1,4 @@
-"""Transforms of all the lines along one axis of a contiguous array."""
+"""Transforms of all the lines along one axis of an array, whose planes may lie apart."""
 
 import abc
 from collections.abc import Iterator
@@ -56,7 +56,7 @@ class _Strips:
         self._kernels = None
         if shape[2] > 1:
             real = self.real.dtype.name
-            arguments = f"{real}[:, :, ::1], intp, intp, {real}[:, :, ::1]"
+            arguments = f"{real}[:, :, :], intp, intp, {real}[:, :, ::1]"
             signatures = ("gather", f"void({arguments})"), ("scatter", f"void({arguments}, {real})")
             path = Path(__file__).with_name("strip_kernels.py")
             self._kernels = compile_module(path, signatures, WIDTH=self.real.shape[2])

@@ -11,26 +11,26 @@ from typing import NamedTuple
 import numpy as np
 
 _TAYLOR_RADIUS = 0.25
-_TAYLOR_TERMS = 10  # of phi_3. The first one left out is 6 * 0.25^10 / 13! = 9e-16 of the sum.
+_TAYLOR_TERMS = 10  # of the last phi. The next is at most 6 * 0.25^10 / 13! = 9e-16 of the sum.
 
 
 class PhiFunctions(NamedTuple):
     exponential: np.ndarray  # exp(A), shape (n, n, count)
-    applied: np.ndarray  # phi_1(A) B, phi_2(A) B and phi_3(A) B, shape (3, n, r, count)
+    applied: np.ndarray  # phi_1(A) B, phi_2(A) B and so on, shape (highest, n, r, count)
 
 
 def phi_functions(
-    matrices: np.ndarray, directions: np.ndarray
+    matrices: np.ndarray, directions: np.ndarray, highest: int = 3
 ) -> tuple[PhiFunctions, PhiFunctions]:
     """The functions of A / 2 and of A, for matrices A and one matrix B of shape (n, r)."""
     norms = np.abs(matrices).sum(axis=0).max(axis=0)
     halvings = np.maximum(1, np.frexp(norms / _TAYLOR_RADIUS)[1])
-    shape = (3, *directions.shape, len(norms))
+    shape = (highest, *directions.shape, len(norms))
     half, whole = (PhiFunctions(np.empty(matrices.shape), np.empty(shape)) for _ in range(2))
     for count in np.unique(halvings):
         chosen = halvings == count
         scaled = np.ascontiguousarray(matrices[..., chosen]) / 2.0**count
-        functions, excess = _taylor(scaled, directions)
+        functions, excess = _taylor(scaled, directions, highest)
         for _ in range(count - 1):
             functions, excess = _doubled(functions, excess)
         half.exponential[..., chosen], half.applied[..., chosen] = functions
@@ -42,14 +42,16 @@ def _product(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     return np.einsum("ijm,...jkm->...ikm", a, b)
 
 
-def _taylor(matrices: np.ndarray, directions: np.ndarray) -> tuple[PhiFunctions, np.ndarray]:
+def _taylor(
+    matrices: np.ndarray, directions: np.ndarray, highest: int
+) -> tuple[PhiFunctions, np.ndarray]:
     """Horner's rule, phi_k = 1 / k! + A phi_(k+1). Also the diagonal of exp(A) - 1."""
     identity = np.eye(len(matrices))[..., None]
     phi = np.zeros_like(matrices)
     applied: list[np.ndarray] = []
-    for k in range(_TAYLOR_TERMS + 2, 0, -1):
+    for k in range(_TAYLOR_TERMS + highest - 1, 0, -1):
         phi = identity / math.factorial(k) + _product(matrices, phi)
-        if k <= 3:
+        if k <= highest:
             applied.insert(0, np.einsum("ijm,jk->ikm", phi, directions))
     change = _product(matrices, phi)
     return PhiFunctions(identity + change, np.array(applied)), np.einsum("iim->im", change)
@@ -61,11 +63,12 @@ def _doubled(functions: PhiFunctions, excess: np.ndarray) -> tuple[PhiFunctions,
     Squaring a number near 1 doubles its rounding error each time. So the diagonal of exp(A) - 1 is
     carried along too, and is used for as long as it is small.
     """
-    exponential, (phi_1, phi_2, phi_3) = functions
-    applied = _product(exponential, functions.applied)
-    applied[0] = (applied[0] + phi_1) / 2
-    applied[1] = (applied[1] + phi_1 + phi_2) / 4
-    applied[2] = (applied[2] + phi_1 / 2 + phi_2 + phi_3) / 8
+    exponential, phis = functions
+    applied = _product(exponential, phis)
+    for k in range(len(phis)):
+        for j in range(k + 1):
+            applied[k] += phis[j] / math.factorial(k - j)
+        applied[k] /= 2 ** (k + 1)
 
     diagonal = np.arange(len(exponential))
     off_diagonal = exponential.copy()

@@ -53,6 +53,7 @@ class SplitStepper(Splitting):
         self._lines = [plan_lines(b, case.dtype, domain, a) for a, b in enumerate(bases)]
         self._factors = functools.lru_cache(maxsize=256)(self._tabulate)
         self._sweeps = Sweeps(domain, case.dtype)
+        self.fields = {symbol: self._sweeps.zeros() for symbol in self.fields}
 
     def step(self, time: float, length: float) -> bool:
         first = length / 2 if self.is_strang else length

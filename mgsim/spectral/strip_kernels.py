@@ -5,19 +5,24 @@ array (before, cells, after)   <->   tile (strips, cells, WIDTH)
 
 import numpy as np
 
-from mgsim.symbolic.simd import load, store
+from mgsim.symbolic.simd import inlined, load, spacing, store
 
 WIDTH = 1
 
 
+@inlined
+def _place(lines: np.ndarray, i: int, j: int) -> int:
+    return i * spacing(lines, 0) + j * spacing(lines, 1)
+
+
 def gather(lines: np.ndarray, start: int, stop: int, tile: np.ndarray) -> None:
     """Copy the columns start:stop into strips, and fill the last strip up with zeros."""
-    before, cells, after = lines.shape
+    before, cells, _ = lines.shape
     whole, rest = divmod(stop - start, WIDTH)
     strips = whole + (rest > 0)
     for i in range(before):
         for j in range(cells):
-            source, target = (i * cells + j) * after + start, (i * strips * cells + j) * WIDTH
+            source, target = _place(lines, i, j) + start, (i * strips * cells + j) * WIDTH
             for strip in range(whole):
                 store(
                     tile, target + strip * cells * WIDTH, load(lines, source + strip * WIDTH, WIDTH)
@@ -28,12 +33,12 @@ def gather(lines: np.ndarray, start: int, stop: int, tile: np.ndarray) -> None:
 
 def scatter(lines: np.ndarray, start: int, stop: int, tile: np.ndarray, scale: float) -> None:
     """The inverse of `gather`, times a scale."""
-    before, cells, after = lines.shape
+    before, cells, _ = lines.shape
     whole, rest = divmod(stop - start, WIDTH)
     strips = whole + (rest > 0)
     for i in range(before):
         for j in range(cells):
-            target, source = (i * cells + j) * after + start, (i * strips * cells + j) * WIDTH
+            target, source = _place(lines, i, j) + start, (i * strips * cells + j) * WIDTH
             for strip in range(whole):
                 values = load(tile, source + strip * cells * WIDTH, WIDTH)
                 store(lines, target + strip * WIDTH, scale * values)

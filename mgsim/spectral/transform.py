@@ -6,6 +6,7 @@ layout. Between the two, an array is *mixed*: spectral along the inner axes only
 
     values  <- inner axes ->  mixed  <- transpose, sweep, for each outer axis ->  spectrum
 
+Slabs on one node share their mixed arrays, and sweep them in place of a transpose.
 A spectrum is in the layout for axis 0. The forward transform carries the normalisation.
 """
 
@@ -35,6 +36,11 @@ class _Group(NamedTuple):
     inner: _Members
 
 
+class _Mixed(NamedTuple):
+    block: np.ndarray
+    lines: np.ndarray | None = None  # as in `Shared`
+
+
 class Transform:
     def __init__(self, domain: Domain, bases: Sequence[Basis], dtype: np.dtype) -> None:
         self.domain = domain
@@ -54,7 +60,8 @@ class Transform:
         self.layout = self._pencils.layout(self._forms[0][0], 0)
         self._lines = [plan_lines(b, self._forms[a + 1][1], domain, a) for a, b in enumerate(bases)]
         self._tiles: dict[tuple[int, ...], np.ndarray] = {}
-        self._buffers: dict[str | int, np.ndarray] = {}
+        self._buffers: dict[str, np.ndarray] = {}
+        self._mixed: list[_Mixed] = []
 
     def zeros(self) -> np.ndarray:
         """A new spectrum."""
@@ -88,19 +95,24 @@ class Transform:
         self._lines[-1].any_order = any_order
         before, after = derivatives or ([None] * len(inputs), [None] * len(outputs))
         reading, writing = self._group(inputs, before), self._group(outputs, after)
-        slots = range(max(len(reading), len(writing)))
-        mixed = [self._buffer(slot, self._outer, self._outer) for slot in slots]
+        while len(self._mixed) < max(len(reading), len(writing)):
+            self._mixed.append(self._new_mixed())
+        mixed, is_shared = self._mixed, any(array.lines is not None for array in self._mixed)
         for group, array in zip(reading, mixed, strict=False):
             self._to_mixed(group.spectrum, array, group.outer)
+        if is_shared:
+            self.domain.comm.Barrier()
         for chunk in self.domain.slabs:
             planes, count = chunk.stop - chunk.start, len(inputs) + len(outputs)
             tiles = [self._tile(planes, len(self.bases), slot) for slot in range(count)]
             given, wanted = tiles[: len(inputs)], tiles[len(inputs) :]
             for group, array in zip(reading, mixed, strict=False):
-                self._to_values(array[chunk], given, group.inner)
+                self._to_values(array.block[chunk], given, group.inner)
             function(chunk, given, wanted)
             for group, array in zip(writing, mixed, strict=False):
-                self._from_values(wanted, array[chunk], group.inner)
+                self._from_values(wanted, array.block[chunk], group.inner)
+        if is_shared:
+            self.domain.comm.Barrier()
         for number, (group, array) in enumerate(zip(writing, mixed, strict=False)):
             add = any(earlier.spectrum is group.spectrum for earlier in writing[:number])
             self._from_mixed(array, group.spectrum, group.outer, add)
@@ -141,14 +153,17 @@ class Transform:
             if self._outer < last:
                 self._lines[1].forward(modes, mixed, 1, derivative=differentiated, add=count > 0)
 
-    def _to_mixed(self, spectrum: np.ndarray, mixed: np.ndarray, derivative: int | None) -> None:
+    def _to_mixed(self, spectrum: np.ndarray, mixed: _Mixed, derivative: int | None) -> None:
+        if mixed.lines is not None:
+            self._lines[0].backward(spectrum, mixed.lines, 0, derivative=derivative == 0)
+            return
         if self._outer == 0:
-            np.copyto(mixed, spectrum)
+            np.copyto(mixed.block, spectrum)
         source = spectrum
         for axis in range(self._outer):
             transpose = self._pencils.transpose(*self._forms[axis + 1], axis)
             last = axis == self._outer - 1
-            target = mixed if last else self._buffer("between", axis + 1, axis + 1)
+            target = mixed.block if last else self._buffer("between", axis + 1, axis + 1)
             lines = self._buffer("lines", axis + 1, axis) if transpose else target
             self._lines[axis].backward(source, lines, axis, derivative=axis == derivative)
             if transpose:
@@ -156,11 +171,14 @@ class Transform:
             source = target
 
     def _from_mixed(
-        self, mixed: np.ndarray, spectrum: np.ndarray, derivative: int | None, add: bool
+        self, mixed: _Mixed, spectrum: np.ndarray, derivative: int | None, add: bool
     ) -> None:
+        if mixed.lines is not None:
+            self._lines[0].forward(mixed.lines, spectrum, 0, derivative=derivative == 0, add=add)
+            return
         if self._outer == 0:
-            np.copyto(spectrum, mixed)
-        source = mixed
+            np.copyto(spectrum, mixed.block)
+        source = mixed.block
         for axis in reversed(range(self._outer)):
             if transpose := self._pencils.transpose(*self._forms[axis + 1], axis):
                 lines = self._buffer("lines", axis + 1, axis)
@@ -172,6 +190,12 @@ class Transform:
             )
             source = target
 
+    def _new_mixed(self) -> _Mixed:
+        shape, dtype = self._forms[self._outer]
+        if shared := self._pencils.share(shape, dtype):
+            return _Mixed(*shared)
+        return _Mixed(aligned(self._pencils.layout(shape, self._outer).shape, dtype))
+
     def _tile(self, planes: int, form: int, slot: int = 0) -> np.ndarray:
         """Scratch memory for a few planes of one of the `_forms`."""
         if (planes, form, slot) not in self._tiles:
@@ -180,7 +204,7 @@ class Transform:
             self._tiles[planes, form, slot] = aligned((*local, shape[-1]), kind)
         return self._tiles[planes, form, slot]
 
-    def _buffer(self, name: str | int, form: int, axis: int) -> np.ndarray:
+    def _buffer(self, name: str, form: int, axis: int) -> np.ndarray:
         """Named memory, viewed as one of the `_forms` in the layout for an axis."""
         shape, dtype = self._forms[form]
         shape = self._pencils.layout(shape, axis).shape

@@ -102,7 +102,7 @@ class VectorLines(Lines):
 
     @functools.cached_property
     def _column_kernel(self) -> Compiled:
-        return self._compile(columns="{lines}, {lines}, {vector}, intp, boolean")["columns"]
+        return self._compile(columns="{columns}, {columns}, {vector}, intp, boolean")["columns"]
 
     @functools.cached_property
     def _row_kernels(self) -> dict[str, Compiled]:
@@ -113,14 +113,14 @@ class VectorLines(Lines):
 
     @functools.cached_property
     def _filters(self) -> dict[str, Compiled]:
-        return self._compile(filter_columns="{lines}, {vector}", filter_rows="{rows}, {vector}")
+        return self._compile(filter_columns="{columns}, {vector}", filter_rows="{rows}, {vector}")
 
     def _compile(self, **arguments: str) -> dict[str, Compiled]:
         number = self._real.name
-        kinds = {"vector": "[::1]", "rows": "[:, ::1]", "lines": "[:, :, ::1]", "number": ""}
+        kinds = {"vector": "[::1]", "rows": "[:, ::1]", "columns": "[:, :, :]", "number": ""}
         kinds = {name: number + shape for name, shape in kinds.items()}
         signatures = tuple(
-            (name, f"void({own}, intp[::1], {{vector}}, {{lines}})".format(**kinds))
+            (name, f"void({own}, intp[::1], {{vector}}, {number}[:, :, ::1])".format(**kinds))
             for name, own in arguments.items()
         )
         path = Path(__file__).with_name("fft_kernels.py")

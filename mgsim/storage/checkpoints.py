@@ -1,5 +1,6 @@
 """Checkpoints: a stepper's arrays and a record of scalars, each with a checksum."""
 
+import dataclasses
 import hashlib
 import json
 import re
@@ -12,11 +13,10 @@ from mpi4py import MPI
 
 from mgsim.errors import InputError
 from mgsim.parallel.collective import on_first_rank, together
-from mgsim.parallel.noise import GOLDEN_GAMMA, scramble
 from mgsim.parallel.pencils import Block
-from mgsim.parallel.tiles import chunks
 from mgsim.storage import hdf5
 from mgsim.storage.files import check_version
+from mgsim.symbolic.cache import compile_module
 
 Record = dict[str, Any]  # anything that JSON can hold
 
@@ -46,14 +46,13 @@ def checksum(comm: MPI.Comm, block: Block) -> str:
     A sum is the same however the array is split, so a restart on any rank count can verify it.
     """
     array, layout = block
-    total = 0
-    for chunk in chunks(array.shape, array.itemsize):
-        positions = layout.indices(chunk).reshape(-1, 1)
-        words = array[chunk].reshape(-1, 1).view(f"u{min(8, array.itemsize)}")
-        parts = np.arange(words.shape[1], dtype=np.uint64)
-        for part in parts:
-            keys = (positions[:, 0] * np.uint64(len(parts)) + part) * GOLDEN_GAMMA
-            total += int(scramble(words[:, part] ^ keys).sum())
+    words = (
+        np.ascontiguousarray(array).reshape(-1, array.shape[-1]).view(f"u{min(8, array.itemsize)}")
+    )
+    starts = dataclasses.replace(layout, shape=(*layout.shape[:-1], 1)).indices().reshape(-1)
+    signature = "hashed", f"uint64({words.dtype.name}[:, ::1], uint64[::1])"
+    kernel = compile_module(Path(__file__).with_name("checksum_kernel.py"), (signature,))["hashed"]
+    total = int(kernel(words, starts * np.uint64(array.itemsize // words.itemsize)))
     return f"{comm.allreduce(total) % 2**64:016x}"
 
 

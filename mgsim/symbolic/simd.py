@@ -1,6 +1,6 @@
 """Short vectors for kernels whose loops LLVM would not vectorise by itself.
 
-Arrays are contiguous and indexed as if flat, with no check of bounds. These work only in kernels.
+Arrays are indexed as if flat, with no check of bounds. These work only in kernels.
 """
 
 import operator
@@ -61,6 +61,12 @@ def entry(_: Any, array: Any, index: Any) -> Any:
         return builder.load(builder.gep(data, [values[1]]))
 
     return array.dtype(array, types.intp), emit
+
+
+@inlined
+def spacing(array: Any, axis: int) -> int:
+    """The step in the flat index for one along an axis."""
+    return array.strides[axis] // array.itemsize
 
 
 @intrinsic(prefer_literal=True)

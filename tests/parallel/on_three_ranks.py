@@ -1,5 +1,6 @@
 """Scripts as users would write them, for `test_scripts.py` to run under one mpirun."""
 
+import contextlib
 import math
 import random
 import resource
@@ -14,10 +15,13 @@ from mpi4py import MPI
 
 import mgsim
 from mgsim.cli.launch import run_under_mpi
+from mgsim.parallel import shared
 from mgsim.parallel.pencils import Pencils
+from mgsim.parallel.process_grid import process_grid
+from mgsim.run.simulation import Simulation
 from mgsim.storage import hdf5
-from tests.problems import DECAY
-from tests.support import assert_same_run, cli, snapshot, table
+from tests.problems import DECAY, PROBLEMS, SPLIT
+from tests.support import advance, assert_same_run, box, case_of, cli, snapshot, table
 
 WORLD, TABLES = MPI.COMM_WORLD, tomllib.loads(DECAY)
 
@@ -39,6 +43,27 @@ def transposes_put_every_element_in_its_place(_):
                 assert np.array_equal(lower, blocks[axis])
                 assert np.array_equal(upper, blocks[axis + 1])
         pencils.close()
+
+
+def shared_memory_gives_the_bits_that_transposes_do(_):
+    def solved(text):
+        case = case_of(text, "time.end=0.002", "time.step=0.001")
+        with contextlib.closing(Simulation(case, WORLD, process_grid(case, 3))) as simulation:
+            simulation.start()
+            return advance(simulation)
+
+    def refuse_on_one_rank(*address, original=shared._attach):
+        return None if WORLD.rank == 1 else original(*address)
+
+    cubic = '[species.c]\ndiffusivity = 0.1\nrate = "-c**3"\ninitial = "noise()"\n'
+    grids = [box(64, 17, 64), box(7, 5, 3, periodic=False), box(5, 4)]  # by each kind of transform
+    texts = [grid + cubic + method for grid in grids for method in ("", SPLIT)]
+    for text in [*texts, PROBLEMS["compressible"].text]:
+        with mock.patch("mgsim.parallel.pencils.FEWEST_SHARED", 0):
+            with mock.patch.object(shared, "_attach", refuse_on_one_rank):
+                expected = solved(text)
+            with mock.patch("mgsim.parallel.pencils.Transpose.down", side_effect=AssertionError):
+                assert np.array_equal(solved(text), expected)
 
 
 def two_teams_solve_different_cases(folder):
@@ -96,6 +121,7 @@ def sweeps_and_a_study_of_convergence(folder):
 
 SCRIPTS = [
     transposes_put_every_element_in_its_place,
+    shared_memory_gives_the_bits_that_transposes_do,
     two_teams_solve_different_cases,
     the_disk_fills_up_during_a_write,
     a_snapshot_is_resampled,

@@ -8,8 +8,9 @@ import pytest
 import scipy.linalg
 
 from mgsim.spectral import vector_lines
-from mgsim.spectral.combination import Combination
+from mgsim.spectral.combination import Combination, Part, Product
 from mgsim.spectral.phi import phi_functions
+from mgsim.spectral.scheme import matrix_products
 from mgsim.symbolic.butterfly import butterfly
 from tests.support import box, started
 
@@ -23,13 +24,15 @@ MATRICES = {
 }
 
 
+@pytest.mark.parametrize("highest", [3, 5])
 @pytest.mark.parametrize("name", MATRICES)
-def test_phi_functions_equal_blocks_of_a_larger_exponential(name):
+def test_phi_functions_equal_blocks_of_a_larger_exponential(name, highest):
     matrix, directions = MATRICES[name], np.array([[1.0, 0.5], [-1, 2]])
-    for fraction, found in zip([0.5, 1], phi_functions(matrix[..., None], directions), strict=True):
-        augmented = np.eye(8, k=2)
+    both = phi_functions(matrix[..., None], directions, highest)
+    for fraction, found in zip([0.5, 1], both, strict=True):
+        augmented = np.eye(2 * highest + 2, k=2)
         augmented[:2, :2] = fraction * matrix
-        blocks = np.split(scipy.linalg.expm(augmented)[:2], 4, axis=1)
+        blocks = np.split(scipy.linalg.expm(augmented)[:2], highest + 1, axis=1)
         assert found.exponential[..., 0] == pytest.approx(blocks[0], abs=1e-12)
         expected = np.array(blocks[1:]) @ directions
         assert found.applied[..., 0] == pytest.approx(expected, rel=1e-11, abs=1e-13)
@@ -47,11 +50,13 @@ def test_combination():
     operands = random.normal(size=(3, 9)) + 1j * random.normal(size=(3, 9))
     weights, outputs = [2, -0.5], np.zeros((2, 9), complex)
     table = np.ascontiguousarray(matrices[:, pattern])
-    combine = Combination(pattern, [(0, 1), (2,), (2,)], outputs.dtype, weighted=2)
+    columns = [((Part(0), Part(1, 1)), None), ((Part(2),), 0), ((Part(2),), 1)]
+    products = [*matrix_products(pattern, columns), [Product((Part(1),))]]
+    combine = Combination(products, 2, outputs.dtype)
     sizes = combine(table, rows.astype(np.uint32), weights, list(operands), list(outputs))
-    columns = [operands[0] + operands[1], 2 * operands[2], -0.5 * operands[2]]
-    expected = np.einsum("kij,jk->ik", matrices[rows], columns)
-    assert outputs == pytest.approx(expected)
+    columns = [operands[0] - 0.5 * operands[1], 2 * operands[2], -0.5 * operands[2]]
+    expected = np.array([*np.einsum("kij,jk->ik", matrices[rows], columns), operands[1]])
+    assert outputs == pytest.approx(expected[:2])
     assert sizes == pytest.approx((abs(expected.real) + abs(expected.imag)).sum(axis=1))
 
 

@@ -9,10 +9,15 @@ import os
 import resource
 import socket
 
+import numpy as np
 import pytest
+from mpi4py import MPI
 
 from mgsim import scheduler
 from mgsim.errors import InputError, MgsimError, RunError
+from mgsim.parallel.noise import GOLDEN_GAMMA, scramble
+from mgsim.parallel.pencils import Block, Layout
+from mgsim.storage.checkpoints import checksum
 from mgsim.storage.lock import Lock
 from tests.problems import DECAY
 from tests.support import assert_same_run, contents, finish, launch, run
@@ -111,3 +116,14 @@ def test_a_file_system_without_locks(tmp_path, monkeypatch, holder, is_taken):
     (tmp_path / ".lock").write_text(json.dumps(holder))
     with pytest.raises(InputError, match="another run") if is_taken else contextlib.nullcontext():
         Lock(tmp_path).release()
+
+
+@pytest.mark.parametrize("kind", "fdFD")
+def test_the_checksum_of_a_block(kind):
+    array = np.random.default_rng(0).normal(size=(2, 3, 5)).astype(kind) * (1j if kind < "a" else 1)
+    layout = Layout((7, 6, 9), (4, 1, 2), array.shape)
+    words = array[..., None].view(f"u{min(8, array.itemsize)}")
+    parts = np.arange(words.shape[-1], dtype=np.uint64)
+    positions = layout.indices()[..., None] * np.uint64(len(parts)) + parts
+    expected = scramble(words ^ positions * GOLDEN_GAMMA).sum()
+    assert int(checksum(MPI.COMM_SELF, Block(array, layout)), 16) == expected

@@ -54,6 +54,8 @@ def write_archive():
             if all(axis.periodic for axis in axes.values()) and len(axes) == 3:
                 settings += ["grid.x.cells=6", "grid.y.cells=7", "grid.z.cells=8"]
             run(problem.text, Path(scratch) / name, *settings)
+        small = ["grid.x.cells=6", "grid.y.cells=7", "grid.z.cells=8", "time.end=0.02"]
+        run(PROBLEMS["exponential"].text, Path(scratch) / "multistep", *small)
         shutil.make_archive(str(NEWEST), "xztar", scratch)
 
 

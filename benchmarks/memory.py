@@ -1,37 +1,51 @@
-"""Peak memory of a whole run, with its output and a checkpoint, over the size of the state.
+"""Peak memory of a whole run on one rank, with its output and a checkpoint.
 
-mpirun -n 2 python -m benchmarks.memory [--cells 256] [--set KEY=VALUE] PROBLEM
+python -m benchmarks.memory
 """
 
-import argparse
-import math
+import json
 import tempfile
 from pathlib import Path
 
-from mpi4py import MPI
+import tomli_w
 
-from benchmarks.problems import PROBLEMS, cube
-from mgsim.run.job import Options, run_case
+from benchmarks import processes, report
+from benchmarks.problems import PROBLEMS, cube_tables
 
-ALLOWANCE = 300e6  # bytes for each rank's interpreter and libraries
+ALLOWANCE = 300e6  # bytes for the interpreter and its libraries
+RUNS = [  # the problem, its cells, its fields, and whether its steps are adaptive
+    ("split", 256, 3, False),
+    ("split", 256, 3, True),
+    ("exponential", 256, 3, False),
+    ("exponential", 256, 3, True),
+    ("adi", 256, 2, False),
+    ("adi", 128, 2, True),
+    ("compressible", 192, 6, False),
+]
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("problem", choices=PROBLEMS)
-    parser.add_argument("--cells", type=int, default=256)
-    parser.add_argument("--set", action="append", default=[])
-    arguments = parser.parse_args()
-
-    world, step = MPI.COMM_WORLD, PROBLEMS[arguments.problem][-1]
-    case = cube(arguments.problem, arguments.cells, f"time.end={2 * step}", *arguments.set)
+def peak(name: str, cells: int, *settings: str, adaptive: bool) -> int:
+    tables, step = cube_tables(name, cells), PROBLEMS[name][-1]
+    tables["time"] = {"end": 0.01} if adaptive else {"end": 2 * step, "step": step}
     with tempfile.TemporaryDirectory() as folder:
-        summary = run_case(case, world, Options(Path(world.bcast(folder)), quiet=True))
-    peak = summary["peak_memory"]["all_ranks"]
-    state = len(case.unknowns) * math.prod(case.grid.shape) * case.dtype.itemsize
-    if world.rank == 0:
-        ratio = (peak - ALLOWANCE * world.size) / state
-        print(f"{arguments.problem}: {peak / 1e6:.0f} MB = {ratio:.2f} states + 300 MB a rank")
+        source, output = Path(folder) / "input.toml", Path(folder) / "output"
+        source.write_text(tomli_w.dumps(tables))
+        processes.seconds_to_run(processes.mgsim_command(source, output, *settings), 1)
+        return json.loads((output / "summary.json").read_text())["peak_memory"]["all_ranks"]
+
+
+def main() -> None:
+    arguments, rows = report.parser(__doc__).parse_args(), []
+    for name, cells, fields, adaptive in RUNS:
+        double, single = (
+            peak(name, cells, f'solver.precision="{precision}"', adaptive=adaptive)
+            for precision in ("double", "single")
+        )
+        states = (double - ALLOWANCE) / (8 * fields * cells**3)
+        sizes = f"{double / 1e9:.2f} GB", f"{states:.1f}", f"{single / 1e9:.2f} GB"
+        rows.append([f"`{name}`", "Adaptive" if adaptive else "Fixed", f"{cells}³", *sizes])
+    heading = ["Method", "Steps", "Cells", "Peak", "States", "In single precision"]
+    report.publish("memory", report.table(heading, rows), write=arguments.write)
 
 
 if __name__ == "__main__":

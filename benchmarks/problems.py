@@ -1,5 +1,7 @@
 """The problems that the benchmarks time, on a cube of any size."""
 
+from typing import Any
+
 from mgsim.case.case import Case
 from mgsim.case.reading import build_case
 
@@ -32,8 +34,11 @@ PROBLEMS = {  # the tables, half the cube's side, and the step
 }
 
 
-def cube(name: str, cells: int, *settings: str) -> Case:
+def cube_tables(name: str, cells: int) -> dict[str, Any]:
     tables, half_side, step = PROBLEMS[name]
     axis = {"edges": [-half_side, half_side], "cells": cells, "periodic": True}
-    common = {"grid": dict.fromkeys("xyz", axis), "time": {"end": 1e6, "step": step}}
-    return build_case(tables | common, settings)
+    return tables | {"grid": dict.fromkeys("xyz", axis), "time": {"end": 1e6, "step": step}}
+
+
+def cube(name: str, cells: int, *settings: str) -> Case:
+    return build_case(cube_tables(name, cells), settings)

@@ -19,11 +19,13 @@ most_requeues=${MGSIM_MOST_REQUEUES:-100}
 export PATH=$environment/bin:$PATH
 
 # Usage: run_mgsim ARGUMENT... Sets `was_cut_short` if only a lack of time kept it from its end.
+# It uses all the job's tasks, unless `ranks` is set.
+ranks=
 run_mgsim() {
     local command log status=0
     read -ra command <<<"$launcher"
     log=$(mktemp)
-    "${command[@]}" -n "$SLURM_NTASKS" python -m mgsim "$@" </dev/null > >(tee "$log") &
+    "${command[@]}" -n "${ranks:-$SLURM_NTASKS}" python -m mgsim "$@" </dev/null > >(tee "$log") &
     local running=$!
     # The scheduler's warning comes to this shell. Both launchers pass SIGUSR1 on to the ranks.
     trap 'kill -USR1 "$running" 2>/dev/null || true' USR1

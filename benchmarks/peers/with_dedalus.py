@@ -26,7 +26,7 @@ def solve(problem, end):
 
 
 def soliton():
-    bases, (x, y, z) = box(-10 + 10 / given.cells, 20)
+    bases, (x, y, z) = box(-10, 20)  # with a node at the centre, where the core is read
     G, X, Y, sink = (distributor.Field(name=name, bases=bases) for name in ("G", "X", "Y", "sink"))
     sink["g"] = np.exp(-(x**2 + y**2 + z**2) / 2)
     t, X0, Y0 = distributor.Field(name="t"), 14 / 0.9, 29 * 0.9 / 14

@@ -109,6 +109,15 @@ def test_an_array_shares_a_sweep_and_requeues(cluster, tmp_path):
     assert levels == pytest.approx(np.exp(-np.arange(1, 6)))
 
 
+def test_scaling_is_measured(cluster, tmp_path):
+    written(tmp_path, DECAY, NAME)
+    cluster.finish(job := cluster.submit("--nodes=1 --ntasks=2 --time=10", "scaling.sh"))
+    one, two = table(tmp_path / f"output/scaling-{job}/scaling.csv")
+    assert (one["ranks"], one["efficiency"], two["ranks"]) == ("1", "1.00", "2")
+    expected = float(one["seconds_per_step"]) / float(two["seconds_per_step"]) / 2
+    assert float(two["efficiency"]) == pytest.approx(expected, abs=0.01)
+
+
 def test_a_failed_run_is_not_requeued(cluster, tmp_path):
     written(tmp_path, DECAY, NAME)
     job = cluster.submit("--ntasks=2", "requeue.sh", "--set", "time.edn=1")

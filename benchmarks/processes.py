@@ -16,8 +16,8 @@ def start(
     command: Sequence[object], ranks: int | None, variables: Mapping[str, str] = {}
 ) -> subprocess.Popen:
     """Under mpirun, unless `ranks` is None."""
-    # A process that has started MPI itself must not pass its own job on.
-    own = ("OMPI_", "PMIX_", "PMI_", "OPAL_", "ORTE_")
+    # A process that has started MPI itself must not pass its own job on. Users have bytecode.
+    own = ("OMPI_", "PMIX_", "PMI_", "OPAL_", "ORTE_", "PYTHONDONTWRITEBYTECODE")
     environment = {name: value for name, value in os.environ.items() if not name.startswith(own)}
     launcher = ["bash", ROOT / "scripts" / "launch.sh"] if ranks else []
     return subprocess.Popen(

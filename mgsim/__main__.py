@@ -1,5 +1,6 @@
 """The program: `mgsim ...` and `python -m mgsim ...`."""
 
+import gc
 import os
 import sys
 import time
@@ -13,9 +14,14 @@ def main() -> None:
     for library in _THREAD_COUNTS:
         os.environ.setdefault(f"{library}_NUM_THREADS", os.environ.get("OMP_NUM_THREADS", "1"))
 
+    # Imports leave a million objects, which the collector would go through again and again.
+    gc.set_threshold(50_000)
+
     from mgsim.cli.main import run_command
 
-    sys.exit(run_command(sys.argv[1:], started))
+    status = run_command(sys.argv[1:], started)
+    gc.freeze()  # and once more on the way out
+    sys.exit(status)
 
 
 if __name__ == "__main__":

@@ -41,6 +41,10 @@ class Forcing:
             return None
         return self.first_switch(time, switch - time) or switch  # a kink can hide a brief window
 
+    def switches_at(self, time: float) -> bool:
+        around = {TIME: time * (1 + np.array([-1e-11, 1e-11]))}
+        return any(len(set(evaluate(test, around))) > 1 for test in self._switches)
+
     def hides_a_pulse(self, time: Fraction, length: Fraction) -> bool:
         """Whether a term varies far more within a step than its ends and middle suggest."""
         for signal in self._signals:

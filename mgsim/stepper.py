@@ -32,6 +32,7 @@ class Stepper(abc.ABC):
         self.kinks: Sequence[float] = ()  # times to land on, which no expression shows
         self.memory: dict[str, Any] = {}  # small state for the checkpoint, as JSON can hold it
         self.status: str | None = None  # set by a method that decides by itself when a run ends
+        self.sizes = np.zeros(0)  # of each unknown over all ranks, in the last attempt
         self.measure: Callable[[], dict[str, float]] = (
             dict  # the series, for the fields as they are
         )
@@ -64,7 +65,7 @@ class Stepper(abc.ABC):
         return {}
 
     def forget(self) -> None:  # noqa: B027
-        """Called when a restart has not filled `history`."""
+        """Called when `history` is void: after a jump, or a restart that has not filled it."""
 
     def complete_start(self, given: Mapping[Expr, np.ndarray]) -> None:  # noqa: B027
         """Add to the initial state what only the method can. `given` is the input's velocity."""
@@ -121,6 +122,7 @@ class Stepper(abc.ABC):
 
     def relative_error(self, errors: np.ndarray, sizes: np.ndarray) -> float:
         """The worst of each species' error over its size, in units of the tolerance."""
+        self.sizes = sizes
         if not (np.isfinite(errors).all() and np.isfinite(sizes).all()):
             return np.inf
         tolerance = self.case.time.tolerance

@@ -4,6 +4,7 @@ import argparse
 import re
 import shlex
 import subprocess
+import sys
 import typing
 
 import pydantic
@@ -13,7 +14,7 @@ import mgsim
 from mgsim.case.case import Case
 from mgsim.cli import arguments
 from tests.commands import arguments_of, carry_out
-from tests.support import ROOT, case_of
+from tests.support import ROOT, case_of, clean_environment
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 BLOCK = re.compile(r"^```(\w+)\n(.*?)^```|^    ((?:[^\n]*\\\n)*[^\n]+)", re.MULTILINE | re.DOTALL)
@@ -38,6 +39,13 @@ def follow(path):
             printed += carry_out(words, shorten=path.stem != "tutorial" or words[0] == "converge")
         elif line.startswith("make "):
             subprocess.run([*shlex.split(line, comments=True), "--dry-run"], cwd=ROOT, check=True)
+        elif module := re.search(r"python -m (benchmarks\.\w+)", line):
+            subprocess.run(
+                [sys.executable, "-c", f"import {module[1]}"],
+                cwd=ROOT,
+                check=True,
+                env=clean_environment(),
+            )
         elif line.startswith("sbatch "):
             script, *words = shlex.split(line[line.index("jobs/") :])
             assert (ROOT / script).exists()

@@ -11,7 +11,6 @@ import numpy as np
 
 # Gray-Scott. Pearson's cells have nearly this width.
 FEED, REMOVAL, D_U, D_V, END, WIDTH = 0.03, 0.06, 2e-5, 1e-5, 200, 0.01
-SEED = "exp(-((x / 0.1)**2 + (y / 0.13)**2 + (z / 0.16)**2)**2)"  # u = 1 - seed / 2, v = seed / 4
 
 
 def arguments():
@@ -22,6 +21,7 @@ def arguments():
 
 
 def seed(x, y, z):
+    """The start is u = 1 - seed / 2 and v = seed / 4."""
     return np.exp(-(((x / 0.1) ** 2 + (y / 0.13) ** 2 + (z / 0.16) ** 2) ** 2))
 
 

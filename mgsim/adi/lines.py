@@ -44,7 +44,7 @@ class LineSolver:
                 self._prepare(lines, axis, species, tau)(slice(0, 1 if axis == 0 else len(lines)))
 
         if self.fastest[species].any():
-            self._sweeps.along_outer(field, solve)
+            self._sweeps.along_outer((field, solve))
 
     def along_inner(self, fields: np.ndarray, tau: float) -> list[Callable[[slice], None]]:
         """For each species and each other axis, a function that solves a chunk in place."""

@@ -4,7 +4,7 @@ axis has the same coefficients, so that their arrays have length 1 along the oth
 
 import numpy as np
 
-from mgsim.symbolic.simd import widen
+from mgsim.symbolic.simd import assume_separate, widen
 
 SHARED = 1
 
@@ -28,6 +28,7 @@ def stencil(
     Fields have three axes. x, y and z stack the lower and upper coefficients.
     """
     widen()
+    assume_separate()
     nx, ny, nz = field.shape
     for i in range(first, last):
         for j in range(ny):

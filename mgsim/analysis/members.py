@@ -3,6 +3,8 @@
 import contextlib
 import dataclasses
 import functools
+import gc
+import math
 import time
 import tomllib
 from collections.abc import Sequence
@@ -22,6 +24,7 @@ from mgsim.run.restart import physics
 from mgsim.storage.folder import Folder
 
 COMPLETE = ("finished", "steady")
+_FEW_CELLS = 1 << 15  # a run this small may take less time than a collection
 
 
 @dataclasses.dataclass
@@ -83,6 +86,9 @@ class Member:
             return run_case(self.case, comm, own)
         except MgsimError as error:
             failure = {"status": "failed", "error": str(error)}
+        finally:
+            if math.prod(self.case.grid.shape) > _FEW_CELLS:
+                gc.collect()  # cycles in a stepper would hold its arrays through the next run
         on_first_rank(comm, lambda: self._leave_note(failure))
         return failure
 

@@ -33,7 +33,13 @@ def shorter_steps(case: Case, level: int, mean_step: float) -> Document:
         document["time"]["step"] = min(case.time.step, mean_step) / 2**level
         return document
     document["time"]["tolerance"] = case.time.tolerance / 10**level
-    limits = [case.time.end, case.time.max_step, case.output.series_every or case.output.every]
+    # No tolerance shortens a step that has passed over an event unawares.
+    limits = [
+        case.time.end,
+        4 * mean_step,
+        case.time.max_step,
+        case.output.series_every or case.output.every,
+    ]
     document["time"]["max_step"] = min(filter(None, limits)) / 2**level
     return document
 

@@ -26,7 +26,8 @@ class Modes:
         self._wavenumbers = [np.zeros((2, 1))] * missing
         for basis, part in zip(transform.bases, transform.layout.slices, strict=True):
             self._wavenumbers.append(np.array([basis.slopes[part], basis.wavenumbers[part]]))
-        signature = f"void({f'{real}[:, :, :, ::1], ' * 6}{'float64[:, ::1], ' * 3}boolean)"
+        self._work, rows = np.zeros((2, self._shape[2])), "float64[:, ::1]"
+        signature = f"void({f'{real}[:, :, :, ::1], ' * 6}{f'{rows}, ' * 3}boolean, {rows})"
         path = Path(__file__).with_name("mode_kernel.py")
         self._kernel = compile_module(path, (("align", signature),))["align"]
 
@@ -41,7 +42,7 @@ class Modes:
     def _apply(self, source: Vector, target: Vector, reflect: bool) -> None:
         arrays = (*self._padding, *source, *self._padding, *target)
         views = [array.view(self._real).reshape(self._shape) for array in arrays]
-        self._kernel(*views, *self._wavenumbers, reflect)
+        self._kernel(*views, *self._wavenumbers, reflect, self._work)
 
 
 class Stirrer:

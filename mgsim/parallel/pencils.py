@@ -9,6 +9,7 @@ In the layout for axis a, every rank holds whole lines along a. On a process gri
 Slabs are the case q = 1, in which layouts 2 and 1 are the same. Arrays are always in C order.
 """
 
+import itertools
 import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -18,6 +19,7 @@ from mpi4py import MPI
 from mpi4py_fft.pencil import Pencil, Subcomm
 
 from mgsim.parallel.shared import Shared, shared_bytes
+from mgsim.parallel.tiles import PAGE, STAGGER
 
 FEWEST_SHARED = 1 << 14  # elements; a smaller array is transposed within the cache
 
@@ -79,6 +81,7 @@ class Pencils:
         self.ranks = ranks
         self._subcomm = Subcomm(comm, [*ranks, 1], reorder=False) if ranks else None
         self._transfers: dict[tuple, Any] = {}
+        self._offsets = itertools.count(0, STAGGER)  # the same on all ranks
 
     @property
     def outer_axes(self) -> int:
@@ -110,9 +113,10 @@ class Pencils:
         size = math.prod(shape)
         if self.comm.size == 1 or self.outer_axes != 1 or size < FEWEST_SHARED:
             return None
-        if (memory := shared_bytes(self.comm, size * dtype.itemsize)) is None:
+        offset = next(self._offsets) % PAGE
+        if (memory := shared_bytes(self.comm, offset + size * dtype.itemsize)) is None:
             return None
-        whole = memory.view(dtype).reshape(shape)
+        whole = memory[offset:].view(dtype).reshape(shape)
         return Shared(*(whole[self.layout(shape, axis).slices] for axis in (1, 0)))
 
     def neighbours(self, array: np.ndarray, axis: int) -> tuple[np.ndarray, np.ndarray]:

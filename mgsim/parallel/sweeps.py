@@ -41,15 +41,17 @@ class Sweeps:
             return shared.block
         return aligned(self._domain.shape, self._dtype)
 
-    def along_outer(self, field: np.ndarray, operator: LineOperator) -> None:
-        """Apply the operator along the outer axes, in order, and bring the field home."""
-        for block, lines in self._shared:
-            if block is field:
-                self._domain.comm.Barrier()
-                operator(lines, 0)
-                self._domain.comm.Barrier()
-                return
-        self._descend(field, len(self._transposes) - 1, operator)
+    def along_outer(self, *jobs: tuple[np.ndarray, LineOperator]) -> None:
+        """Apply each operator along the outer axes, in order, and bring its field home."""
+        shared = {id(block): lines for block, lines in self._shared}
+        if all(id(field) in shared for field, _ in jobs):
+            self._domain.comm.Barrier()
+            for field, operator in jobs:
+                operator(shared[id(field)], 0)
+            self._domain.comm.Barrier()
+            return
+        for field, operator in jobs:
+            self._descend(field, len(self._transposes) - 1, operator)
 
     def _descend(self, array: np.ndarray, axis: int, operator: LineOperator) -> None:
         if axis < 0:

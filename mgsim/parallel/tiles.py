@@ -7,7 +7,9 @@ import numpy as np
 
 # A few tiles together fit in a 1 MiB second-level cache, and each outweighs the cost of a call.
 TILE_BYTES = 1 << 17
-_PLACES = itertools.count(0, 5 * 64)
+# Arrays that all start at one place in a page would compete for the same cache sets.
+PAGE, STAGGER = 4096, 5 * 64
+_PLACES = itertools.count(0, STAGGER)
 
 
 def pieces(
@@ -42,7 +44,6 @@ def line_tiles(shape: tuple[int, ...], item_bytes: int, width: int) -> list[tupl
 def aligned(shape: tuple[int, ...], dtype: np.dtype | type) -> np.ndarray:
     """Zeros that start on a cache line. FFTW picks its algorithm, so its rounding, by alignment."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
-    raw = np.zeros(size + 4096, dtype=np.uint8)
-    # Arrays that all start at one place in a page would compete for the same cache sets.
-    offset = (next(_PLACES) - raw.ctypes.data) % 4096
+    raw = np.zeros(size + PAGE, dtype=np.uint8)
+    offset = (next(_PLACES) - raw.ctypes.data) % PAGE
     return raw[offset : offset + size].view(dtype).reshape(shape)

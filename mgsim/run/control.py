@@ -6,6 +6,7 @@ from fractions import Fraction
 
 from mgsim.case.settings import Time
 from mgsim.forcing import Forcing
+from mgsim.run.pace import Pace
 from mgsim.stepper import Stepper
 from mgsim.times import equal_step, exact_time
 
@@ -34,6 +35,9 @@ class Control(abc.ABC):
     def advance(self, time: Fraction, target: Fraction) -> Fraction:
         """Take one step that does not pass `target`, and return its length."""
 
+    def start_afresh(self, time: Fraction) -> None:  # noqa: B027
+        """After a jump in the fields or in the equations, earlier steps say nothing of the next."""
+
 
 class FixedSteps(Control):
     """Equal steps up to each target, as long as they can be without exceeding `time.step`."""
@@ -61,6 +65,15 @@ class AdaptiveSteps(Control):
     def __init__(self, stepper: Stepper, forcing: Forcing, longest: float | None) -> None:
         super().__init__(stepper, forcing)
         self._longest = longest
+        self._pace = Pace(stepper)
+        # A watched species seems at rest in a step that spans its turning point.
+        self._growth = _MOST_GROWTH / (2 if self._pace.watched else 1)
+        self.start_afresh(Fraction(0))
+
+    def start_afresh(self, time: Fraction) -> None:
+        first = max(self._pace.first_step, 100 * _SHORTEST * float(time))
+        self.wanted = min(self.wanted, rung_below(first))
+        self._stepper.memory.pop("pace", None)
 
     def advance(self, time: Fraction, target: Fraction) -> Fraction:
         for retries in range(_MOST_REJECTIONS):
@@ -69,11 +82,14 @@ class AdaptiveSteps(Control):
             factor = _SAFETY / max(error, 1e-30) ** (1 / self._stepper.error_order)
             if error <= 1:
                 # A step that was cut short, and went well, says nothing against a longer one.
-                ceiling = float(self.wanted) * (1 if retries else _MOST_GROWTH)
+                ceiling = float(self.wanted) * (1 if retries else self._growth)
                 proposal = rung_below(min(float(length) * factor, ceiling))
                 self.wanted = proposal if factor < 1 else max(proposal, self.wanted)
-                if self.wanted > (limit := self._stepper.longest_step()):
+                limit = min(self._stepper.longest_step(), self._pace.longest_step(float(length)))
+                if self.wanted > limit:
                     self.wanted = rung_below(limit)
+                if self._forcing.switches_at(float(time + length)):
+                    self.start_afresh(time + length)
                 return length
             self.rejections += 1
             self.wanted = rung_below(float(length) * max(factor, _LEAST_SHRINKAGE))

@@ -47,11 +47,14 @@ def resume(simulation: Simulation, path: Path, log: Log) -> Record:
     record = read_record(simulation.comm, path)
     require_compatible(case, simulation.method, record, path)
     changed, history = list(changes(case, record)), stepper.history()
-    if any(is_physics for _, is_physics in changed) or history.keys() - record["arrays"].keys():
+    is_new_physics = any(is_physics for _, is_physics in changed)
+    if is_new_physics or history.keys() - record["arrays"].keys():
         history = {}
     read_state(simulation.comm, path, record, {**stepper.state(), **history})
     simulation.resume(record)
-    if not history:
+    if is_new_physics:
+        simulation.start_afresh()
+    elif not history:
         stepper.forget()
     log.say(f"Continuing from {path}, at t = {record['time']:g}.")
 

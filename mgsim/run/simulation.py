@@ -7,11 +7,13 @@ from typing import Any
 import numpy as np
 import numpy.typing as npt
 from mpi4py import MPI
+from sympy import Expr
 
 from mgsim.case.case import Case
 from mgsim.errors import InputError, suggestion
 from mgsim.expressions import nodes
 from mgsim.forcing import Forcing
+from mgsim.grid_stepper import largest_size
 from mgsim.parallel.collective import together
 from mgsim.parallel.domain import Domain
 from mgsim.run.control import StepFailedError, build_control
@@ -91,6 +93,7 @@ class Simulation:
         velocity = case.unknowns[len(case.species) :]
         if found.keys() & set(velocity):  # a stepper takes all its components together
             found = {u: np.array(self.stepper.field(u)) for u in velocity} | found
+        self._note_any_jump(found)
         self.stepper.set_fields(found)
         for name in case.species:
             if nodes.deviation(name) in found:
@@ -99,6 +102,23 @@ class Simulation:
         self.steadiness.fields_were_set()
         if self.comparison and not self.steps:
             self.comparison.start()
+
+    def start_afresh(self) -> None:
+        """Forget what the steps so far have shown."""
+        self.stepper.forget()
+        self.control.start_afresh(self.time)
+
+    def _note_any_jump(self, fields: Mapping[Expr, np.ndarray]) -> None:
+        """Changes that are small, or that come at every step, are a part of the dynamics."""
+        if self.case.time.step is not None or not fields:
+            return
+        pairs = ((new, self.stepper.field(symbol)) for symbol, new in fields.items())
+        sizes = np.array([(largest_size(new - old), largest_size(old)) for new, old in pairs])
+        self.comm.Allreduce(MPI.IN_PLACE, sizes, MPI.MAX)
+        if (sizes[:, 0] > sizes[:, 1] / 10).any():
+            if self.stepper.memory.get("last_jump") not in (self.steps - 1, self.steps):
+                self.start_afresh()
+            self.stepper.memory["last_jump"] = self.steps
 
     def empty_absent_cells(self, name: str) -> None:
         case, symbol = self.case, nodes.deviation(name)

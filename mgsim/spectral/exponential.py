@@ -89,6 +89,8 @@ class ExponentialStepper(SpectralStepper):
 
     def forget(self) -> None:
         self.memory.pop("adams", None)
+        for array in self.scheme.history().values():
+            array[...] = 0  # a damaged checkpoint may have left NaN, which no weight would cancel
 
     @functools.cached_property
     def _correction(self) -> DefectCorrection | None:

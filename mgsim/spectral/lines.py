@@ -1,7 +1,7 @@
 """Transforms of all the lines along one axis of an array, whose planes may lie apart."""
 
 import abc
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
@@ -13,19 +13,21 @@ from mgsim.symbolic.cache import compile_module
 
 _CACHE_LINE = 64  # bytes
 
+Call = Callable[[], object]
+
 
 class Lines(abc.ABC):
     """No transform is normalised, and none changes the array that it reads.
 
     With `derivative` the modes are multiplied by i k. With `add` they are added to those there.
-    Only the last axis takes a `scale`.
+    Only the last axis takes a `scale`. A transform is bound to its arrays first, and then called.
     """
 
     #: While set, values along the last axis may be in an order of the transform's own.
     any_order = False
 
     @abc.abstractmethod
-    def forward(
+    def bind_forward(
         self,
         values: np.ndarray,
         modes: np.ndarray,
@@ -34,12 +36,12 @@ class Lines(abc.ABC):
         *,
         derivative: bool = False,
         add: bool = False,
-    ) -> None: ...
+    ) -> Call: ...
 
     @abc.abstractmethod
-    def backward(
+    def bind_backward(
         self, modes: np.ndarray, values: np.ndarray, axis: int, *, derivative: bool = False
-    ) -> None: ...
+    ) -> Call: ...
 
     @abc.abstractmethod
     def filter(self, values: np.ndarray, axis: int, factors: np.ndarray) -> None:
@@ -98,7 +100,7 @@ class LibraryLines(Lines):
         self._tiles: dict[tuple[int, int], _Tile] = {}
         self._walks: dict[tuple[int, ...], list[tuple[slice, slice, _Tile]]] = {}
 
-    def forward(
+    def bind_forward(
         self,
         values: np.ndarray,
         modes: np.ndarray,
@@ -107,28 +109,36 @@ class LibraryLines(Lines):
         *,
         derivative: bool = False,
         add: bool = False,
-    ) -> None:
+    ) -> Call:
         values, modes = as_lines(values, axis), as_lines(modes, axis)
-        for rows, columns, tile in self._walk(values.shape):
-            tile.values.take(values[rows], columns)
-            tile.plan.forward()
-            if derivative:
-                tile.modes.array *= self._slopes
-            earlier = modes[rows, :, columns].copy() if add else None
-            tile.modes.put(modes[rows], columns, scale)
-            if add:
-                modes[rows, :, columns] += earlier
 
-    def backward(
+        def call() -> None:
+            for rows, columns, tile in self._walk(values.shape):
+                tile.values.take(values[rows], columns)
+                tile.plan.forward()
+                if derivative:
+                    tile.modes.array *= self._slopes
+                earlier = modes[rows, :, columns].copy() if add else None
+                tile.modes.put(modes[rows], columns, scale)
+                if add:
+                    modes[rows, :, columns] += earlier
+
+        return call
+
+    def bind_backward(
         self, modes: np.ndarray, values: np.ndarray, axis: int, *, derivative: bool = False
-    ) -> None:
+    ) -> Call:
         values, modes = as_lines(values, axis), as_lines(modes, axis)
-        for rows, columns, tile in self._walk(values.shape):
-            tile.modes.take(modes[rows], columns)
-            if derivative:
-                tile.modes.array *= self._slopes
-            tile.plan.backward()
-            tile.values.put(values[rows], columns)
+
+        def call() -> None:
+            for rows, columns, tile in self._walk(values.shape):
+                tile.modes.take(modes[rows], columns)
+                if derivative:
+                    tile.modes.array *= self._slopes
+                tile.plan.backward()
+                tile.values.put(values[rows], columns)
+
+        return call
 
     def filter(self, values: np.ndarray, axis: int, factors: np.ndarray) -> None:
         values = as_lines(values, axis)

@@ -64,11 +64,11 @@ def _doubled(functions: PhiFunctions, excess: np.ndarray) -> tuple[PhiFunctions,
     carried along too, and is used for as long as it is small.
     """
     exponential, phis = functions
+    orders = np.arange(len(phis))
+    weights = [[1 / math.factorial(k - j) if j <= k else 0 for j in orders] for k in orders]
     applied = _product(exponential, phis)
-    for k in range(len(phis)):
-        for j in range(k + 1):
-            applied[k] += phis[j] / math.factorial(k - j)
-        applied[k] /= 2 ** (k + 1)
+    applied += np.tensordot(weights, phis, axes=1)
+    applied *= 0.5 ** (1 + orders[:, None, None, None])
 
     diagonal = np.arange(len(exponential))
     off_diagonal = exponential.copy()

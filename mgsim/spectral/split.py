@@ -8,6 +8,7 @@ The rightmost acts first.
 
 import dataclasses
 import functools
+import itertools
 from collections.abc import Callable
 
 import numpy as np
@@ -72,9 +73,8 @@ class SplitStepper(Splitting):
                 for field, diffuse in zip(fields, diffusers, strict=True):
                     for axis in self._sweeps.inner:
                         diffuse(field[chunk], axis)
-            for field, diffuse, row in zip(fields, diffusers, self.case.diffusivities, strict=True):
-                if row.any():
-                    self._sweeps.along_outer(field, diffuse)
+            jobs = zip(fields, diffusers, strict=True)
+            self._sweeps.along_outer(*itertools.compress(jobs, self.case.diffusivities.any(axis=1)))
         for chunk in self.domain.slabs:
             if self.is_strang:
                 failed |= react_again(chunk)

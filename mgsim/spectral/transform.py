@@ -12,7 +12,7 @@ A spectrum is in the layout for axis 0. The forward transform carries the normal
 
 import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +20,7 @@ import numpy as np
 from mgsim.parallel.domain import Domain
 from mgsim.parallel.tiles import aligned
 from mgsim.spectral.basis import Basis
+from mgsim.spectral.lines import Call
 from mgsim.spectral.vector_lines import plan_lines
 
 # Given a chunk of the block's first axis and the inputs' values there, fills in the outputs'.
@@ -39,6 +40,16 @@ class _Group(NamedTuple):
 class _Mixed(NamedTuple):
     block: np.ndarray
     lines: np.ndarray | None = None  # as in `Shared`
+
+
+class _Pass(NamedTuple):
+    """The work on one chunk: transforms to the tiles that are given, and from those wanted."""
+
+    chunk: slice
+    before: list[Call]
+    given: list[np.ndarray]
+    wanted: list[np.ndarray]
+    after: list[Call]
 
 
 class Transform:
@@ -62,6 +73,7 @@ class Transform:
         self._tiles: dict[tuple[int, ...], np.ndarray] = {}
         self._buffers: dict[str, np.ndarray] = {}
         self._mixed: list[_Mixed] = []
+        self._passes: dict[tuple, list[_Pass]] = {}
 
     def zeros(self) -> np.ndarray:
         """A new spectrum."""
@@ -92,7 +104,6 @@ class Transform:
         array share their transforms up to the axis on which they differ.
         `any_order` says that the function does not care which cell of a tile is which.
         """
-        self._lines[-1].any_order = any_order
         before, after = derivatives or ([None] * len(inputs), [None] * len(outputs))
         reading, writing = self._group(inputs, before), self._group(outputs, after)
         while len(self._mixed) < max(len(reading), len(writing)):
@@ -102,15 +113,16 @@ class Transform:
             self._to_mixed(group.spectrum, array, group.outer)
         if is_shared:
             self.domain.comm.Barrier()
-        for chunk in self.domain.slabs:
-            planes, count = chunk.stop - chunk.start, len(inputs) + len(outputs)
-            tiles = [self._tile(planes, len(self.bases), slot) for slot in range(count)]
-            given, wanted = tiles[: len(inputs)], tiles[len(inputs) :]
-            for group, array in zip(reading, mixed, strict=False):
-                self._to_values(array.block[chunk], given, group.inner)
-            function(chunk, given, wanted)
-            for group, array in zip(writing, mixed, strict=False):
-                self._from_values(wanted, array.block[chunk], group.inner)
+        members = (tuple(tuple(group.inner) for group in side) for side in (reading, writing))
+        if (key := (*members, any_order)) not in self._passes:
+            self._lines[-1].any_order = any_order
+            self._passes[key] = [self._bind(chunk, reading, writing) for chunk in self.domain.slabs]
+        for each in self._passes[key]:
+            for call in each.before:
+                call()
+            function(each.chunk, each.given, each.wanted)
+            for call in each.after:
+                call()
         if is_shared:
             self.domain.comm.Barrier()
         for number, (group, array) in enumerate(zip(writing, mixed, strict=False)):
@@ -130,32 +142,48 @@ class Transform:
         """Whether a derivative is along an inner axis that is not the last."""
         return member[1] == 1 and self._outer == 1 and len(self.bases) == 3
 
-    def _to_values(self, mixed: np.ndarray, tiles: Sequence[np.ndarray], members: _Members) -> None:
+    def _bind(self, chunk: slice, reading: list[_Group], writing: list[_Group]) -> _Pass:
+        inputs, outputs = (sum(len(group.inner) for group in side) for side in (reading, writing))
+        planes, form = chunk.stop - chunk.start, len(self.bases)
+        tiles = [self._tile(planes, form, slot) for slot in range(inputs + outputs)]
+        bound = _Pass(chunk, [], tiles[:inputs], tiles[inputs:], [])
+        for group, array in zip(reading, self._mixed, strict=False):
+            bound.before.extend(self._to_values(array.block[chunk], bound.given, group.inner))
+        for group, array in zip(writing, self._mixed, strict=False):
+            bound.after.extend(self._from_values(bound.wanted, array.block[chunk], group.inner))
+        return bound
+
+    def _to_values(
+        self, mixed: np.ndarray, tiles: Sequence[np.ndarray], members: _Members
+    ) -> Iterator[Call]:
         last = len(self.bases) - 1
         for differentiated, run in itertools.groupby(members, self._is_middle):
             modes = mixed
             if self._outer < last:
                 modes = self._tile(len(mixed), last)
-                self._lines[1].backward(mixed, modes, 1, derivative=differentiated)
-            for number, axis in run:
-                self._lines[last].backward(modes, tiles[number], last, derivative=axis == last)
+                yield self._lines[1].bind_backward(mixed, modes, 1, derivative=differentiated)
+            for n, axis in run:
+                yield self._lines[last].bind_backward(
+                    modes, tiles[n], last, derivative=axis == last
+                )
 
     def _from_values(
         self, tiles: Sequence[np.ndarray], mixed: np.ndarray, members: _Members
-    ) -> None:
+    ) -> Iterator[Call]:
         last = len(self.bases) - 1
         runs = itertools.groupby(members, self._is_middle)
         for count, (differentiated, run) in enumerate(runs):
             modes = self._tile(len(mixed), last) if self._outer < last else mixed
-            for place, (number, axis) in enumerate(run):
+            for place, (n, axis) in enumerate(run):
                 options = {"derivative": axis == last, "add": place > 0}
-                self._lines[last].forward(tiles[number], modes, last, self._scale, **options)
+                yield self._lines[last].bind_forward(tiles[n], modes, last, self._scale, **options)
             if self._outer < last:
-                self._lines[1].forward(modes, mixed, 1, derivative=differentiated, add=count > 0)
+                options = {"derivative": differentiated, "add": count > 0}
+                yield self._lines[1].bind_forward(modes, mixed, 1, **options)
 
     def _to_mixed(self, spectrum: np.ndarray, mixed: _Mixed, derivative: int | None) -> None:
         if mixed.lines is not None:
-            self._lines[0].backward(spectrum, mixed.lines, 0, derivative=derivative == 0)
+            self._lines[0].bind_backward(spectrum, mixed.lines, 0, derivative=derivative == 0)()
             return
         if self._outer == 0:
             np.copyto(mixed.block, spectrum)
@@ -165,7 +193,7 @@ class Transform:
             last = axis == self._outer - 1
             target = mixed.block if last else self._buffer("between", axis + 1, axis + 1)
             lines = self._buffer("lines", axis + 1, axis) if transpose else target
-            self._lines[axis].backward(source, lines, axis, derivative=axis == derivative)
+            self._lines[axis].bind_backward(source, lines, axis, derivative=axis == derivative)()
             if transpose:
                 transpose.up(lines, target)
             source = target
@@ -174,7 +202,9 @@ class Transform:
         self, mixed: _Mixed, spectrum: np.ndarray, derivative: int | None, add: bool
     ) -> None:
         if mixed.lines is not None:
-            self._lines[0].forward(mixed.lines, spectrum, 0, derivative=derivative == 0, add=add)
+            self._lines[0].bind_forward(
+                mixed.lines, spectrum, 0, derivative=derivative == 0, add=add
+            )()
             return
         if self._outer == 0:
             np.copyto(spectrum, mixed.block)
@@ -185,9 +215,9 @@ class Transform:
                 transpose.down(source, lines)
                 source = lines
             target = self._buffer("between", axis, axis) if axis else spectrum
-            self._lines[axis].forward(
+            self._lines[axis].bind_forward(
                 source, target, axis, derivative=axis == derivative, add=add and axis == 0
-            )
+            )()
             source = target
 
     def _new_mixed(self) -> _Mixed:

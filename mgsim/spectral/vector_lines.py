@@ -10,12 +10,12 @@ import numpy as np
 from mgsim.parallel.domain import Domain
 from mgsim.parallel.tiles import aligned, as_lines
 from mgsim.spectral.basis import Basis
-from mgsim.spectral.lines import LibraryLines, Lines
+from mgsim.spectral.lines import Call, LibraryLines, Lines
 from mgsim.symbolic.butterfly import root_of_unity
 from mgsim.symbolic.cache import Compiled, compile_module, vector_bytes
 
 FEWEST_CELLS = 1 << 16  # on a smaller grid, the gain would not repay the compilation
-LARGEST_RADIX = 16  # more would not fit in the registers
+LARGEST_RADIX = 16
 
 
 def plan_lines(basis: Basis, dtype: np.dtype, domain: Domain, axis: int) -> Lines:
@@ -29,9 +29,10 @@ def plan_lines(basis: Basis, dtype: np.dtype, domain: Domain, axis: int) -> Line
 
 
 def radices(size: int) -> tuple[int, ...] | None:
-    """The four passes: as few as possible above 1, and those as equal as possible."""
+    """The four passes: as few as suit the registers, and those above 1 as equal as possible."""
     divisors = [radix for radix in range(1, LARGEST_RADIX + 1) if size % radix == 0]
-    for passes in (2, 3, 4):
+    typical = 16 if vector_bytes() == 64 else 7  # AVX-512 has 32 registers, and AVX has 16
+    for passes in sorted((2, 3, 4), key=lambda passes: size > typical**passes):
         choices = itertools.combinations_with_replacement(divisors, passes)
         if found := [choice for choice in choices if math.prod(choice) == size]:
             *others, last = min(found, key=sum)
@@ -56,7 +57,7 @@ class VectorLines(Lines):
         self._slopes, self._no_slopes = -basis.slopes.astype(real), np.zeros(0, real)
         self._unpacking = _unpacking(basis, real)
 
-    def forward(
+    def bind_forward(
         self,
         values: np.ndarray,
         modes: np.ndarray,
@@ -65,25 +66,25 @@ class VectorLines(Lines):
         *,
         derivative: bool = False,
         add: bool = False,
-    ) -> None:
+    ) -> Call:
         if axis < values.ndim - 1:
-            arrays = self._columns(values, axis), self._columns(modes, axis)
-            self._column_kernel(*arrays, self._slopes, +derivative, add, *self._forward)
-        else:
-            rows, slopes = self._rows(values), self._slopes if derivative else self._no_slopes
-            options = slopes, scale / 2, self._is_batched(rows), add
-            self._row_kernels["forward_rows"](rows, self._rows(modes), *options, *self._forward)
+            arrays = self._columns(values, axis), self._columns(modes, axis), self._slopes
+            return functools.partial(self._column_kernel, *arrays, +derivative, add, *self._forward)
+        rows, slopes = self._rows(values), self._slopes if derivative else self._no_slopes
+        options = slopes, self._real.type(scale / 2), self._is_batched(rows), add, *self._forward
+        kernel = self._row_kernels["forward_rows"]
+        return functools.partial(kernel, rows, self._rows(modes), *options)
 
-    def backward(
+    def bind_backward(
         self, modes: np.ndarray, values: np.ndarray, axis: int, *, derivative: bool = False
-    ) -> None:
+    ) -> Call:
         if axis < values.ndim - 1:
-            arrays = self._columns(modes, axis), self._columns(values, axis)
-            self._column_kernel(*arrays, self._slopes, -derivative, False, *self._backward)
-        else:
-            rows = self._rows(values)
-            options = *self._unpacking[derivative], self._is_batched(rows)
-            self._row_kernels["backward_rows"](self._rows(modes), rows, *options, *self._backward)
+            arrays = self._columns(modes, axis), self._columns(values, axis), self._slopes
+            rest = -derivative, False, *self._backward
+            return functools.partial(self._column_kernel, *arrays, *rest)
+        rows, kernel = self._rows(values), self._row_kernels["backward_rows"]
+        options = *self._unpacking[derivative], self._is_batched(rows), *self._backward
+        return functools.partial(kernel, self._rows(modes), rows, *options)
 
     def filter(self, values: np.ndarray, axis: int, factors: np.ndarray) -> None:
         if axis < values.ndim - 1:

@@ -32,7 +32,7 @@ from mgsim.symbolic.simd import *
 # Arithmetic on subnormal numbers, as in the far tail of a front, is fifty times slower on x86. So
 # each kernel is entered through a function that has them flushed to zero until it returns.
 _ENTRY = """
-{name} = numba.njit(**OPTIONS | HELPER | {{"_nrt": {allocates}}})({name})
+{name} = numba.njit(**OPTIONS | HELPER | {{"_nrt": ALLOCATES}})({name})
 
 def enter_{name}({arguments}):
     mode = swap_mode(-1, 0x8040)
@@ -42,7 +42,7 @@ def enter_{name}({arguments}):
 """
 _FOOTER = """
 def build(cache):
-    compiler = lambda signature: numba.njit(signature, **OPTIONS, cache=cache)
+    compiler = lambda signature: numba.njit(signature, **OPTIONS, _nrt=ALLOCATES, cache=cache)
     return {name: compiler(form)(globals()["enter_" + name]) for name, form in SIGNATURES}
 """
 Signatures = tuple[tuple[str, str], ...]  # a function's name, and its one Numba signature
@@ -74,11 +74,13 @@ def vector_bytes() -> int:
 
 
 def _compile(source: str, signatures: Signatures) -> dict[str, Compiled]:
+    definitions = ast.parse(source).body
+    source += f"\nALLOCATES = {'np.empty' in source}\n"
     for name, _ in signatures:
-        (definition,) = (d for d in ast.parse(source).body if getattr(d, "name", None) == name)
+        (definition,) = (d for d in definitions if getattr(d, "name", None) == name)
         assert isinstance(definition, ast.FunctionDef)
         arguments = ", ".join(argument.arg for argument in definition.args.args)
-        source += _ENTRY.format(name=name, arguments=arguments, allocates="np.empty" in source)
+        source += _ENTRY.format(name=name, arguments=arguments)
     text = f"{_HEADER}\n{source}\nSIGNATURES = {signatures!r}\n{_FOOTER}"
     key = "mgsim_kernel_" + hashlib.sha256((_toolchain() + text).encode()).hexdigest()[:32]
     for root in _cache_roots():
@@ -102,7 +104,27 @@ def _from_cache(folder: Path, text: str) -> dict[str, Compiled]:
                     with contextlib.suppress(OSError):
                         draft.rename(folder)
                 return kernel
+    with contextlib.suppress(Exception), _without_the_compiler():
+        return _load(folder.name, text, folder)
     return _load(folder.name, text, folder)
+
+
+@contextlib.contextmanager
+def _without_the_compiler() -> Iterator[None]:
+    """Before it reads its cache, Numba imports all that it can compile, which takes half a second.
+
+    Machine code needs only the runtime. This reaches into Numba, so a caller must expect failure.
+    """
+    from numba.core.registry import cpu_target
+    from numba.core.runtime import rtsys
+
+    context = cpu_target.target_context
+    rtsys.initialize(context)
+    vars(context)["refresh"] = lambda: None
+    try:
+        yield
+    finally:
+        del context.refresh
 
 
 def _load(key: str, text: str, folder: Path | None) -> dict[str, Compiled]:

@@ -144,6 +144,7 @@ class Program:
             "for cell in range(array0.size):",
             *(f"    {symbol} = {symbol}_array[cell]" for symbol in self._profiles.values()),
             *(f"    {line}" for line in self._body),
+            "overlap_iterations(2)",
             f"return {returns}",
         ]
         arguments = ", ".join(["constants", "start", "stop", *map(str, self._scalars), *arrays])

@@ -149,6 +149,28 @@ def assume_separate(_: Any) -> Any:
     return types.void(), emit
 
 
+@intrinsic(prefer_literal=True)
+def overlap_iterations(_: Any, count: Any) -> Any:
+    """Have the vectorised loops above this call work on so many vectors at once.
+
+    A long chain of dependent operations otherwise waits on each in turn.
+    """
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        module, blocks = builder.module, builder.function.blocks
+        hint = ["llvm.loop.interleave.count", ir.IntType(32)(count.literal_value)]
+        loop = module.add_metadata([module.add_metadata(hint)])
+        loop.operands = (loop, loop.operands[-1])  # LLVM knows a loop's node by this self-reference
+        for number, block in enumerate(blocks):
+            if (
+                isinstance(jump := block.terminator, ir.Branch)
+                and jump.operands[0] in blocks[:number]
+            ):
+                jump.set_metadata("llvm.loop", loop)
+
+    return types.void(count), emit
+
+
 @intrinsic
 def swap_mode(_: Any, keep: Any, add: Any) -> Any:
     """Set x86's floating-point control word to (word & keep) | add, and return the old one."""
@@ -178,43 +200,65 @@ def shuffled(builder: Any, first: Any, second: Any, places: Iterable[int]) -> An
     return builder.shuffle_vector(first, second, mask)
 
 
-def _permutation(places: Callable[[int], Iterable[int]]) -> Any:
-    """A function of a vector of 2 h elements. Places from 2 h on are those of its negative."""
+def _permutation(places: Callable[[int, int], Iterable[int]]) -> Any:
+    """A function of a vector of 2 h elements, of which 128 bits hold g.
+
+    Places from 2 h on are those of its negative.
+    """
 
     def permuted(_: Any, vector: Any) -> Any:
         def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-            return shuffled(builder, values[0], builder.fneg(values[0]), places(vector.count // 2))
+            chosen = places(vector.count // 2, 128 // vector.dtype.bitwidth)
+            return shuffled(builder, values[0], builder.fneg(values[0]), chosen)
 
         return vector(vector), emit
 
     return intrinsic(permuted)
 
 
+def _separation(h: int, g: int) -> list[int]:
+    """No element crosses a border of 128 bits, which is slow. So the numbers change their order."""
+    reals = [half + at + i for at in range(0, h, g) for half in (0, h) for i in range(0, g, 2)]
+    return [*reals, *(place + 1 for place in reals)]
+
+
 # Between complex numbers as they are stored, and as all real parts followed by all imaginary parts.
-separated = _permutation(lambda h: [*range(0, 2 * h, 2), *range(1, 2 * h, 2)])
-interleaved = _permutation(lambda h: [i // 2 + h * (i % 2) for i in range(2 * h)])
-rotated = _permutation(lambda h: range(h, 3 * h))  # separated numbers, times -i
+separated = _permutation(_separation)
+interleaved = _permutation(lambda h, g: map(_separation(h, g).index, range(2 * h)))
+rotated = _permutation(lambda h, _: range(h, 3 * h))  # separated numbers, times -i
 
 
 @intrinsic(prefer_literal=True)
 def _transpose_square(
     _: Any, source: Any, start: Any, stride: Any, target: Any, to: Any, step: Any, count: Any
 ) -> Any:
-    """target[to + j step + i] = source[start + i stride + j], for i, j below a power of 2."""
-    vector = Vector(source.dtype, n := count.literal_value)
+    """target[to + j step + i] = source[start + i stride + j], for i, j below a power of 2.
+
+    The loads carry pieces of 128 bits to their places, so that shuffles stay within those.
+    """
+    n, g = count.literal_value, 128 // source.dtype.bitwidth
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        def row(kind: Any, place: Any, i: int) -> Any:
+        def piece(kind: Any, place: Any, i: int, j: int, length: int) -> Any:
             array, first, spacing = place
             index = builder.add(first, builder.mul(spacing, spacing.type(i)))
-            return _address(context, builder, kind, array, index, vector)
+            index = builder.add(index, index.type(j))
+            return _address(context, builder, kind, array, index, Vector(source.dtype, length))
 
-        rows = [builder.load(row(source, values[:3], i), align=1) for i in range(n)]
-        for _ in range(n.bit_length() - 1):
-            pairs = list(zip(rows[::2], rows[1::2], strict=True))
-            rows = [shuffled(builder, *pair, range(k, 2 * n, 2)) for k in (0, 1) for pair in pairs]
-        for i, value in enumerate(rows):
-            builder.store(value, row(target, values[3:6], i), align=1)
+        def joined(parts: list[Any]) -> Any:
+            if len(parts) == 1:
+                return parts[0]
+            low, high = joined(parts[: len(parts) // 2]), joined(parts[len(parts) // 2 :])
+            return shuffled(builder, low, high, range(2 * low.type.count))
+
+        for j in range(0, n, g):
+            loaded = [builder.load(piece(source, values[:3], i, j, g), align=1) for i in range(n)]
+            rows = [joined(loaded[i::g]) for i in range(g)]
+            for _ in range(g.bit_length() - 1):
+                pairs, places = list(zip(rows[::2], rows[1::2], strict=True)), _separation(n, g)
+                rows = [shuffled(builder, *p, places[k : k + n]) for k in (0, n) for p in pairs]
+            for k, value in enumerate(rows):
+                builder.store(value, piece(target, values[3:6], j + k, 0, n), align=1)
 
     index = types.intp
     return types.void(source, index, index, target, index, index, count), emit

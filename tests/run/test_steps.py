@@ -1,11 +1,23 @@
 """Where steps land, when a run ends, and how it fails."""
 
+from fractions import Fraction
+
 import h5py
 import numpy as np
 import pytest
 
 from mgsim.errors import RunError
-from tests.support import box, run, series, snapshot_times, solve, summary
+from tests.support import (
+    advance,
+    box,
+    run,
+    series,
+    snapshot,
+    snapshot_times,
+    solve,
+    started,
+    summary,
+)
 
 DECAY = (
     box(4)
@@ -128,3 +140,65 @@ def test_a_half_time_after_a_spike(tmp_path):
     spike = "output.series.level=1 - mean(u) - 1e4 * exp(-100 * t)"
     result = run(DECAY, tmp_path, spike, "time.end=99", "time.steady=1e-6", "time.max_step=0.05")
     assert result["half_times"]["level"] == pytest.approx(np.log(2), rel=1e-3)
+
+
+METHODS = ["exponential", "split", "adi"]
+# With a kick of 1 to a, b is t exp(-t), and c gains the integral of its square, 1/4.
+CASCADE = (
+    box(4)
+    + """
+    [parameters]
+    k = 1
+    supply = 0
+    [species]
+    a = { rate = "-k * a" }
+    b = { rate = "k * (a - b)" }
+    c = { rate = "k * b**2", initial = 1 }
+    [time]
+    end = 200
+"""
+)
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize(
+    "settings",
+    [
+        ["species.a.initial=1", "parameters.k=1e6", "time.end=1e-4"],
+        ["species.a.source=where(t > 100, -1, 0)", "species.b.source=where(t > 100, 1, 0)"],
+    ],
+    ids=["fast", "switched"],
+)
+def test_a_transient_is_not_stepped_over(method, settings):
+    found = solve(CASCADE, *settings, f"solver.method={method}", "output.every=100")
+    assert found[2] == pytest.approx(1.25, rel=1e-3)
+
+
+def test_nor_is_one_after_fields_are_set_or_a_restart_changes_the_equations(tmp_path):
+    with started(CASCADE) as simulation:
+        advance(simulation, 100)
+        simulation.replace_fields({"a": 1})
+        assert advance(simulation)[2] == pytest.approx(1.25, rel=1e-3)
+    sources = "species.a.source=-supply", "species.b.source=supply"
+    run(CASCADE, tmp_path, *sources, "time.end=100")
+    run(CASCADE, tmp_path, *sources, "parameters.supply=1", restart=True)
+    assert snapshot(tmp_path)["c"] == pytest.approx(1.25, rel=1e-3)
+
+
+def test_fields_that_are_set_at_every_step_do_not_hold_the_steps_back():
+    with started(CASCADE, "species.a.rate=1", "species.b.rate=0") as simulation:
+        for _ in range(10):
+            simulation.step(Fraction(200))
+            simulation.replace_fields({"a": 0})
+        assert simulation.time > 1
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize(
+    ("a", "b", "c", "gain"),
+    [("b", "-a", "max(a, 0)", 10), ("1", "0", "exp(-(a - 10)**2)", np.sqrt(np.pi))],
+)
+def test_a_threshold_or_a_window_in_a_rate_is_not_stepped_over(method, a, b, c, gain):
+    rates = [f'species.{name}.rate="{rate}"' for name, rate in zip("abc", (a, b, c), strict=True)]
+    found = solve(CASCADE, *rates, "species.b.initial=1", "time.end=30", f"solver.method={method}")
+    assert found[2] == pytest.approx(1 + gain, rel=3e-3)

@@ -2,6 +2,7 @@
 
 import itertools
 
+import h5py
 import numpy as np
 import pytest
 import scipy.integrate
@@ -104,6 +105,14 @@ def test_new_fields_do_not_inherit_the_old_slopes():
         start = np.array([2 + np.cos(centres(TEXT)[0]), np.full(16, 3)])
         simulation.replace_fields(dict(zip("uv", start, strict=True)))
         assert error(advance(simulation), by_scipy(2, start, 1)) < 1e-5
+
+
+def test_a_damaged_history_does_not_outlive_its_checkpoint(tmp_path):
+    run(TEXT, tmp_path, "time.end=0.5")
+    run(TEXT, tmp_path, "time.end=1", "parameters.b=3", restart=True)
+    with h5py.File(max(tmp_path.glob("checkpoints/*.h5")), "r+") as file:
+        file["state/remainder_0_back_2"][0] = np.nan
+    assert run(TEXT, tmp_path, "parameters.b=3", restart=True)["status"] == "finished"
 
 
 @pytest.mark.parametrize("first", ["time.step=0.01", "time.tolerance=1e-6"])

@@ -96,18 +96,18 @@ def check_vector_lines(size, real):
     for derivative in (False, True):
         gain = 1j * whole.slopes[:, None] if derivative else 1
         lines, result = values.view(kind), values.view(kind).copy()
-        columns.forward(lines, result, 1, derivative=derivative, add=True)
+        columns.bind_forward(lines, result, 1, derivative=derivative, add=True)()
         check(result, lines + gain * np.fft.fft(lines, axis=1))
-        columns.backward(lines, result, 1, derivative=derivative)
+        columns.bind_backward(lines, result, 1, derivative=derivative)()
         check(result, size * np.fft.ifft(gain * lines, axis=1))
 
         gain = 1j * basis.slopes if derivative else 1
         lines = values[0, :, :37].T.copy()
         exact = np.fft.rfft(lines)
         modes = np.array(exact, kind, order="C")
-        rows.backward(modes, result := np.empty_like(lines), 1, derivative=derivative)
+        rows.bind_backward(modes, result := np.empty_like(lines), 1, derivative=derivative)()
         check(result, size * np.fft.irfft(gain * exact, size))
-        rows.forward(lines, modes, 1, 0.25, derivative=derivative, add=True)
+        rows.bind_forward(lines, modes, 1, 0.25, derivative=derivative, add=True)()
         check(modes, exact + 0.25 * gain * exact)
 
     factors = np.cos(whole.wavenumbers).astype(real)

@@ -2,7 +2,7 @@
 #   make setup [ROUTE=packages|source] [PYTHON=python3.12]
 #   make run [RANKS=4]
 
-.PHONY: setup run lint test test-long test-slurm
+.PHONY: setup run lint test test-long test-slurm bench
 
 setup:
 	@bash scripts/setup.sh $(ROUTE)
@@ -28,3 +28,15 @@ test-long: setup
 
 test-slurm: setup
 	bash scripts/slurm.sh .venv/bin/python -m pytest tests/long/test_slurm.py
+
+# Rewrites the tables in docs/performance.md, docs/scaling.md and the README.
+bench: setup .venv-peers/installed
+	.venv/bin/python -m benchmarks.compare --write
+	RANKS=2 bash scripts/launch.sh .venv/bin/python -m benchmarks.targets --write
+	.venv/bin/python -m benchmarks.start --write
+	.venv/bin/python -m benchmarks.memory --write
+	.venv/bin/python -m benchmarks.study --write
+	.venv/bin/python -m benchmarks.scaling --write
+
+.venv-peers/installed: benchmarks/peers/requirements.txt | setup
+	bash benchmarks/peers/install.sh

@@ -20,6 +20,7 @@ from mpi4py import MPI
 from scipy.integrate import solve_ivp
 from scipy.sparse import diags
 
+from benchmarks import report
 from mgsim.case.reading import build_case
 from mgsim.cmc.density import mapping_shape
 from mgsim.cmc.dissipation import Members, Model, tail_factors
@@ -94,20 +95,26 @@ def one_by_one(method, tolerance):
 
 
 def main():
+    arguments = report.parser(__doc__).parse_args()
     reference = one_by_one("LSODA", 1e-7)[1]
     solvers = {"mgsim": together}
     solvers |= {m: lambda tolerance, m=m: one_by_one(m, tolerance) for m in ("LSODA", "BDF")}
-    runs = []
+    tolerances = {}
     for name, solver in solvers.items():
         for exponent in itertools.count(5):
             seconds, result = solver(tolerance := 10 ** (-exponent / 2))
             if (error := np.abs(result - reference).max()) < TARGET:
                 break
-        print(f"{name:6} {seconds:6.2f} s, error {error:.1e} at tolerance {tolerance:.0e}")
-        runs.append((seconds, name, tolerance))
-    (_, _, own), (_, rival, tolerance) = runs[0], min(runs[1:])
-    ratios = [solvers[rival](tolerance)[0] / together(own)[0] for _ in range(5)]
-    print(f"{rival} over mgsim, timed in turn: {' '.join(f'{r:.1f}' for r in sorted(ratios))}")
+        report.progress(f"{name}: {seconds:.2f} s, error {error:.1e} at tolerance {tolerance:.0e}")
+        tolerances[name] = tolerance
+    rows = []
+    for rival, repeats in (("LSODA", 9), ("BDF", 1)):
+        times = [[solvers[n](tolerances[n])[0] for n in (rival, "mgsim")] for _ in range(repeats)]
+        theirs, own = np.transpose(times)
+        figures = (f"{np.median(each):.2f}" for each in (theirs, own, theirs / own))
+        rows.append([rival, *figures])
+    text = report.table(["SciPy's method", "Its seconds", "mgsim's seconds", "Ratio"], rows)
+    report.publish("study", text, write=arguments.write)
 
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
-"""Both problems by Dedalus, about their backgrounds and with all linear terms implicit.
+"""Both problems by Dedalus, about their backgrounds. METHOD is the name of a time stepper.
 
-METHOD is the name of a time stepper, and then perhaps /1.5 for dealiasing.
+The soliton needs its linear reactions implicit. Gray-Scott's errors are smaller with them explicit.
 """
 
 import common
@@ -8,19 +8,18 @@ import dedalus.public as d3
 import numpy as np
 
 given = common.arguments()
-scheme, _, dealias = given.method.partition("/")
 coordinates = d3.CartesianCoordinates("x", "y", "z")
 distributor = d3.Distributor(coordinates, dtype=np.float64)
 
 
 def box(low, length):
-    options = {"size": given.cells, "bounds": (low, low + length), "dealias": float(dealias or 1)}
+    options = {"size": given.cells, "bounds": (low, low + length)}
     bases = tuple(d3.RealFourier(axis, **options) for axis in coordinates.coords)
     return bases, distributor.local_grids(*bases)
 
 
 def solve(problem, end):
-    solver = problem.build_solver(getattr(d3, scheme))
+    solver = problem.build_solver(getattr(d3, given.method))
     for _ in range(given.steps):
         solver.step(end / given.steps)
 
@@ -45,10 +44,9 @@ def gray_scott():
     u["g"], v["g"] = -common.seed(*grids) / 2, common.seed(*grids) / 4
     rest = (1 + u) * v * v
     problem = d3.IVP([u, v], namespace={**vars(common), **locals()})
-    problem.add_equation("dt(u) - D_U*lap(u) + FEED*u = -rest")
-    problem.add_equation("dt(v) - D_V*lap(v) + (FEED + REMOVAL)*v = rest")
+    problem.add_equation("dt(u) - D_U*lap(u) = -rest - FEED*u")
+    problem.add_equation("dt(v) - D_V*lap(v) = rest - (FEED + REMOVAL)*v")
     solve(problem, common.END)
-    v.change_scales(1)
     return v.allgather_data("g")
 
 

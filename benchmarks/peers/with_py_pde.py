@@ -7,6 +7,12 @@ import pde
 FEED, LOSS, D_U, D_V = common.FEED, common.FEED + common.REMOVAL, common.D_U, common.D_V
 given = common.arguments()
 solver, backend = given.method.split("/")
+if backend == "jax":  # which would compute in single precision
+    import jax
+
+    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    pde.config["backend.jax.dtype_downcasting"] = False
 equations = pde.PDE(
     {
         "u": f"{D_U} * laplace(u) - u * v**2 + {FEED} * (1 - u)",

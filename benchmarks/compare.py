@@ -1,0 +1,173 @@
+"""Races mgsim against Dedalus, exponax and py-pde: whole processes, on two cores, to one error.
+
+    python -m benchmarks.compare [PROBLEM ...] [--only PROGRAM]
+
+The peers must be in .venv-peers, where `make bench` puts them.
+"""
+
+import json
+import os
+import subprocess
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+import h5py
+import numpy as np
+from matplotlib.figure import Figure
+
+from benchmarks import processes, races, report
+from benchmarks.races import Entrant
+
+GOAL = 1e-3
+PEERS = report.ROOT / ".venv-peers" / "bin" / "python"
+TITLES = {"soliton": "3D soliton, 64³", "gray-scott": "Gray-Scott, 128³"}
+NAMES = {"dedalus": "Dedalus"}
+PATIENCE = 45  # seconds: a run is repeated, up to three times in all, until it has taken so long
+
+
+class Result(NamedTuple):
+    entrant: Entrant
+    setting: str
+    seconds: float
+    error: float
+
+    @property
+    def label(self) -> str:
+        program, method = self.entrant[:2]
+        return f"{NAMES.get(program, program)}, {f'ETDRK{method}' if method.isdigit() else method}"
+
+
+def by_mgsim(problem: str, settings: list[str], folder: Path) -> tuple[float, np.ndarray]:
+    output = folder / "output"
+    seconds = processes.seconds_to_run(
+        processes.mgsim_command(races.SOURCES[problem], output, *settings), 2
+    )
+    if problem == "soliton":
+        return seconds, json.loads((output / "summary.json").read_text())["series"]["core_X"]
+    with h5py.File(max(output.glob("fields/*.h5"))) as file:
+        return seconds, file["v"][()]
+
+
+def by_peer(problem: str, entrant: Entrant, steps: int, folder: Path) -> tuple[float, np.ndarray]:
+    """Dedalus runs on two ranks. The others use threads."""
+    program = report.ROOT / "benchmarks" / "peers" / f"with_{entrant.program.replace('-', '_')}.py"
+    result, ranks = folder / "result.npy", 2 if entrant.program == "dedalus" else None
+    command = [PEERS, program, problem, entrant.method, steps, races.CELLS[problem], result]
+    variables = {
+        "OMP_NUM_THREADS": "1" if ranks else "2",
+        "JAX_COMPILATION_CACHE_DIR": str(folder / "jax"),
+    }
+    return processes.seconds_to_run(command, ranks, variables), np.load(result)
+
+
+def race(problem: str, entrants: list[Entrant], folder: Path) -> Iterator[Result]:
+    """The shortest of a few runs counts, so that each program has its caches warm."""
+    references = {"spectral": np.array(races.CORE)}
+    if problem != "soliton":
+        references = {k: by_mgsim(problem, s, folder)[1] for k, s in races.REFERENCES.items()}
+    for entrant in entrants:
+        for rung in entrant.ladder:
+            times: list[float] = []
+            while len(times) < 3 and sum(times) < PATIENCE:
+                if entrant.program == "mgsim":
+                    seconds, found = by_mgsim(problem, rung, folder)
+                    setting = next((f"`{s}`" for s in rung if s.startswith("time.")), "")
+                else:
+                    seconds, found = by_peer(problem, entrant, rung, folder)
+                    setting = f"{rung} steps"
+                times.append(seconds)
+            exact = references[entrant.space]
+            error = float(np.abs(found - exact).max() / np.abs(exact).max())
+            result = Result(entrant, setting, min(times), error)
+            report.progress(f"{problem}: {result.label}, {setting}: {times}, error {error:.1e}")
+            yield result
+
+
+def winners(results: list[Result]) -> list[Result]:
+    """Each entrant's quickest run within the goal."""
+    best: dict[str, Result | None] = dict.fromkeys(result.label for result in results)
+    for result in sorted(results, key=lambda result: -result.seconds):
+        if result.error <= GOAL:
+            best[result.label] = result
+    if missing := [label for label, result in best.items() if result is None]:
+        raise SystemExit(f"{', '.join(missing)} did not reach mgsim's answer. Extend races.py.")
+    return list(filter(None, best.values()))
+
+
+def quickest(results: list[Result]) -> dict[str, float]:
+    """Seconds, by program."""
+    ordered = sorted(winners(results), key=lambda result: -result.seconds)
+    return {result.entrant.program: result.seconds for result in ordered}
+
+
+def draw(results: dict[str, list[Result]], path: Path) -> None:
+    figure = Figure((9.5, 4.3), 90, layout="constrained")
+    for panel, problem in zip(figure.subplots(1, len(results)), results, strict=True):
+        for label in dict.fromkeys(result.label for result in results[problem]):
+            points = [(r.seconds, r.error) for r in results[problem] if r.label == label]
+            marker = "o-" if label.startswith("mgsim") else "s-"
+            panel.loglog(*np.transpose([p for p in points if p[1] < 1]), marker, label=label)
+        panel.axhline(GOAL, color="grey", linestyle=":")
+        panel.set(title=TITLES[problem], xlabel="seconds, whole process", ylabel="relative error")
+        panel.set_xlim(1, None)
+        panel.legend(fontsize=8, loc="upper center", bbox_to_anchor=(0.5, -0.17), ncols=2)
+    figure.savefig(path)
+
+
+def conditions(folder: Path) -> str:
+    own = json.loads((folder / "output" / "summary.json").read_text())["versions"]
+    listing = subprocess.check_output([PEERS, "-m", "pip", "list", "--format=json"], text=True)
+    peers = {entry["name"].lower(): entry["version"] for entry in json.loads(listing)}
+    return (
+        f"Measured on {report.hardware()}.\nmgsim {own['mgsim']} ran on Python {own['python']}, "
+        f"NumPy {own['numpy']}, Numba {own['numba']} and {own['mpi']}.\nThe peers were Dedalus "
+        f"{peers['dedalus']}, exponax {peers['exponax']} and py-pde {peers['py-pde']}, with JAX "
+        f"{peers['jax']}."
+    )
+
+
+def headline(results: dict[str, list[Result]]) -> str:
+    rows, peers = [], ["dedalus", "exponax", "py-pde"]
+    for problem, found in results.items():
+        times = quickest(found)
+        own = times["mgsim"]
+        others = (
+            f"{times[p]:.0f} s ({times[p] / own:.1f} times)" if p in times else "" for p in peers
+        )
+        rows.append([TITLES[problem], f"{own:.1f} s", *others])
+    return report.table(["To 0.1%, on two cores", "mgsim", *(NAMES.get(p, p) for p in peers)], rows)
+
+
+def main() -> None:
+    parser = report.parser(__doc__)
+    parser.add_argument("problems", nargs="*", default=list(TITLES))
+    parser.add_argument("--only", action="append", help="a peer")
+    arguments, results = parser.parse_args(), {}
+    if hasattr(os, "sched_setaffinity"):  # JAX would take every core
+        os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:2])
+    with tempfile.TemporaryDirectory() as scratch:
+        for problem in arguments.problems:
+            entrants = races.ENTRANTS[problem]
+            if arguments.only:
+                entrants = [e for e in entrants if e.program in ("mgsim", *arguments.only)]
+            results[problem] = list(race(problem, entrants, Path(scratch)))
+        machine = conditions(Path(scratch))
+
+    rows = []
+    for problem, found in results.items():
+        own = quickest(found)["mgsim"]
+        for r in winners(found):
+            figures = f"{r.error:.1e}", f"{r.seconds:.1f}", f"{r.seconds / own:.1f}"
+            rows.append([TITLES[problem], r.label, r.setting, *figures])
+    heading = ["Problem", "Program", "Setting", "Error", "Seconds", "Over mgsim's best"]
+    report.publish("machine", machine, write=arguments.write)
+    report.publish("peers", report.table(heading, rows), write=arguments.write)
+    report.publish("headline", headline(results), write=arguments.write)
+    if arguments.write:
+        draw(results, report.ROOT / "docs" / "images" / "peers.png")
+
+
+if __name__ == "__main__":
+    main()

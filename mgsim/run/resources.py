@@ -46,7 +46,17 @@ def _arrays(case: Case) -> float:
     if method == "split":
         return unknowns + copies + 4
     kinetics = analyse(case)
-    return 3 * unknowns + 4 * len(kinetics.remainders) + len(kinetics.sources) + 3
+    remainders = (4 + is_adaptive) * len(kinetics.remainders)
+    return 3 * unknowns + remainders + len(kinetics.sources) + 3
+
+
+def _checkpoint_arrays(case: Case) -> int:
+    """The fields, and any earlier remainders that the Adams scheme keeps."""
+    if case.time.step is None and not case.flow and choose_method(case).method == "exponential":
+        remainders = analyse(case).remainders
+        if not any(remainder.expression.has(nodes.TIME) for remainder in remainders):
+            return len(case.unknowns) + 3 * len(remainders)
+    return len(case.unknowns)
 
 
 def _has_changing_boundary(case: Case) -> bool:
@@ -66,7 +76,7 @@ def disk_space(case: Case) -> dict[str, float]:
     points = 3 * np.dtype(np.float32).itemsize * cells * bool(case.output_fields)
     return {
         "snapshots": snapshot_count(case) * len(case.output_fields) * field + points,
-        "checkpoints": (case.checkpoint.keep + 1) * len(case.unknowns) * field,
+        "checkpoints": (case.checkpoint.keep + 1) * _checkpoint_arrays(case) * field,
     }
 
 

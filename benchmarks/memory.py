@@ -29,7 +29,9 @@ RUNS = [  # the problem, its cells, its fields, and whether its steps are adapti
 def peak(name: str, cells: int, *settings: str, adaptive: bool) -> tuple[float, float]:
     """As measured, and as `mgsim check` estimates it."""
     tables, step = cube_tables(name, cells), PROBLEMS[name][-1]
-    tables["time"] = {"end": 6e-6, "max_step": 1e-6} if adaptive else {"end": 2 * step, "step": step}
+    tables["time"] = (
+        {"end": 6e-6, "max_step": 1e-6} if adaptive else {"end": 2 * step, "step": step}
+    )
     with tempfile.TemporaryDirectory() as folder:
         source, output = Path(folder) / "input.toml", Path(folder) / "output"
         source.write_text(tomli_w.dumps(tables))

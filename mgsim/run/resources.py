@@ -16,7 +16,7 @@ from mgsim.run.methods import choose_method
 from mgsim.symbolic.kinetics import analyse
 
 LIBRARIES = 250e6  # bytes that each rank needs for Python and its libraries
-_SURELY_NEEDED = 0.7  # the share of an estimate that no run has stayed below
+_SURELY_NEEDED = 0.6  # the share of an estimate that no run has stayed below
 
 
 def largest_block(case: Case, ranks: tuple[int, ...]) -> list[int]:

@@ -115,7 +115,7 @@ class Medium:
             face, exposure = self.face(species, cells, axis, side), self.exposure(cells, axis, side)
             passing.append(exposure * ratio(face.near * face.far, face.near + face.far))
             fixed = fixed + exposure * face.near * face.is_fixed
-        arrays = np.broadcast_arrays(*passing, fixed)
+        arrays = list(np.broadcast_arrays(*passing, fixed))
         for other in range(len(cells)):
             if other != axis and all((a == a.take([0], other)).all() for a in arrays):
                 arrays = [a.take([0], other) for a in arrays]

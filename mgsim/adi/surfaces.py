@@ -74,7 +74,8 @@ class Surface:
     def near(self, fields: np.ndarray) -> np.ndarray:
         """A view of the plane of cells, in any array whose last axes are the block's."""
         after = (slice(None),) * (len(self._plane) - 1 - self.axis)
-        return fields[(..., slice(self.index, self.index + 1), *after)]
+        index: tuple = (..., slice(self.index, self.index + 1), *after)
+        return fields[index]
 
     def far(self, fields: np.ndarray, halo: Halo) -> np.ndarray:
         index = self.index + 2 * self.side - 1

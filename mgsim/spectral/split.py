@@ -8,7 +8,6 @@ The rightmost acts first.
 
 import dataclasses
 import functools
-import itertools
 from collections.abc import Callable
 
 import numpy as np
@@ -73,8 +72,10 @@ class SplitStepper(Splitting):
                 for field, diffuse in zip(fields, diffusers, strict=True):
                     for axis in self._sweeps.inner:
                         diffuse(field[chunk], axis)
-            jobs = zip(fields, diffusers, strict=True)
-            self._sweeps.along_outer(*itertools.compress(jobs, self.case.diffusivities.any(axis=1)))
+            jobs = zip(fields, diffusers, self.case.diffusivities, strict=True)
+            self._sweeps.along_outer(
+                *((field, diffuse) for field, diffuse, row in jobs if row.any())
+            )
         for chunk in self.domain.slabs:
             if self.is_strang:
                 failed |= react_again(chunk)

@@ -39,17 +39,17 @@ ENTRANTS = {
         Entrant("dedalus", "SBDF2", [100, 125, 150, 200]),
     ],
     "gray-scott": [
-        Entrant("mgsim", "exponential", tolerances(1e-2, 3e-3, 1e-3, 1e-4, also=[])),
+        Entrant("mgsim", "exponential", tolerances(1e-2, 5e-3, 1e-3, 1e-4, also=[])),
         Entrant(
             "mgsim",
             "adi",
             [["solver.method=adi", f"time.step={step}"] for step in (1.25, 1, 0.5)],
             "differences",
         ),
-        Entrant("dedalus", "CNAB2", [270]),
+        Entrant("dedalus", "CNAB2", [260]),
         Entrant("exponax", "4", [25, 33, 50]),
-        Entrant("py-pde", "adams-bashforth/jax", [450, 490, 800], "differences"),
-        Entrant("py-pde", "runge-kutta/jax", [180], "differences"),
+        Entrant("py-pde", "adams-bashforth/jax", [490, 800], "differences"),
+        Entrant("py-pde", "runge-kutta/jax", [175], "differences"),
         Entrant("py-pde", "adams-bashforth/numba", [490], "differences"),
     ],
 }

@@ -121,10 +121,15 @@ class ImplicitClosure(ClosureStepper):
         solver = equations.objects.own(PETSc.TS().create(self.domain.comm))
         solver.setIFunction(residual, equations.vector())
         solver.setIJacobian(jacobian, equations.matrix)
+        if PETSc.Sys.getVersion() >= (3, 20):
+            # With no explicit part, these versions solve for the first slope from the last step's as a
+            # guess. That costs a factorisation, and a restart would differ in its last bits.
+            solver.setRHSFunction(lambda _, time, state, result: result.zeroEntries())
         solver.setSolution(self.vector)
         solver.setMaxTime(1e300)
         solver.setExactFinalTime(PETSc.TS.ExactFinalTime.STEPOVER)
-        patience = {"ts_error_if_step_fails": False, "ts_max_snes_failures": -1, "ts_max_reject": 1}
+        solver.setMaxStepRejections(1)
+        patience = {"ts_error_if_step_fails": False, "ts_max_snes_failures": -1}
         equations.objects.configure(solver, options | patience | equations.linear_options())
         return solver
 

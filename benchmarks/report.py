@@ -29,9 +29,10 @@ def publish(mark: str, text: str, *, write: bool) -> None:
     print(f"\n{text}\n", flush=True)
     if not write:
         return
-    section = re.compile(rf"(?<=<!-- {mark} -->\n).*?(?=<!-- end -->)", re.DOTALL)
-    (page,) = (page for page in PAGES if section.search(page.read_text()))
-    page.write_text(section.sub(lambda _: f"{text}\n", page.read_text()))
+    opening, closing = f"<!-- {mark} -->\n", "<!-- end -->"
+    (page,) = (page for page in PAGES if opening in page.read_text())
+    before, rest = page.read_text().split(opening)
+    page.write_text(f"{before}{opening}{text}\n{rest[rest.index(closing) :]}")
 
 
 def progress(text: str) -> None:

@@ -122,8 +122,8 @@ class ImplicitClosure(ClosureStepper):
         solver.setIFunction(residual, equations.vector())
         solver.setIJacobian(jacobian, equations.matrix)
         if PETSc.Sys.getVersion() >= (3, 20):
-            # With no explicit part, these versions solve for the first slope from the last step's as a
-            # guess. That costs a factorisation, and a restart would differ in its last bits.
+            # With no explicit part, these versions solve for the first slope, with the last step's
+            # as a guess. That costs a factorisation, and a restart would differ in its last bits.
             solver.setRHSFunction(lambda _, time, state, result: result.zeroEntries())
         solver.setSolution(self.vector)
         solver.setMaxTime(1e300)

@@ -6,6 +6,7 @@ memory here, as if each had a node to itself.
 
 import contextlib
 import ctypes
+import ctypes.util
 import json
 import math
 import sys
@@ -34,6 +35,8 @@ def counter(name: str) -> Callable[[], int]:
             raise RuntimeError(f"MPI_T_{function} failed for {name}. This needs Open MPI.")
 
     call("init_thread", MPI.THREAD_SINGLE, by_reference(level))
+    # Open MPI 4 withdraws these variables when it has chosen its components.
+    ctypes.CDLL(ctypes.util.find_library("mca_common_monitoring")).mca_common_monitoring_register(0)
     call("pvar_get_index", name.encode(), _SIZE_CLASS, by_reference(index))
     call("pvar_session_create", by_reference(session))
     comm = ctypes.c_void_p(MPI._addressof(WORLD))

@@ -154,11 +154,16 @@ def columns(
     roots: np.ndarray,
     work: np.ndarray,
 ) -> None:
-    """Transform complex columns. Multiply by -i slopes before if `when` < 0, after if it is > 0."""
+    """Transform complex columns, into another array.
+
+    Multiply by -i slopes before if `when` < 0, and after if it is > 0.
+    """
     widen()
     before, _, after = source.shape
     for i in range(before):
-        for start in range(0, after, PAIR):
+        for strip in range(0, after, PAIR):
+            # To repeat some columns is quicker than to copy the last few, but would add them twice.
+            start = strip if add else max(0, min(strip, after - PAIR))
             is_edge = start + PAIR > after
             reading, at, step = source, i * spacing(source, 0) + start, spacing(source, 1)
             writing, to, gap = target, i * spacing(target, 0) + start, spacing(target, 1)
@@ -167,8 +172,9 @@ def columns(
                 reading, at, step, writing, to, gap = work, SPARE, PAIR, work, SPARE, PAIR
             for j in range(GAP):
                 elements = j + GAP * numbered(FIRST)
-                # The processor does not foresee long strides by itself.
-                prefetches(writing, to + elements * gap, PAIR)
+                # The processor does not foresee long strides. Of a strip that straddles two cache
+                # lines, the first came with the strip before.
+                prefetches(writing, to + PAIR - 1 + elements * gap, PAIR)
                 x = separate(loads(reading, at + elements * step, PAIR))
                 if when < 0:
                     x = entries(slopes, elements) * rotate(x)
@@ -176,7 +182,7 @@ def columns(
             _middle_passes(False, roots, work)
             for first in range(0, N, LAST):
                 places = first + numbered(LAST)
-                prefetches(reading, at + PAIR + places * step, PAIR)
+                prefetches(reading, at + 2 * PAIR - 1 + places * step, PAIR)
                 y, k = fourier(loads(work, places * PAIR, PAIR)), entries(order, places)
                 if when > 0:
                     y = entries(slopes, k) * rotate(y)
@@ -202,7 +208,7 @@ def _filter(
     widen()
     m = numbered(FIRST)
     for j in range(GAP):
-        prefetches(lines, at + PAIR + (j + GAP * m) * step, PAIR)
+        prefetches(lines, at + 2 * PAIR - 1 + (j + GAP * m) * step, PAIR)
         _first_pass(loads(lines, at + (j + GAP * m) * step, PAIR), j, roots, work)
     _middle_passes(False, roots, work)
     for first in range(0, N, LAST):

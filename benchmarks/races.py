@@ -39,7 +39,7 @@ ENTRANTS = {
         Entrant("dedalus", "SBDF2", [100, 125, 150, 200]),
     ],
     "gray-scott": [
-        Entrant("mgsim", "exponential", tolerances(1e-2, 5e-3, 1e-3, 1e-4, also=[])),
+        Entrant("mgsim", "exponential", tolerances(1e-2, 3e-3, 1e-3, 1e-4, also=[])),
         Entrant(
             "mgsim",
             "adi",

@@ -1,5 +1,6 @@
 """SIGKILL at 100 seeded random moments, across all methods."""
 
+import contextlib
 import os
 import random
 import shutil
@@ -37,7 +38,8 @@ def kill_after(delay, path, folder, generator):
     victims = generator.sample(ranks_under(process), generator.choice([1, 2]))
     time.sleep(delay)
     for victim in victims if process.poll() is None else ():
-        os.kill(victim, signal.SIGKILL)
+        with contextlib.suppress(ProcessLookupError):  # ranks end before their launcher does
+            os.kill(victim, signal.SIGKILL)
     finish(process)
     return summary(folder)["status"] == "running"
 

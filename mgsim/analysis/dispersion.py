@@ -9,14 +9,18 @@ A compressible fluid at rest adds the divergence q of its velocity as one more u
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+import numpy.typing as npt
 import scipy.optimize
+import scipy.signal
 
 from mgsim.analysis.uniform import UniformEquations
 
-_ROUNDING = 1e-11  # of a growth rate, relative to the size of its matrix
+# A growth rate counts as 0 below these parts of the slowest reaction and of the largest eigenvalue.
+_NEGLIGIBLE, _ROUNDING = 1e-11, 2e-14
+_POINTS = 120  # in each decade of k^2
 
 
 class Mode(NamedTuple):
@@ -26,15 +30,17 @@ class Mode(NamedTuple):
 
 
 class Dispersion:
-    """For waves along one axis."""
+    """For waves in one direction, along which each species has one of the `diffusivities`."""
 
-    def __init__(self, equations: UniformEquations, state: np.ndarray, axis: int) -> None:
+    def __init__(
+        self, equations: UniformEquations, state: np.ndarray, diffusivities: npt.ArrayLike
+    ) -> None:
         case, jacobian = equations.case, equations.jacobian(state)
         if not np.isfinite(jacobian).all():
             raise case.refusal("species", "a rate has no finite slope at a steady state")
         self.state = state
         self._uniform = equations.free.T @ jacobian @ equations.free
-        self._constant, self._quadratic = jacobian, -np.diag(case.diffusivities[:, axis])
+        self._constant, self._quadratic = jacobian, -np.diag(np.asarray(diffusivities))
         if case.flow is not None and case.flow.density is not None:
             density = equations.in_species(case.fields["density"])
             if not density.free_symbols <= set(equations.symbols):
@@ -45,7 +51,11 @@ class Dispersion:
             )
             self._constant[:-1, -1] = -state
             self._quadratic[-1] = [*case.flow.sound_speed**2 * slopes, -4 / 3 * case.flow.viscosity]
-        self._rate = np.abs(np.linalg.eigvals(jacobian)).max() or np.abs(jacobian).max() or 1.0
+        rates = np.abs(np.linalg.eigvals(jacobian))
+        self._rate = rates.max() or np.abs(jacobian).max() or 1.0
+        self._slowest = rates[rates > _ROUNDING * self._rate].min(initial=self._rate)
+        self.is_stiff = bool(self._rate > 1e7 * self._slowest)
+        self.resolution = _NEGLIGIBLE * self._slowest + _ROUNDING * self._rate
         self.moves = bool(self._quadratic.any())
 
     def eigenvalues(self, wavenumbers: np.ndarray) -> np.ndarray:
@@ -58,8 +68,8 @@ class Dispersion:
         """From far below to far above those at which diffusion competes with reaction."""
         spreads = np.abs(np.diag(self._quadratic))
         spreads = spreads[spreads > 0] if spreads.any() else np.ones(1)
-        squares = 1e-7 * self._rate / spreads.max(), 1e4 * self._rate / spreads.min()
-        return np.sqrt(np.geomspace(*squares, 1500))
+        low, high = 1e-7 * self._slowest / spreads.max(), 1e4 * self._rate / spreads.min()
+        return np.sqrt(np.geomspace(low, high, round(_POINTS * np.log10(high / low))))
 
     @functools.cached_property
     def uniform(self) -> Mode:
@@ -73,7 +83,7 @@ class Dispersion:
         k = self._peak(self._growth) if self.moves else 0.0
         value = self.eigenvalues(np.array([min(k, self.wavenumbers[-1])]))[0, 0]
         best = self._mode(k, value)
-        return best if best.growth > self.uniform.growth + _ROUNDING * self._rate else self.uniform
+        return best if best.growth > self.uniform.growth + self.resolution else self.uniform
 
     @functools.cached_property
     def pattern(self) -> Mode | None:
@@ -118,7 +128,10 @@ class Dispersion:
 
     def _growth(self, wavenumbers: np.ndarray) -> np.ndarray:
         values = self.eigenvalues(wavenumbers)[:, 0].real
-        return np.where(np.abs(values) > _ROUNDING * self._rate, values, 0)
+        return np.where(np.abs(values) > self._noise(wavenumbers), values, 0)
+
+    def _noise(self, wavenumbers: Any) -> Any:
+        return self.resolution - _ROUNDING * wavenumbers**2 * np.diag(self._quadratic).min()
 
     def _negativity(self, wavenumbers: np.ndarray) -> np.ndarray:
         """-det(-L), scaled to be of order 1 at most."""
@@ -127,8 +140,9 @@ class Dispersion:
         return -signs * np.exp(logarithms - np.log(sizes).sum(axis=1))
 
     def _mode(self, wavenumber: float, value: complex) -> Mode:
+        noise = self._noise(min(wavenumber, self.wavenumbers[-1]))
         growth, frequency = (
-            part if abs(part) > _ROUNDING * self._rate else 0.0 for part in (value.real, value.imag)
+            part if abs(part) > noise else 0.0 for part in (value.real, value.imag)
         )
         return Mode(wavenumber, float(growth), abs(float(frequency)))
 
@@ -141,9 +155,9 @@ class Dispersion:
     def _humps(self, function: Callable[[np.ndarray], np.ndarray]) -> dict[float, float]:
         """The highest local maxima, refined, since a band that has only just opened is narrow."""
         k, values, found = self.wavenumbers, function(self.wavenumbers), {}
-        rise = 1e-9 * np.abs(values[1:-1])
-        is_peak = (values[1:-1] - values[:-2] > rise) & (values[1:-1] >= values[2:])
-        peaks = np.flatnonzero(is_peak & (values[1:-1] != 0)) + 1
+        noise = self._noise(k) if function == self._growth else 0
+        peaks, _ = scipy.signal.find_peaks(values, prominence=1e-9 * np.abs(values) + noise)
+        peaks = peaks[values[peaks] != 0]
         for i in peaks[np.argsort(-values[peaks])][:4]:
             result = scipy.optimize.minimize_scalar(
                 lambda x: -function(np.array([x]))[0],
@@ -153,15 +167,3 @@ class Dispersion:
             )
             found[float(result.x)] = -result.fun
         return found
-
-
-def dispersions(equations: UniformEquations, state: np.ndarray) -> dict[str, Dispersion]:
-    """One for each set of axes along which the species diffuse alike."""
-    groups: dict[tuple[float, ...], list[int]] = {}
-    for axis, column in enumerate(equations.case.diffusivities.T):
-        groups.setdefault(tuple(column), []).append(axis)
-    names = list(equations.case.grid.axes)
-    return {
-        "".join(names[axis] for axis in axes): Dispersion(equations, state, axes[0])
-        for axes in groups.values()
-    }

@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mgsim.analysis.dispersion import Dispersion, Mode, dispersions
+from mgsim.analysis.directions import directions
+from mgsim.analysis.dispersion import Dispersion, Mode
 from mgsim.analysis.uniform import UniformEquations
 from mgsim.errors import InputError
 
@@ -45,7 +46,7 @@ def find_thresholds(
     family: Family, value: float, state: np.ndarray, low: float, high: float
 ) -> list[Threshold]:
     """Those from `low` to `high`, for the state that is steady at `value`, and where it ends."""
-    start = _Point(value, state, 0 * state, list(dispersions(family(value), state).values()))
+    start = _Point(value, state, 0 * state, [d.wave for d in directions(family(value), state)])
     ends = {min(low, value), max(high, value)} - {value}
     found = [threshold for end in ends for threshold in _walk(family, start, end)]
     return sorted(t for t in found if low <= t.value <= high or t.kind == "end")
@@ -76,7 +77,7 @@ def _move(family: Family, point: _Point, value: float) -> _Point | None:
         if state is None or not step:
             return None
         slope = (state - point.state) / step
-        return _Point(value, state, slope, list(dispersions(equations, state).values()))
+        return _Point(value, state, slope, [d.wave for d in directions(equations, state)])
     except InputError:
         return None
 

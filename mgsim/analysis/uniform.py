@@ -38,7 +38,7 @@ class UniformEquations:
         self.left_out: list[str] = []
         self._rates = [self._uniform_part(name, rate) for name, rate in case.rates.items()]
         self._slopes = list(sympy.Matrix(self._rates).jacobian(self.symbols))
-        terms = [sympy.expand_mul(rate).as_coefficients_dict() for rate in self._rates]
+        terms = list(map(_coefficients, self._rates))
         kinds = list(dict.fromkeys(term for row in terms for term in row if row[term] != 0))
         table = sympy.Matrix([[row.get(kind, 0) for row in terms] for kind in kinds or [None]])
         sums = np.array([list(v) for v in table.nullspace()], float).reshape(-1, len(terms))
@@ -130,3 +130,15 @@ class UniformEquations:
             elif name not in self.left_out:
                 self.left_out.append(name)
         return sympy.Add(*kept)
+
+
+def _coefficients(rate: Expr) -> dict[Expr, Expr]:
+    """Of each term, in a form that c / (c + 1 / 2) shares with 2 c / (2 c + 1)."""
+    terms = map(
+        functools.partial(sympy.factor_terms, clear=True),
+        sympy.Add.make_args(sympy.expand_mul(rate)),
+    )
+    found: dict[Expr, Expr] = {}
+    for number, kind in (term.as_coeff_Mul() for term in terms):
+        found[kind] = found.get(kind, 0) + number
+    return found

@@ -8,7 +8,8 @@ from collections.abc import Iterator
 import numpy as np
 from mpi4py import MPI
 
-from mgsim.analysis.dispersion import Dispersion, Mode, dispersions
+from mgsim.analysis.directions import directions
+from mgsim.analysis.dispersion import Dispersion, Mode
 from mgsim.analysis.thresholds import Threshold, find_thresholds
 from mgsim.analysis.uniform import UniformEquations
 from mgsim.case.case import Case
@@ -44,13 +45,17 @@ def execute(arguments: argparse.Namespace, comm: MPI.Comm) -> None:
     for number, state in enumerate(states, start=1):
         values = ", ".join(f"{n} = {c:.8g}" for n, c in zip(case.species, state, strict=True))
         print(f"State {number}: {values}{' (has a negative value)' * bool(state.min() < 0)}")
-        waves = dispersions(equations, state)
-        for axes, wave in waves.items():
-            along = f" along {' and '.join(axes)}" * (len(waves) > 1)
+        waves = directions(equations, state)
+        if equations.is_degenerate(state):
+            print("  its Jacobian is singular, so it may be one of many")
+        if (first := waves[0].wave).is_stiff:
+            print(f"  it is so stiff that growth rates below {first.resolution:.0e} count as 0")
+        for label, cosines, wave in waves:
+            along = f" along {label}" * (len(waves) > 1)
             curves[f"state {number}{along}"] = wave
             verdict = f"unstable{along}: {' and '.join(wave.kinds)}" if wave.kinds else ""
             verdict = verdict or f"{'stable' if wave.uniform.growth else 'marginal'}{along}"
-            print(f"  {verdict}", *_findings(case, wave, axes), sep="\n  ", flush=True)
+            print(f"  {verdict}", *_findings(case, wave, cosines), sep="\n  ", flush=True)
         if search:
             name, value, low, high = search
             family = functools.cache(
@@ -113,7 +118,7 @@ def _mode(mode: Mode) -> str:
     )
 
 
-def _findings(case: Case, wave: Dispersion, axes: str) -> Iterator[str]:
+def _findings(case: Case, wave: Dispersion, cosines: dict[str, float]) -> Iterator[str]:
     fastest, pattern = wave.fastest, wave.pattern
     if fastest[:2] == (0, 0) and wave.uniform.growth:
         yield "the longest waves hardly decay, since they carry sound or a conserved sum"
@@ -125,9 +130,9 @@ def _findings(case: Case, wave: Dispersion, axes: str) -> Iterator[str]:
     if math.isinf(fastest.wavenumber) and fastest.growth > 0:
         yield "ever shorter waves grow faster, so no grid resolves the pattern"
     elif pattern is not None:
-        length, needed = 2 * math.pi / pattern.wavenumber, _FEWEST_CELLS[choose_method(case).method]
-        for name in axes:
-            axis = case.grid.axes[name]
+        needed = _FEWEST_CELLS[choose_method(case).method]
+        for name, cosine in cosines.items():
+            axis, length = case.grid.axes[name], 2 * math.pi / (cosine * pattern.wavenumber)
             cells = length / np.diff(axis.faces).max()
             verdict = "resolved" if cells >= needed else f"NOT resolved, which takes {needed}"
             box = f"the box holds {axis.length / length:.3g} of them"

@@ -111,3 +111,45 @@ def test_a_family_of_states_is_listed_once(stability):
         line('S = { rate = "-2 * S * I", initial = 1 }', 'I = { rate = "2 * S * I - I" }')
     )
     assert (found.count("State"), "one of a family" in found) == (1, True)
+
+
+def test_a_fast_reaction_does_not_hide_slow_ones(stability):
+    text = line(
+        'X = { diffusivity = 1, rate = "(2 - (B + 1) * X + X**2 * Y) / 1000", initial = 2 }',
+        'Y = { diffusivity = 8, rate = "(B * X - X**2 * Y) / 1000", initial = 1.5 }',
+        'H = { diffusivity = 1, rate = "1e6 * (X - H)", initial = 2 }',
+        parameters="B = 3",
+    )
+    found = stability(text, "--threshold", "B", "--between", 2, 6)
+    assert "unstable: Turing" in found
+    assert "so stiff" in found
+    thresholds = numbers("(?s)Turing instability for B > #.*Hopf instability for B > #", found)
+    assert thresholds == pytest.approx([(1 + 2 / 8**0.5) ** 2, 5], rel=2e-5)
+
+
+def test_an_oblique_wave_that_grows_alone(stability):
+    species = """[time]\nend = 1\n[species]
+    u = { diffusivity = 0.05, rate = "u - v - w" }
+    v = { diffusivity = { x = 10, y = 0.05 }, rate = "3 * u - 2 * v" }
+    w = { diffusivity = { x = 0.05, y = 30 }, rate = "3 * u - 2 * w" }
+    """
+    found = stability(box(64, 64, edges="0, 30") + species)
+    assert "  stable along x" in found
+    assert "  stable along y" in found
+    p, q = np.meshgrid(*[np.linspace(0, 4, 201)] * 2)
+    decays = [0.05 * (p**2 + q**2), 10 * p**2 + 0.05 * q**2, 0.05 * p**2 + 30 * q**2]
+    matrices = [[1, -1, -1], [3, -2, 0], [3, 0, -2]] - np.stack(decays, -1)[..., None] * np.eye(3)
+    growth = np.linalg.eigvals(matrices).real.max(axis=-1)
+    x, y, rate, k = numbers(r"unstable along \(# x, # y\): Turing\s+.* rate #, at k = #", found)
+    assert rate == pytest.approx(growth.max(), rel=1e-4)
+    assert [k * x, k * y] == pytest.approx([a.flat[growth.argmax()] for a in (p, q)], abs=0.02)
+
+
+def test_a_sum_is_conserved_however_its_terms_are_written(stability):
+    found = stability(
+        line(
+            'a = { rate = "b - a / (0.5 + a)", initial = 1 }',
+            'b = { rate = "2 * a / (1 + 2 * a) - b" }',
+        )
+    )
+    assert "State 1: a = 0.5, b = 0.5" in found

@@ -100,6 +100,9 @@ def test_output_opens_lazily(tmp_path):
     assert np.array_equal(field[-1, ::-2, [4, 1]], last[::-2, [4, 1]])
     with pytest.raises(mgsim.InputError, match="has changed"):
         field[0].load()
+    mgsim.solve(mgsim.Case(TABLES), tmp_path, quiet=True, overwrite=True)
+    with pytest.raises(mgsim.InputError, match="has changed"):
+        field[1].load()
 
 
 def test_a_steady_state_that_is_replaced_is_no_longer_steady():

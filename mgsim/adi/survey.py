@@ -5,17 +5,15 @@ from collections.abc import Iterator
 
 import numpy as np
 import sympy
-from sympy import Expr
 
-from mgsim.adi.medium import Medium, cells_of
+from mgsim.adi.medium import Medium
 from mgsim.adi.surfaces import local_surfaces
 from mgsim.case.case import refusal
 from mgsim.errors import UNDEFINED
 from mgsim.expressions.evaluate import evaluate
 from mgsim.expressions.nodes import TIME
 from mgsim.parallel.domain import Domain
-
-_MARGIN = 1e-6  # of a cell's width: an edge this near a face is on it
+from mgsim.parallel.edges import edge_inside_a_cell
 
 
 def survey(medium: Medium, domain: Domain) -> list[str]:
@@ -91,7 +89,7 @@ def _doubts(medium: Medium, domain: Domain) -> Iterator[tuple[tuple[str, str], s
             on_plane = {sympy.Symbol(side.axis): sympy.Float(grid_axis.faces[side.face(grid_axis)])}
             tests.append((f"boundary.{name}", boundary.where.xreplace(on_plane)))
     for (key, test), (number, axis) in itertools.product(tests, enumerate(medium.names)):
-        if (edge := _edge_inside_a_cell(medium, domain, test, number)) is not None:
+        if (edge := edge_inside_a_cell(domain, test, number)) is not None:
             moved = f"its edge at {axis} = {edge:.6g} falls inside a cell, so it moves to a face"
             yield (key, axis), f"{moved}. If the edge is straight, add it to grid.{axis}.edges."
 
@@ -105,29 +103,3 @@ def _doubts(medium: Medium, domain: Domain) -> Iterator[tuple[tuple[str, str], s
                 f"it replaces {name} where they overlap, so there {dropped[0]} has its own "
                 f"diffusivity, not that of {name}. Give it one to be sure.",
             )
-
-
-def _edge_inside_a_cell(medium: Medium, domain: Domain, test: Expr, axis: int) -> float | None:
-    symbol, cells = list(domain.coordinates)[axis], cells_of(domain.layout)
-    if not test.has(symbol):
-        return None
-    faces = [medium.axes[axis].faces[cells[axis] + side] for side in (0, 1)]
-    ends = [a + _MARGIN * (b - a) for a, b in (faces, faces[::-1])]
-    low, middle, high = (
-        evaluate(test, domain.coordinates | {symbol: x}) != 0
-        for x in (ends[0], domain.coordinates[symbol], ends[1])
-    )
-    cut = np.argwhere((low != middle) | (middle != high))
-    if not len(cut):
-        return None
-    point = {
-        x: values.ravel()[i]
-        for (x, values), i in zip(domain.coordinates.items(), cut[0], strict=True)
-    }
-    start, stop = (end.ravel()[cut[0][axis]] for end in ends)
-    for _ in range(3):
-        samples = np.linspace(start, stop, 1001)
-        holds = evaluate(test, point | {symbol: samples}) != 0
-        index = max(1, int(np.argmax(holds != holds[0])))
-        start, stop = samples[index - 1 : index + 1]
-    return float(stop)

@@ -14,11 +14,14 @@ from typing import NamedTuple
 import numpy as np
 import scipy.optimize
 from mpi4py import MPI
+from sympy import Expr
 
 from mgsim.case.case import Case
 from mgsim.case.chemistry import ArrayFile
+from mgsim.expressions.nodes import Less, LessOrEqual, Noise
 from mgsim.parallel.collective import together
 from mgsim.parallel.domain import Domain
+from mgsim.parallel.edges import edge_inside_a_cell
 from mgsim.run.initial import stored_values
 from mgsim.storage.folder import Folder
 from mgsim.storage.series import read_rows
@@ -90,8 +93,8 @@ def compare(
             )
 
     tables = [{row["t"]: row for row in read_rows(folder.series)} for folder in folders]
-    shared = [time for time in tables[0] if all(time in table for table in tables)]
     for name in case.output.series:
+        shared = [t for t in tables[0] if all(table.get(t, {}).get(name) for table in tables)]
         histories = [np.array([float(table[t][name]) for t in shared]) for table in tables]
         ends = [np.array(float(next(reversed(table.values()))[name])) for table in tables]
         found[f"series {name}"] = _distances(ends)
@@ -99,6 +102,28 @@ def compare(
             # The start is left out, since a flux may be singular there.
             found[f"series {name}, all times"] = _distances([history[1:] for history in histories])
     return found
+
+
+def misplaced_jump(case: Case, comm: MPI.Comm, ranks: tuple[int, ...]) -> str | None:
+    """The place of a jump in the input that lies inside a cell, if there is one. Collective.
+
+    Finer grids may all move it to the same face, and so agree on a wrong answer.
+    """
+    given = [*case.rates.values(), *(species.initial for species in case.species.values())]
+    given += [
+        e for region in case.region.values() for e in (region.where, *region.initial.values())
+    ]
+    given += (case.flow and case.flow.velocity) or ()
+    tests = {t for e in given if isinstance(e, Expr) for t in e.atoms(Less, LessOrEqual)}
+    with contextlib.closing(Domain(case.grid, comm, ranks)) as domain:
+        found = [
+            f"{symbol} = {edge:.6g}"
+            for test in tests
+            if test.free_symbols <= domain.coordinates.keys() and not test.has(Noise)
+            for axis, symbol in enumerate(domain.coordinates)
+            if symbol.name != "eta" and (edge := edge_inside_a_cell(domain, test, axis)) is not None
+        ]
+    return min(comm.allreduce(found), default=None)
 
 
 def _kinks(case: Case, domain: Domain) -> list[np.ndarray]:

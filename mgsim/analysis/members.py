@@ -4,9 +4,9 @@ import contextlib
 import dataclasses
 import functools
 import gc
+import hashlib
 import math
 import time
-import tomllib
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -22,6 +22,7 @@ from mgsim.run.job import Options, inspect_folder, run_case
 from mgsim.run.methods import choose_method
 from mgsim.run.restart import physics
 from mgsim.storage.folder import Folder
+from mgsim.storage.snapshots import find_snapshots
 
 COMPLETE = ("finished", "steady")
 _FEW_CELLS = 1 << 15  # a run this small may take less time than a collection
@@ -50,27 +51,31 @@ class Member:
         """As the folder has it, unless that is a run of something else."""
         if isinstance(self.case, InputError):
             return {"status": "failed", "error": str(self.case)}
-        summary, stored = Folder(self.path).read_summary(), self._stored_input()
-        if not summary or (stored is not None and physics(stored) != physics(self.case.document)):
+        folder = Folder(self.path)
+        if not (summary := folder.read_summary()) or self.holds_another_problem():
             return {"status": "waiting"}
-        is_outdated = summary["status"] in COMPLETE and stored != self.case.document
+        is_outdated = summary["status"] in COMPLETE and folder.read_input() != self.case.document
         return {"status": "waiting"} if is_outdated else summary
+
+    def holds_another_problem(self) -> bool:
+        folder = Folder(self.path)
+        if isinstance(self.case, InputError) or (stored := folder.read_input()) is None:
+            return False
+        digests = _digests(self.case)
+        has_other_files = folder.read_summary().get("input_files", digests) != digests
+        return has_other_files or physics(stored) != physics(self.case.document)
 
     def inspect(self, options: Options) -> None:
         """Refuse a folder in which something would be lost, or two problems mixed."""
         if isinstance(self.case, InputError):
             return
-        inspect_folder(Folder(self.path), self.case, options)
-        stored = self._stored_input()
-        if (
-            options.restart
-            and stored is not None
-            and physics(stored) != physics(self.case.document)
-        ):
+        if options.restart and self.holds_another_problem():
             raise InputError(
-                f"{self.path}: holds a run of other equations or settings. "
+                f"{self.path}: holds a run of other equations, settings or input files. "
                 "Replace it with --overwrite, or choose another folder with --output."
             )
+        if not (options.restart and self.summary()["status"] in COMPLETE):
+            inspect_folder(Folder(self.path), self.case, options)
 
     def solve(self, comm: MPI.Comm, options: Options) -> dict[str, Any]:
         """The summary. A failure is reported there, and not raised. Collective."""
@@ -79,8 +84,9 @@ class Member:
             return known
         now = time.monotonic()
         left = options.wall_time and max(options.wall_time - (now - options.started), 1e-9)
+        facts = {"input_files": on_first_rank(comm, functools.partial(_digests, self.case))}
         own = dataclasses.replace(
-            options, output=self.path, quiet=True, started=now, wall_time=left
+            options, output=self.path, quiet=True, started=now, wall_time=left, facts=facts
         )
         try:
             return run_case(self.case, comm, own)
@@ -101,8 +107,17 @@ class Member:
             if set(folder.files()) <= {folder.summary}:
                 folder.write_summary(failure)
 
-    def _stored_input(self) -> Document | None:
-        try:
-            return tomllib.loads(Folder(self.path).input.read_text(encoding="utf-8"))
-        except (OSError, ValueError):
-            return None
+
+def _digests(case: Case) -> dict[str, str]:
+    """The SHA-256 of each file that the case reads."""
+    paths = [source.file for source in case.array_files.values()]
+    if table := case.cmc and case.cmc.dissipation.file:
+        paths += find_snapshots(Folder(table).fields) if table.is_dir() else [table]
+    found = (path.absolute() for path in paths if path.is_file())
+    return {str(path): _digest(path, path.stat().st_ctime_ns) for path in found}
+
+
+@functools.cache
+def _digest(path: Path, _changed: int) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()

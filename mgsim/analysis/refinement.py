@@ -10,17 +10,18 @@ from mgsim.case.chemistry import ArrayFile
 from mgsim.case.document import Document
 from mgsim.expressions import nodes
 from mgsim.run.methods import choose_method
+from mgsim.times import exact_time
 
 INDEPENDENT_TOLERANCE = 1e-5
 
 
 def as_given(case: Case) -> Document:
-    """Only the first and last snapshots are needed, and series at times that all runs share."""
+    """Snapshots between the first and the last are left out, unless the steps would change."""
     document = copy.deepcopy(case.document)
     output = document.setdefault("output", {})
-    every = output.pop("every", None)
-    if every is not None:
-        output.setdefault("series_every", every)
+    every, series_every = case.output.every, case.output.series_every
+    if every and exact_time(every) % exact_time(series_every or every) == 0:
+        output.setdefault("series_every", output.pop("every"))
     output["fields"] = list(dict.fromkeys([*case.output_fields, *map(str, case.unknowns)]))
     output.pop("spectra", None)
     return document

@@ -1,15 +1,17 @@
 """`mgsim converge input.toml`: how far a run is from the solution of its equations."""
 
 import argparse
+import dataclasses
+import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from mpi4py import MPI
 
 from mgsim.analysis import refinement
-from mgsim.analysis.convergence import Estimate, compare, estimate
+from mgsim.analysis.convergence import Estimate, compare, estimate, misplaced_jump
 from mgsim.analysis.members import COMPLETE, Member
 from mgsim.case.case import Case
 from mgsim.case.document import Document
@@ -19,12 +21,15 @@ from mgsim.parallel.collective import on_first_rank, on_working_ranks
 from mgsim.parallel.process_grid import automatic_grid
 from mgsim.run.job import Options, output_directory
 from mgsim.run.progress import Log
+from mgsim.storage.files import writing
 from mgsim.storage.folder import Folder
 from mgsim.storage.snapshots import snapshot_path
 from mgsim.storage.tables import write_table
 
 _DOUBT = 3  # an independent run that is this many estimated errors away refutes the estimate
 _NEGLIGIBLE = 1e-8  # a relative error that is not worth a warning
+
+Result = TypeVar("Result")
 
 
 class _StoppedError(Exception):
@@ -57,6 +62,7 @@ class _Study:
         self._case, self._comm, self._options = case, comm, options
         self._source, self._levels = arguments.input, range(1, arguments.levels)
         self._path = output_directory(case, options, suffix="_converge")
+        self._table = self._path / "convergence.csv"
         self._summaries: dict[str, dict[str, Any]] = {}
         self._estimates: dict[str, list[Estimate]] = {}
         self._warnings: list[str] = []
@@ -64,8 +70,13 @@ class _Study:
 
     def solve(self, name: str, document: Document) -> dict[str, Any]:
         member = Member(document, (), self._source, self._path / name)
-        on_first_rank(self._comm, lambda: member.inspect(self._options))
-        summary = self._summaries[name] = member.solve(self._comm, self._options)
+        options, once = self._options, functools.partial(on_first_rank, self._comm)
+        # A rerun's settings follow from the first run, which may have been extended or replaced.
+        if name != "as_given" and options.restart and once(member.holds_another_problem):
+            options = dataclasses.replace(options, restart=False, overwrite=True)
+        once(lambda: member.inspect(options))
+        summary = self._summaries[name] = member.solve(self._comm, options)
+        once(lambda: self._drop_table(member))
         if summary["status"] == "stopped":
             raise _StoppedError(summary["stopped_by"])
         if summary["status"] not in COMPLETE:
@@ -104,9 +115,16 @@ class _Study:
         # Adaptive steps differ from grid to grid, and their error hides a smaller one.
         blur = {e.quantity: e.error for e in self._estimates.get("steps", ()) if not case.time.step}
         floor = case.time.steady or 0
-        self._estimates["grid"] = self._estimate(
+        estimates = self._estimate(
             names, spacings, lambda quantity, size: max(floor * size, blur.get(quantity, 0) / 3)
         )
+        if jump := self._on_the_grid(functools.partial(misplaced_jump, case)):
+            estimates = [e._replace(converges=False) for e in estimates]
+            self._warnings.append(
+                f"the input jumps at {jump}, inside a cell. Finer grids may all misplace that "
+                "alike, and hide its error. Put a face there, or smooth the jump."
+            )
+        self._estimates["grid"] = estimates
 
     def conclude(self) -> None:
         rows = []
@@ -126,7 +144,7 @@ class _Study:
                     f"refining the {refined} has not settled the rows marked 'at least', whose "
                     "error may be larger. Refine the input, or give more --levels."
                 )
-        on_first_rank(self._comm, lambda: write_table(self._path / "convergence.csv", rows))
+        on_first_rank(self._comm, lambda: write_table(self._table, rows))
         self.log.say("")
         self.log.warn(self._warnings)
         if fields := [row for row in rows if row["quantity"].startswith("field ")]:
@@ -138,13 +156,18 @@ class _Study:
         self.log.say(f"Results are in {self._path}")
 
     def _compare(self, names: Sequence[str]) -> dict[str, tuple[np.ndarray, float]]:
-        ranks, folders = (
-            automatic_grid(self._case.grid, self._comm.size),
-            [Folder(self._path / name) for name in names],
-        )
-        return on_working_ranks(
-            self._comm, math.prod(ranks), lambda team: compare(self._case, folders, team, ranks)
-        )
+        folders = [Folder(self._path / name) for name in names]
+        return self._on_the_grid(functools.partial(compare, self._case, folders))
+
+    def _on_the_grid(self, work: Callable[[MPI.Comm, tuple[int, ...]], Result]) -> Result:
+        ranks = automatic_grid(self._case.grid, self._comm.size)
+        return on_working_ranks(self._comm, math.prod(ranks), lambda team: work(team, ranks))
+
+    def _drop_table(self, member: Member) -> None:
+        """An earlier one must not outlast the runs that it describes."""
+        if not member.holds_another_problem():
+            with writing(self._table):
+                self._table.unlink(missing_ok=True)
 
     def _estimate(
         self, names: Sequence[str], spacings: Sequence[float], blur: Callable[[str, float], float]

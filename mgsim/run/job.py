@@ -41,6 +41,7 @@ class Options:
     started: float = field(default_factory=time.monotonic)
     stop_file: Path | None = None  # one besides the folder's own
     callback: Callable[[Simulation], bool] | None = None  # says whether to stop
+    facts: dict[str, Any] = field(default_factory=dict)  # more entries for the summary
 
 
 def output_directory(case: Case, options: Options, suffix: str = "") -> Path:
@@ -90,7 +91,7 @@ def _run(
             log.warned[:0] = on_first_rank(comm, folder.read_summary).get("warnings", [])
         on_first_rank(comm, lambda: _claim(folder, case, options, clear=not continues))
         timings.totals["setup"] = timings.elapsed
-        recorder = Recorder(simulation, folder, timings, log, launched)
+        recorder = Recorder(simulation, folder, timings, log, {"ranks": launched, **options.facts})
         recorder.begin(record, continues=continues)
         state = {**simulation.stepper.state(), **simulation.stepper.history()}.values()
         watch = Watch(
@@ -122,6 +123,12 @@ def inspect_folder(folder: Folder, case: Case, options: Options) -> bool:
         return True
     if options.restart and find_checkpoints(folder.checkpoints):
         return True
+    status = folder.read_summary().get("status")
+    if options.restart and not options.overwrite and status in ("finished", "steady", "stopped"):
+        raise InputError(
+            f"{folder.path}: holds a {status} run whose checkpoints are gone. Restore one, start a "
+            "new run from a snapshot, or replace this one with --overwrite."
+        )
     if not (options.restart or options.overwrite):
         raise InputError(
             f"{folder.path}: holds an earlier run. Continue it with --restart, replace it with "

@@ -30,9 +30,14 @@ class Recorder:
     """
 
     def __init__(
-        self, simulation: Simulation, folder: Folder, timings: Timings, log: Log, ranks: int
+        self,
+        simulation: Simulation,
+        folder: Folder,
+        timings: Timings,
+        log: Log,
+        facts: dict[str, Any],
     ) -> None:
-        self._ranks = ranks  # with any that idle
+        self._facts = facts  # for the summary
         self._simulation = simulation
         self._folder = folder
         self._timings = timings
@@ -65,6 +70,10 @@ class Recorder:
         found = self._once(self._survey)
         self.write_summary("running")
         self._snapshots, self._series_time = self._once(lambda: self._rewind(found))
+        is_present = self._series_time == float(self._simulation.time)
+        if is_present and not self._once(lambda: self._series.last_is_whole):
+            self.measure_series()
+            self._once(lambda: self._series.complete_last(self.values))
         self._write_index()
         if (
             self._has_index
@@ -130,7 +139,7 @@ class Recorder:
             "steps": simulation.steps,
             "rejected_steps": simulation.control.rejections,
             "method": simulation.method,
-            "ranks": self._ranks,
+            **self._facts,
             "process_grid": list(simulation.domain.pencils.ranks),
             "series": {k: v if math.isfinite(v) else None for k, v in self.values.items()},
             **details,
@@ -180,8 +189,15 @@ class Recorder:
                     path.unlink()
             for snapshot in reversed(found[len(kept) :]):
                 snapshot.path.unlink()
+        # The stored input says what the columns hold, so it changes after them.
+        old, new = (
+            document.get("output", {}).get("series", {})
+            for document in (folder.read_input() or self._case.document, self._case.document)
+        )
+        redefined = [name for name in new if old.get(name) != new[name]]
+        names = list(self._case.output.series)
+        self._series = SeriesFile(folder.series, names, self._series_time, redefined)
         write_text(folder.input, self._input)
-        self._series = SeriesFile(folder.series, list(self._case.output.series), self._series_time)
         return kept, self._series.last_time
 
     def _write_series(self, time: float) -> None:

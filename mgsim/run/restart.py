@@ -61,6 +61,7 @@ def resume(simulation: Simulation, path: Path, log: Log) -> Record:
     for line, is_physics in changed:
         simulation.status = None if is_physics else simulation.status
         log.say(line)
+        log.warned.append(f"{line}, at t = {record['time']:g}.")
 
     # New parameters may move the background. The concentrations must stay where they are.
     for name, species in case.species.items():

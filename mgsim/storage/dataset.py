@@ -36,6 +36,7 @@ def open_dataset(path: Path, part: str) -> xarray.Dataset:
 class _LazyField(BackendArray):
     def __init__(self, name: str, snapshots: list[Snapshot], shape: tuple[int, ...]) -> None:
         self._name, self._snapshots = name, snapshots
+        self._identities = {snapshot.path: _identity(snapshot.path) for snapshot in snapshots}
         self.shape = (len(snapshots), *shape)
         self.dtype = np.dtype(f"f{max(s.item_bytes.get(name, 0) for s in snapshots)}")
 
@@ -56,13 +57,19 @@ class _LazyField(BackendArray):
     def _values(self, snapshot: Snapshot, key: tuple) -> np.ndarray:
         try:
             with hdf5.open_to_read(snapshot.path) as file:
-                if file.attrs["time"] == snapshot.time:
+                if _identity(snapshot.path) == self._identities[snapshot.path]:
                     return file[self._name][key]
         except (OSError, KeyError):
             pass
         raise InputError(
             f"{snapshot.path}: has changed since the folder was opened. Open it again."
         )
+
+
+def _identity(path: Path) -> tuple[int, int]:
+    """Another run's snapshot may have the same name and time."""
+    status = path.stat()
+    return status.st_ino, status.st_mtime_ns
 
 
 def _fields(snapshots: list[Snapshot]) -> xarray.Dataset:

@@ -2,6 +2,7 @@
 
 import json
 import re
+import tomllib
 from pathlib import Path
 from typing import Any
 
@@ -52,6 +53,12 @@ class Folder:
             return {}
         check_version(self.summary, version)
         return summary
+
+    def read_input(self) -> dict[str, Any] | None:
+        try:
+            return tomllib.loads(self.input.read_text(encoding="utf-8"))
+        except (OSError, ValueError):
+            return None
 
     def holds_a_run(self) -> bool:
         """Whether mgsim wrote those files. The summary is the first to come and the last to go."""

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from tests.problems import DECAY
-from tests.support import centres, cli, series, shipped, snapshot, table, written
+from tests.support import centres, cli, series, shipped, snapshot, summary, table, written
 
 
 def converge(folder, text, *options):
@@ -45,3 +45,33 @@ def test_steps_that_the_output_cuts_short_are_refined_too(tmp_path):
     )
     truth = abs(series(tmp_path / "out/as_given")["level"][-1] - np.exp(-0.02))
     assert float(rows["steps", "series level"]["error"]) == pytest.approx(truth, rel=0.3)
+
+
+def test_the_first_run_takes_the_steps_of_the_input(tmp_path):
+    options = ["--set", "output.every=0.1", "--set", "output.series_every=0.5"]
+    converge(tmp_path, DECAY, "--only", "grid", *options)
+    assert summary(tmp_path / "out/as_given")["steps"] == 10
+
+
+@pytest.mark.parametrize(("edge", "settled"), [(0.5, "True"), (0.51, "False")])
+def test_grids_that_all_misplace_a_jump_prove_nothing(tmp_path, edge, settled):
+    settings = ["solver.method=adi", "grid.x.cells=10", f"species.c.initial=where(x<{edge},1,0)"]
+    options = [
+        word for setting in [*settings, "species.c.rate=0 * a"] for word in ("--set", setting)
+    ]
+    printed, rows = converge(tmp_path, DECAY, "--only", "grid", *options)
+    assert rows["grid", "series level"]["converges"] == settled
+    assert ("jumps at x = 0.51" in printed) == (settled == "False")
+
+
+def test_a_restart_reports_nothing_stale(tmp_path):
+    text, only = DECAY.replace("step = 0.125", "tolerance = 1e-4"), ("--only", "steps")
+    converge(tmp_path, text, *only)
+    changes = ["--set", "output.series.level=7 * mean(c)", "--set", "output.series.new=mean(c)"]
+    for end in (1, 2):
+        _, rows = converge(tmp_path, text, *only, "--restart", *changes, "--set", f"time.end={end}")
+        sizes = [float(rows["steps", f"series {name}"]["size"]) for name in ("level", "new")]
+        assert sizes == pytest.approx([7 * np.exp(-end), np.exp(-end)])
+    options = ["--output", tmp_path / "out", "--overwrite", "--set", "parameters.a=-1e6"]
+    cli("converge", written(tmp_path, DECAY), *options, status=1)
+    assert not (tmp_path / "out/convergence.csv").exists()

@@ -1,3 +1,5 @@
+import shutil
+
 import numpy as np
 import pytest
 
@@ -61,6 +63,17 @@ def test_shares_and_resuming_repeat_nothing_and_mix_nothing(sweep, tmp_path):
     sweep(*vary, "--restart", "--set", "parameters.b=7", status=2)
     assert {row["run.status"] for row in sweep(*vary, "--restart")} == {"finished"}
     assert before.items() <= contents(tmp_path / "out/members").items()
+
+
+def test_members_that_started_from_other_values_are_not_reused(sweep, tmp_path):
+    options = ["--set", f"species.c.initial={tmp_path}/start.npy", "--restart", "--vary"]
+    np.save(tmp_path / "start.npy", np.ones((9, 7)))
+    sweep(*options, "parameters.a=1")
+    np.save(tmp_path / "start.npy", np.ones((9, 7)))
+    shutil.rmtree(tmp_path / "out/members/a=1/checkpoints")  # a finished member needs none
+    sweep(*options, "parameters.a=1,2")
+    np.save(tmp_path / "start.npy", np.full((9, 7), 5.0))
+    sweep(*options, "parameters.a=1,2,3", status=2)
 
 
 def test_the_calibration_curve_has_its_two_limits(sweep):

@@ -176,7 +176,33 @@ def test_a_later_end_and_other_output_settings_just_work(copy):
     run(TEXT, copy, "time.end=2", "output.every=0.5", "output.series.top=max(Y)", restart=True)
     assert snapshot_times(copy) == [0, 0.25, 0.5, 0.75, 1, 1.5, 2]
     table = series(copy)
-    assert np.array_equal(np.isnan(table["top"]), table["t"] <= 1)
+    assert np.array_equal(np.isnan(table["top"]), table["t"] < 1)
+
+
+def test_a_column_never_mixes_two_definitions(whole, copy):
+    first = checkpoints(copy)[-1]
+    for _ in range(2):  # as when a job is killed before its next checkpoint
+        settings = ["time.end=1.25", "checkpoint.keep=99", "output.series.level=2 * mean(X)"]
+        run(TEXT, copy, *settings, restart_from=first)
+    table, old = series(copy), series(whole)["level"]
+    assert list(table) == ["t", "level", "level_until_1"]
+    assert np.array_equal(table["level_until_1"][: len(old)], old)
+    assert np.array_equal(np.isnan(table["level"]), table["t"] < 1)
+    assert table["level"][len(old) - 1] == pytest.approx(2 * old[-1])
+
+
+def test_the_summary_remembers_a_change_of_the_equations(copy):
+    for _ in range(2):
+        (warning,) = run(TEXT, copy, "parameters.A=2", restart=True)["warnings"]
+        assert warning == "Changed: parameters.A, from 3 to 2, at t = 1."
+
+
+def test_a_restart_keeps_a_finished_run_that_has_no_checkpoint(copy):
+    shutil.rmtree(copy / "checkpoints")
+    before = contents(copy)
+    with pytest.raises(InputError, match="checkpoints are gone"):
+        run(TEXT, copy, restart=True)
+    assert contents(copy) == before
 
 
 def test_initial_values_from_files(whole, tmp_path):

@@ -82,20 +82,23 @@ def started(name: str, cells: int, comm: MPI.Comm, settings: Sequence[str]) -> I
         yield run
 
 
+def piece_of_work(run: Simulation) -> Callable[[], object]:
+    """A step, or with flow one right-hand side."""
+    stepper = run.stepper
+    run.step(Fraction(1))
+    if not run.case.flow:
+        return functools.partial(stepper.step, 0.0, run.case.time.step)
+    rates = [stepper.transform.zeros() for _ in stepper.scheme.state]
+    return functools.partial(stepper.system.remainder, 0.0, stepper.scheme.state, rates)
+
+
 @contextlib.contextmanager
 def stepping(name: str, cells: int, comm: MPI.Comm, *settings: str) -> Iterator[Timer]:
-    """Times a step, or with flow one right-hand side."""
     if comm is ALONE and WORLD.rank:
         yield timer(print, ALONE)
         return
     with started(name, cells, comm, settings) as run:
-        stepper, step = run.stepper, run.case.time.step
-        work = functools.partial(stepper.step, 0.0, step)
-        run.step(Fraction(1))
-        if run.case.flow:
-            rates = [stepper.transform.zeros() for _ in stepper.scheme.state]
-            work = functools.partial(stepper.system.remainder, 0.0, stepper.scheme.state, rates)
-        yield timer(work, comm)
+        yield timer(piece_of_work(run), comm)
 
 
 def pairs(cells: int, name: str, *settings: str) -> float:
@@ -109,6 +112,13 @@ def speed_up(cells: int, name: str, *settings: str) -> float:
         stepping(name, cells, WORLD, *settings) as all_ranks,
     ):
         return ratio(one, all_ranks)
+
+
+def ceiling(name: str, *settings: str) -> float:
+    """What the machine allows: each rank has a run of its own, and they never communicate."""
+    with started(name, 128, ALONE, settings) as run:
+        work = piece_of_work(run)
+        return WORLD.size * ratio(timer(work, ALONE), timer(work, WORLD))
 
 
 def gain_of_single(name: str, *settings: str) -> float:
@@ -149,6 +159,7 @@ PARTS = {
     "single": ("Speed in single precision, over double, at 128³", gain_of_single),
     "ranks": (f"Speed on {WORLD.size} ranks, over one, at 128³", functools.partial(speed_up, 128)),
     "ranks-large": ("The same at 256³", functools.partial(speed_up, 256)),
+    "ceiling": (f"The same for {WORLD.size} separate runs at 128³, as a control", ceiling),
     "checkpoint": ("Time of a checkpoint at 256³, over a plain synced write", checkpoint),
 }
 

@@ -74,6 +74,10 @@ class Stepper(abc.ABC):
         """After a step, a limit on the next that the error estimate would find only by failing."""
         return np.inf
 
+    def has_settled(self, time: float, tolerance: float) -> bool:
+        """Whether coefficients that change by themselves, as no expression shows, now stay put."""
+        return True
+
     def inspect(self, time: float) -> None:  # noqa: B027
         """Look over the solution now and then, and add to `warnings`."""
 
@@ -129,16 +133,14 @@ class Stepper(abc.ABC):
         return float((errors / floored_sizes(sizes, self.case.dtype, tolerance)).max()) / tolerance
 
 
-def floored_sizes(
-    sizes: np.ndarray, dtype: np.dtype, tolerance: float, least: float = 1e-6
-) -> np.ndarray:
-    """Sizes in which each species counts as no smaller than the share `least` of the largest.
+def floored_sizes(sizes: np.ndarray, dtype: np.dtype, tolerance: float) -> np.ndarray:
+    """Sizes in which no species is asked for an error below the rounding of the largest.
 
     Otherwise one that starts from nothing, or holds only rounding error, could never meet a
     relative tolerance.
     """
     rounding = 10 * float(np.finfo(dtype).eps) / tolerance
-    return np.maximum(sizes, min(1, max(least, rounding)) * sizes.max() + 1e-30)
+    return np.maximum(sizes, min(1, rounding) * sizes.max() + 1e-30)
 
 
 def inside(time: float, length: float) -> tuple[float, float]:

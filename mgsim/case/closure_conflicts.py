@@ -54,6 +54,12 @@ def closure_conflicts(case: Case, closure: Closure) -> Iterator[Problem]:
     for name, series in case.output.series.items():
         if series.has(nodes.Outflow, nodes.Area, nodes.Derivative) or closure.study:
             yield f"output.series.{name}", "is not available for this closure. Remove it"
+        inner = (reduction.args[0] for reduction in series.atoms(nodes.Reduction))
+        if space and any(part.has(nodes.Unconditional) for part in inner):
+            message = "unconditional() averages over [grid] too, so it has no local value"
+            yield f"output.series.{name}", f"{message}. Use it outside at(), max() and the like"
+    if closure.study and closure.study.strain and model.strain.has(nodes.TIME):
+        yield "cmc.study.strain", "would replace a strain that depends on t. Remove one of them"
     if case.output.spectra:
         yield "output.spectra", "are not available for a closure. Remove them"
 

@@ -3,6 +3,7 @@
 import functools
 import itertools
 from collections.abc import Callable, Mapping
+from fractions import Fraction
 
 import numpy as np
 from scipy.interpolate import CubicSpline
@@ -45,10 +46,11 @@ class Model:
             except ArrayError as error:
                 raise case.refusal("cmc.dissipation.file", str(error)) from None
         self._case, forcing = case, Forcing(case.cmc.expressions, self.kinks)
-        self._square = History(self._thickening, self._start, end, forcing)
+        history = functools.partial(History, end=end, forcing=forcing, first=self._time_scale())
+        self._square = history(self._thickening, self._start)
         if self._density is not None:
             start = np.full(len(self.groups), self._density.variance)
-            self._variance = History(lambda t, v: -2 * self.mean(t, v), start, end, forcing)
+            self._variance = history(lambda t, v: -2 * self.mean(t, v), start)
 
     def profile(
         self, time: float, positions: Mapping[Expr, np.ndarray], variance: np.ndarray | None = None
@@ -107,6 +109,13 @@ class Model:
             return self.peak(time) * self._mean_shape(variance)
         values = with_tails(self._case, self.profile(time, {}, variance), self._nodes)
         return (self.weights(variance) * values).sum(axis=-1)
+
+    def _time_scale(self) -> Fraction:
+        """A power of 2. The units are the user's, so an expression of t may have any scale."""
+        assert self._case.cmc is not None
+        if any(expression.has(TIME) for expression in self._case.cmc.expressions):
+            return Fraction(1, 2**40)
+        return Fraction(1, 2 ** int(np.log2(max(1, np.abs(self._strain(0)).max()))))
 
     def _strain(self, time: float) -> np.ndarray:
         return (

@@ -10,12 +10,14 @@ from typing import Any
 
 import numpy as np
 import sympy
+from mpi4py import MPI
 
 from mgsim.case.case import Case
 from mgsim.cmc import stencils
 from mgsim.cmc.library import Objects, PETSc
 from mgsim.expressions.evaluate import evaluate
 from mgsim.expressions.nodes import TIME
+from mgsim.grid_stepper import largest_size
 from mgsim.parallel.domain import Domain
 from mgsim.symbolic.cache import compile_module
 from mgsim.symbolic.kinetics import analyse
@@ -83,6 +85,13 @@ class Equations:
 
     def view(self, vector: Any, *, readonly: bool = False) -> np.ndarray:
         return vector.getArray(readonly=readonly).reshape(self.shape)
+
+    def sizes(self, vector: Any) -> np.ndarray:
+        """The largest magnitude of each species. Collective."""
+        values = np.moveaxis(self.view(vector, readonly=True), -1, 0)
+        sizes = np.array([largest_size(species) for species in values])
+        self.domain.comm.Allreduce(MPI.IN_PLACE, sizes, MPI.MAX)
+        return sizes
 
     def rates(self, time: float, state: Any, result: Any, *, reacts: bool = True) -> None:
         """result = F, or without `reacts` all of it but w. Collective."""

@@ -18,10 +18,14 @@ class History:
     """y(t), to about 1e-8, for equations that are not coupled to each other.
 
     It is integrated in pieces that depend on the input alone. So its values do not depend on the
-    order in which they are asked for, and a checkpoint need hold nothing of it.
+    order in which they are asked for, and a checkpoint need hold nothing of it. The pieces double
+    from the length `first`, which must be below the time scale of any pulse in the slope.
     """
 
-    def __init__(self, slope: Slope, start: np.ndarray, end: float, forcing: Forcing) -> None:
+    def __init__(
+        self, slope: Slope, start: np.ndarray, end: float, forcing: Forcing, first: Fraction
+    ) -> None:
+        self._first = first
         self._slope = slope
         self._end = end
         self._forcing = forcing
@@ -38,7 +42,7 @@ class History:
 
     def _extend(self) -> None:
         start, forcing = self._stops[-1], self._forcing
-        length = max(Fraction(1), start)
+        length = max(self._first, start)
         length = (forcing.first_switch(start, length) or start + length) - start
         while length > 1e-12 * start and forcing.hides_a_pulse(start, length):
             length /= 2

@@ -8,9 +8,9 @@ import numpy as np
 from mpi4py import MPI
 
 from mgsim.cmc.library import PETSc
+from mgsim.cmc.newton import judge_each_species
 from mgsim.cmc.stepper import ClosureStepper
-from mgsim.grid_stepper import largest_size
-from mgsim.stepper import inside
+from mgsim.stepper import floored_sizes, inside
 from mgsim.symbolic.program import Kernel
 from mgsim.symbolic.reaction import compile_reaction
 
@@ -55,11 +55,8 @@ class ImplicitClosure(ClosureStepper):
 
     def attempt(self, time: float, length: float) -> float:
         solver, tolerance = self._adaptive, self.case.time.tolerance
-        sizes = np.array([largest_size(field) for field in self.fields.values()])
-        self.domain.comm.Allreduce(MPI.IN_PLACE, sizes, MPI.MAX)
-        self.equations.view(self._floor)[...] = (
-            tolerance / 2 * (np.maximum(sizes, 1e-3 * sizes.max()) + 1e-30)
-        )
+        sizes = floored_sizes(self.equations.sizes(self.load()), self.case.dtype, tolerance)
+        self.equations.view(self._floor)[...] = tolerance / 2 * sizes
         solver.setTolerances(rtol=tolerance / 2, atol=self._floor)
         if not self._try(solver, time, length):
             return math.inf
@@ -131,6 +128,7 @@ class ImplicitClosure(ClosureStepper):
         solver.setMaxStepRejections(1)
         patience = {"ts_error_if_step_fails": False, "ts_max_snes_failures": -1}
         equations.objects.configure(solver, options | patience | equations.linear_options())
+        judge_each_species(solver.getSNES(), equations)
         return solver
 
 

@@ -10,6 +10,7 @@ import scipy.optimize
 
 from mgsim.cmc.library import PETSc
 from mgsim.cmc.marching import ImplicitClosure
+from mgsim.cmc.newton import NOISE, judge_each_species
 from mgsim.errors import RunError
 from mgsim.parallel.pencils import Block
 
@@ -54,9 +55,10 @@ class SteadyClosure(ImplicitClosure):
 
     def _is_positive(self, vector: Any) -> bool:
         backgrounds = [float(species.background) for species in self.case.species.values()]
-        lowest = (self.equations.view(vector, readonly=True) + backgrounds).min()
-        slack = 1e-9 * vector.norm(PETSc.NormType.INFINITY)
-        return not self.domain.comm.allreduce(bool(lowest < -slack))
+        values = self.equations.view(vector, readonly=True) + backgrounds
+        sizes = self.equations.sizes(vector)
+        slack = 1e-9 * sizes + NOISE * sizes.max()
+        return not self.domain.comm.allreduce(bool((values < -slack).any()))
 
     @functools.cached_property
     def _newton(self) -> Any:
@@ -69,13 +71,14 @@ class SteadyClosure(ImplicitClosure):
             lambda _, state, *__: equations.linearise(0.0, state, 0, 1), equations.matrix
         )
         equations.objects.configure(solver, _NEWTON | equations.linear_options())
+        judge_each_species(solver, equations)
         return solver
 
 
 class Continuation(SteadyClosure):
     """Keller's method (1977), for N times a scale exp(p). The run's time is the arclength s, with
 
-        ds^2 = dp^2 + the mean of dQ^2 / (the largest |Q| at the start)^2.
+        ds^2 = dp^2 + the mean of dQ^2 / (the largest |Q| of that species so far)^2.
 
     A step goes along the tangent, and Newton's method returns to the branch at right angles to it.
     """
@@ -87,8 +90,7 @@ class Continuation(SteadyClosure):
         first, last = np.log(self.closure.continuation)
         self.equations.scale = math.exp(first)
         self.settle()
-        size = self.load().norm(PETSc.NormType.INFINITY) or 1.0
-        self.memory = {"p": first, "weight": 1 / (size**2 * self.vector.size), "turns": []}
+        self.memory = {"p": first, "sizes": self.equations.sizes(self.load()).tolist(), "turns": []}
         self.memory["slope"] = math.copysign(1, last - first)
         self._tangent[...], self.memory["slope"] = self._direction(first)
 
@@ -111,9 +113,21 @@ class Continuation(SteadyClosure):
     def results(self) -> dict[str, Any]:
         return {"turning_points": self.memory["turns"]}
 
+    def inspect(self, time: float) -> None:
+        super().inspect(time)
+        if time == self.case.time.end and not self._has_left_range():
+            self.warnings.append(
+                f"the branch was cut off at the scale {self.equations.scale:.6g}, where its "
+                "arclength reached time.end. Raise that to follow it further."
+            )
+
+    def _has_left_range(self) -> bool:
+        assert self.closure.continuation is not None
+        low, high = sorted(np.log(self.closure.continuation))
+        return not low <= self.memory["p"] <= high
+
     def _advance(self, length: float, allowed: float) -> float:
         """The error is how far the branch bends away from its tangent."""
-        assert self.closure.continuation is not None
         p, distance = self._correct(length)
         error = distance / (10 * self.case.time.tolerance)
         if error <= allowed and error < math.inf:
@@ -122,9 +136,11 @@ class Continuation(SteadyClosure):
                 self._record_turn(length)
                 p, _ = self._correct(length)
             self.keep(self.vector)
-            self._tangent[...], self.memory["slope"], self.memory["p"] = tangent, slope, p
-            low, high = sorted(np.log(self.closure.continuation))
-            self.status = None if low <= p <= high else "finished"
+            sizes = np.maximum(self.memory["sizes"], self.equations.sizes(self.vector))
+            self.memory["sizes"], self.memory["p"] = sizes.tolist(), p
+            norm = math.sqrt(self._dot(tangent, tangent) + slope**2)
+            self._tangent[...], self.memory["slope"] = tangent / norm, slope / norm
+            self.status = "finished" if self._has_left_range() else None
         self.resumed()
         return error
 
@@ -184,7 +200,10 @@ class Continuation(SteadyClosure):
         return solutions
 
     def _dot(self, a: np.ndarray, b: np.ndarray) -> float:
-        return self.domain.comm.allreduce(float(np.sum(a * b))) * self.memory["weight"]
+        sizes = np.array(self.memory["sizes"])
+        sizes[sizes <= NOISE * sizes.max()] = sizes.max() or 1
+        products = (a * b).reshape(len(sizes), -1).sum(axis=1)
+        return self.domain.comm.allreduce(float(products @ sizes**-2)) / self.vector.size
 
     @functools.cached_property
     def _tangent(self) -> np.ndarray:

@@ -1,10 +1,12 @@
 """What every closure's stepper shares: its equations, its checks and its measurements."""
 
 import functools
+import zlib
 from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
+from mpi4py import MPI
 from sympy import Expr
 
 from mgsim.case.case import Case
@@ -33,6 +35,8 @@ class ClosureStepper(GridStepper):
         self.vector = self.equations.vector()
         if dissipation is None:
             self._check_coefficients()
+        if self.closure.dissipation.file:
+            self.memory["table"] = self._table_checksum
 
     def load(self) -> Any:
         """The fields, as a PETSc vector."""
@@ -81,6 +85,25 @@ class ClosureStepper(GridStepper):
     def probe(self, point: Sequence[float], time: float, fields: Fields) -> Sequence[float]:
         return [self.interpolate(field, point) for field in self.fields.values()]
 
+    def resumed(self) -> None:
+        if self.closure.dissipation.file:
+            if self.memory["table"] != self._table_checksum:
+                self.warnings.append("cmc.dissipation.file: has changed since the checkpoint.")
+            self.memory["table"] = self._table_checksum
+
+    def has_settled(self, time: float, tolerance: float) -> bool:
+        """N follows the thickness and the variance. It is sampled four times in each doubling."""
+        end = max(time, self.case.time.end)
+        past, future = (
+            time * 2 ** -np.arange(0, 10, 0.25),
+            np.geomspace(time, end, 2 + int(4 * np.log2(end / time))),
+        )
+        now = self._dissipation(time)
+        size = max(np.max(self._dissipation(t)) for t in past)
+        change = max(np.abs(self._dissipation(t) - now).max() for t in future)
+        change, size = (self.domain.comm.allreduce(value, MPI.MAX) for value in (change, size))
+        return bool(change <= tolerance * size)
+
     def inspect(self, time: float) -> None:
         if not self._has_checked_options:
             self._has_checked_options = True
@@ -105,6 +128,11 @@ class ClosureStepper(GridStepper):
             return values.reshape(values.shape[-len(self.domain.shape) :])
 
         return dissipation
+
+    @functools.cached_property
+    def _table_checksum(self) -> int:
+        eta = self.closure.eta.centres
+        return zlib.crc32(np.array([self.model.profile(t, {})(eta) for t in self.kinks]).tobytes())
 
     def _where_negative(self, values: np.ndarray) -> str | None:
         wrong = np.broadcast_to(

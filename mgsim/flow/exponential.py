@@ -7,6 +7,7 @@ import numpy as np
 from sympy import Expr
 
 from mgsim.expressions.nodes import TIME
+from mgsim.flow.leaks import leaks
 from mgsim.flow.modes import Vector, random_velocity
 from mgsim.flow.system import Transport
 from mgsim.spectral.exponential import ExponentialStepper
@@ -49,6 +50,8 @@ class ExponentialFlow(ExponentialStepper):
     def complete_start(self, given: Mapping[Expr, np.ndarray]) -> None:
         case, flow = self.case, self.case.flow
         assert flow is not None
+        if flow.type == "prescribed":
+            self.warnings += leaks(case)
         if flow.type == "incompressible":
             pairs = [(values, self.field(symbol) - values) for symbol, values in given.items()]
             size, change = self.domain.comm.allreduce(

@@ -56,7 +56,8 @@ class Transport(System):
         self.stirrer = Stirrer(case.flow.forcing, transform) if case.flow.forcing else None
         self._weights = equations.mixture_weights(case)
         self._mixture = [transform.zeros()] if self._weights else []
-        self._compile([term for term in terms if term.expression != 0])
+        # A kernel needs something to write, even for a flow at rest.
+        self._compile([term for term in terms if term.expression != 0] or terms[:1])
         self.frequency, self.is_vacuum = 0.0, False
 
     def remainder(

@@ -8,11 +8,13 @@ from typing import Any
 import numpy as np
 
 from mgsim.case.case import Case, refusal
+from mgsim.case.chemistry import ArrayFile
 from mgsim.case.document import Document
 from mgsim.case.grid import Grid
 from mgsim.case.names import Problem
 from mgsim.errors import InputError
 from mgsim.expressions import nodes
+from mgsim.run.initial import initial_deviation
 from mgsim.run.progress import Log
 from mgsim.run.simulation import Simulation
 from mgsim.storage.checkpoints import DamagedCheckpointError, Record, read_record, read_state
@@ -69,6 +71,8 @@ def resume(simulation: Simulation, path: Path, log: Log) -> Record:
             symbol = nodes.deviation(name)
             stepper.set_fields({symbol: stepper.field(symbol) + shift})
         simulation.empty_absent_cells(name)  # a region may have moved
+        if is_new_physics and case.is_closure:
+            _renew_ends(simulation, name)
     earlier, present = (
         d.get("output", {}).get("series", {}) for d in (_input(record), case.document)
     )
@@ -76,6 +80,17 @@ def resume(simulation: Simulation, path: Path, log: Log) -> Record:
         if earlier.get(name) != present.get(name):
             del record["tracks"][name]
     return record
+
+
+def _renew_ends(simulation: Simulation, name: str) -> None:
+    """A closure's initial values at the ends of eta are its boundary conditions."""
+    case, stepper, symbol = simulation.case, simulation.stepper, nodes.deviation(name)
+    if not isinstance(case.species[name].initial, ArrayFile):
+        is_end = np.isin(
+            simulation.domain.coordinates[nodes.ETA], case.grid.axes["eta"].centres[[0, -1]]
+        )
+        initial = initial_deviation(case, simulation.domain, name)
+        stepper.set_fields({symbol: np.where(is_end, initial, stepper.field(symbol))})
 
 
 def require_compatible(case: Case, method: str, record: Record, path: Path) -> None:
@@ -95,9 +110,16 @@ def changes(case: Case, record: Record) -> Iterator[tuple[str, bool]]:
         is_physics = not key.startswith(_NOT_PHYSICS)
         is_redefined = key.startswith("output.series.") and key in old and key in new
         if old.get(key) != new.get(key) and (is_physics or is_redefined):
-            note = " (no effect on a restart)" if ".initial" in key else ""
+            note = _note(case, key)
             values = f"from {old.get(key, 'unset')} to {new.get(key, 'unset')}"
             yield f"Changed: {key}, {values}{note}", is_physics
+
+
+def _note(case: Case, key: str) -> str:
+    starts = ("flow.random.", *(["flow.velocity"] if case.flow_type != "prescribed" else []))
+    if ".initial" in key and case.is_closure:
+        return " (on a restart, only the ends of eta follow an expression)"
+    return " (no effect on a restart)" if ".initial" in key or key.startswith(starts) else ""
 
 
 def _input(record: Record) -> Document:
@@ -117,6 +139,15 @@ def _obstacles(case: Case, method: str, record: Record) -> Iterator[Problem]:
         yield "cmc", f"has another kind of closure, or another eta or study. {_NEW_RUN}"
     elif (
         case.cmc
+        and (case.cmc.study or case.cmc.continuation)
+        and (keys := _changed_equations(case, earlier))
+    ):
+        message = (
+            "and a study or a branch holds for one set of equations. Restore it, or use --overwrite"
+        )
+        yield keys[0], f"has another value, {message}"
+    elif (
+        case.cmc
         and not case.is_closure
         and any(
             float(species.background) != record["backgrounds"][name]
@@ -130,6 +161,16 @@ def _obstacles(case: Case, method: str, record: Record) -> Iterator[Problem]:
         yield "solver.precision", f"has another precision. {_NEW_RUN}"
     if not reached(exact_time(case.time.end), exact_time(record["time"])):
         yield "time.end", f"is already at t = {record['time']:g}. Give an end at or after that"
+
+
+def _changed_equations(case: Case, earlier: Document) -> list[str]:
+    """The keys that have changed, other than those that say how, or how far, to solve."""
+    old, new, free = (
+        physics(earlier),
+        physics(case.document),
+        ("time.", "cmc.petsc", "cmc.continuation"),
+    )
+    return [k for k in {**old, **new} if old.get(k) != new.get(k) and not k.startswith(free)]
 
 
 def _solved_flow(document: dict) -> str | None:

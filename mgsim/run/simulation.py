@@ -39,7 +39,7 @@ class Simulation:
             raise
         self.stepper.measure = lambda: self.measure().series(case.output.series)
         self.comparison = build_comparison(self.stepper)
-        self._forcing = forcing = Forcing(case.time_dependent_terms, self.stepper.kinks)
+        forcing = Forcing(case.time_dependent_terms, self.stepper.kinks)
         self.control = build_control(case.time, self.stepper, forcing)
         self.steadiness = Steadiness(self.stepper, forcing)
         self.time = Fraction(0)
@@ -168,9 +168,9 @@ class Simulation:
         self.status = record["status"]
         self.stepper.memory.update(record["memory"])
         self.stepper.resumed()
-        if self.status == "steady" and self.time and (steady := self.case.time.steady):
+        if self.status == "steady" and self.time and self.case.time.steady:
             # A later end may bring a change of the forcing into view.
-            is_settled = self._forcing.has_settled(float(self.time), self.case.time.end, steady)
+            is_settled = self.steadiness.terms_have_settled(float(self.time))
             self.status = self.status if is_settled else None
 
     def close(self) -> None:

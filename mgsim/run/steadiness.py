@@ -49,9 +49,15 @@ class Steadiness:
         self._stepper.domain.comm.Allreduce(MPI.IN_PLACE, largest, MPI.MAX)
         changes, peaks = largest
         self.peaks = peaks.tolist()
-        scales = floored_sizes(peaks, case.dtype, case.time.steady, least=0)
+        scales = floored_sizes(peaks, case.dtype, case.time.steady)
         moving = bool((changes / scales).max() * time / length >= case.time.steady)
         self.has_moved |= moving
-        if moving or not self.has_moved:
+        return self.has_moved and not moving and self.terms_have_settled(time)
+
+    def terms_have_settled(self, time: float) -> bool:
+        """Collective."""
+        settings = self._stepper.case.time
+        assert settings.steady is not None
+        if not self._forcing.has_settled(time, settings.end, settings.steady):
             return False
-        return self._forcing.has_settled(time, case.time.end, case.time.steady)
+        return self._stepper.has_settled(time, settings.steady)

@@ -49,8 +49,10 @@ def read_dissipation(
 
 def _from_csv(path: Path) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     with path.open(encoding="utf-8-sig") as file:
-        rows = csv.DictReader(file, skipinitialspace=True, restval="")
-        table = np.array(sorted([float(row[key]) for key in ("t", "eta", "N")] for row in rows))
+        rows = list(csv.DictReader(file, skipinitialspace=True, restval=""))
+    if any(any(row.get(None, ())) for row in rows):
+        raise ValueError("a row has more entries than the heading, perhaps from a decimal comma")
+    table = np.array(sorted([float(row[key]) for key in ("t", "eta", "N")] for row in rows))
     times, etas = np.unique(table[:, 0]), np.unique(table[:, 1])
     if not np.array_equal(table[:, 1], np.tile(etas, len(times))):
         raise ValueError("a row is missing or repeated")

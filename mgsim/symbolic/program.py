@@ -154,7 +154,7 @@ class Program:
         needed = tuple(helper for helper in _HELPERS if f"{helper.__name__}(" in source)
         return Kernel(
             compile_source(source, "kernel", f"({', '.join(types)},)", needed),
-            np.array([float(constant) for constant in self._constants], dtype=np.float64),
+            np.array([_value(constant) for constant in self._constants], dtype=np.float64),
             [self._tabulate(profile) for profile in self._profiles],
         )
 
@@ -224,6 +224,11 @@ class Program:
             return f"({text(base)} ** {text(exponent)})"
 
         return text(expression)
+
+
+def _value(constant: Expr) -> float:
+    """SymPy cannot evaluate the project's own functions, as in abs(0)."""
+    return float(evaluate(constant, {}) if constant.has(sympy.Function) else constant)
 
 
 def compile_terms(

@@ -195,3 +195,33 @@ def test_long_stirring_keeps_its_power():
 def test_a_largest_wavenumber_half_way_between_two_shells():
     settings = ["grid.x={ edges = [0, 5], cells = 12 }", "grid.y={ edges = [0, 4], cells = 4 }"]
     assert final_series(RANDOM, *settings, "time.end=0")["energy"] == pytest.approx(0.6)
+
+
+@pytest.mark.parametrize(
+    ("velocity", "count"),
+    [('["x", "-y"]', 2), ('["x * sin(t)", 0]', 1), ('["-y", "x"]', 0), ('["sin(pi * x)", 1]', 0)],
+)
+def test_a_prescribed_flow_that_jumps_across_the_ends_is_named(velocity, count):
+    text = 'flow.type = "prescribed"\nspecies.c.diffusivity = 1\ntime.end = 1'
+    with started(text + box(8, 9, edges="-1, 1"), f"flow.velocity={velocity}") as simulation:
+        assert sum("between the ends" in line for line in simulation.stepper.warnings) == count
+
+
+@pytest.mark.parametrize("velocity", ['["sin(y)", 0]', '["sin(y)", -1]', "[1, 0]"])
+def test_a_prescribed_component_may_be_constant(velocity):
+    """A wave along x is carried by u, in a shear flow too. With v = -1, it is a wave along y."""
+    along_y = "-1" in velocity
+    text = 'flow.type = "prescribed"\ntime = { end = 0.5, tolerance = 1e-8 }\n'
+    text += f'species.c = {{ diffusivity = 0, initial = "sin({"y" if along_y else "x"})" }}'
+    text, setting = text + box(8, 32, edges='0, "2 * pi"'), f"flow.velocity={velocity}"
+    x, y = centres(text)
+    phase = y + 0.5 if along_y else x - 0.5 * (np.sin(y) if "sin" in velocity else 1)
+    assert np.abs(solve(text, setting)[0] - np.sin(phase)).max() < 1e-6
+
+
+@pytest.mark.parametrize("method", ["exponential", "split"])
+def test_a_prescribed_flow_may_be_at_rest(method):
+    text = 'flow.type = "prescribed"\ntime.end = 1\nspecies.c = { diffusivity = 1, initial = "sin(x)" }'
+    text += box(8, 6, edges='0, "2 * pi"')
+    expected = np.sin(centres(text)[0]) / np.e
+    assert np.abs(solve(text, f"solver.method={method}")[0] - expected).max() < 1e-12

@@ -202,3 +202,14 @@ def test_a_threshold_or_a_window_in_a_rate_is_not_stepped_over(method, a, b, c, 
     rates = [f'species.{name}.rate="{rate}"' for name, rate in zip("abc", (a, b, c), strict=True)]
     found = solve(CASCADE, *rates, "species.b.initial=1", "time.end=30", f"solver.method={method}")
     assert found[2] == pytest.approx(1 + gain, rel=3e-3)
+
+
+@pytest.mark.parametrize("method", ["exponential", "split", "adi"])
+def test_a_trace_species_is_as_accurate_as_a_large_one(method):
+    text = """
+    species.T = { diffusivity = 1e-9, initial = "1000 + 700 * sin(2 * pi * x)" }
+    species.R = { diffusivity = 1e-9, rate = "R * (1 - R / 1e-4)", initial = 1e-8 }
+    time.end = 10
+    """
+    found = solve(text + box(8), f"solver.method={method}")[1]
+    assert found == pytest.approx(1e-4 / (1 + 9999 * np.exp(-10)), rel=1e-3)

@@ -84,7 +84,7 @@ def test_a_run_ends_when_steady_but_not_before_a_late_source(tmp_path):
     [
         (["time.step=0.05"], "not finite.* u .*x = 0.875.*time.step"),
         (["time.step=0.05", "solver.method=split"], "not finite.* u .*x = 0.875.*time.step"),
-        ([], "t = 0.533.*u changes fastest.*x = 0.875.*blow up"),
+        (["checkpoint.every_steps=200"], "t = 0.533.*u changes fastest.*x = 0.875.*blow up"),
     ],
 )
 def test_a_blow_up_stops_the_run_and_spoils_no_checkpoint(tmp_path, settings, message):

@@ -17,6 +17,7 @@ import numpy as np
 import sympy
 from sympy import Expr, S, Symbol
 
+from mgsim.expressions import nodes
 from mgsim.expressions.evaluate import evaluate
 from mgsim.expressions.functions import BY_NODE
 from mgsim.expressions.nodes import TIME
@@ -228,7 +229,8 @@ class Program:
 
 def _value(constant: Expr) -> float:
     """SymPy cannot evaluate the project's own functions, as in abs(0)."""
-    return float(evaluate(constant, {}) if constant.has(sympy.Function) else constant)
+    own = nodes.Test, nodes.Where, nodes.Minimum, nodes.Maximum, nodes.Absolute
+    return float(evaluate(constant, {}) if constant.has(*own) else constant)
 
 
 def compile_terms(

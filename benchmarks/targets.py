@@ -13,52 +13,19 @@ os.environ.setdefault("OMP_NUM_THREADS", "1")
 import contextlib
 import functools
 import tempfile
-import time
 from collections.abc import Callable, Iterator, Sequence
 from fractions import Fraction
 from pathlib import Path
 
-import numpy as np
 from mpi4py import MPI
 from mpi4py_fft import fftw
 
 from benchmarks import report
 from benchmarks.problems import PROBLEMS, cube
-from mgsim.parallel.collective import wait_for_all
+from benchmarks.timing import ALONE, WORLD, Timer, ratio, timer
 from mgsim.parallel.process_grid import process_grid
 from mgsim.run.simulation import Simulation
 from mgsim.storage.checkpoints import write_checkpoint
-
-WORLD, ALONE = MPI.COMM_WORLD, MPI.COMM_SELF
-SECONDS = 12  # spent on each ratio, unless that gives too few samples
-
-Timer = Callable[[], float]  # does some work, and returns the seconds that it took
-
-
-def timer(action: Callable[[], object], comm: MPI.Comm) -> Timer:
-    """On ALONE, the first rank does the work while the others sleep."""
-
-    def timed() -> float:
-        comm.Barrier()
-        start = time.perf_counter()
-        if comm is WORLD or WORLD.rank == 0:
-            action()
-        comm.Barrier()
-        seconds = time.perf_counter() - start
-        wait_for_all(WORLD)
-        return WORLD.bcast(seconds)
-
-    return timed
-
-
-def ratio(first: Timer, second: Timer) -> float:
-    first(), second()
-    times: list[tuple[float, float]] = []
-    while len(times) < 5 or (len(times) < 41 and np.sum(times) < SECONDS):
-        times.append((first(), second()))
-    if WORLD.rank == 0:
-        report.progress("{:.4f} s against {:.4f} s".format(*np.median(times, axis=0)))
-    return float(np.median(np.divide(*np.transpose(times))))
 
 
 @functools.cache

@@ -5,11 +5,16 @@ nor eigenvectors, so it stays accurate for small, singular and defective A. Batc
 the shape (rows, columns, count).
 """
 
+import functools
 import math
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
+from mgsim.symbolic.cache import Compiled, compile_module
+
+_WIDTH = 16  # matrices that are doubled together
 _TAYLOR_RADIUS = 0.25
 _TAYLOR_TERMS = 10  # of the last phi. The next is at most 6 * 0.25^10 / 13! = 9e-16 of the sum.
 
@@ -23,59 +28,50 @@ def phi_functions(
     matrices: np.ndarray, directions: np.ndarray, highest: int = 3
 ) -> tuple[PhiFunctions, PhiFunctions]:
     """The functions of A / 2 and of A, for matrices A and one matrix B of shape (n, r)."""
-    norms = np.abs(matrices).sum(axis=0).max(axis=0)
+    (n, r), norms = directions.shape, np.abs(matrices).sum(axis=0).max(axis=0)
     halvings = np.maximum(1, np.frexp(norms / _TAYLOR_RADIUS)[1])
-    shape = (highest, *directions.shape, len(norms))
-    half, whole = (PhiFunctions(np.empty(matrices.shape), np.empty(shape)) for _ in range(2))
-    for count in np.unique(halvings):
-        chosen = halvings == count
-        scaled = np.ascontiguousarray(matrices[..., chosen]) / 2.0**count
-        functions, excess = _taylor(scaled, directions, highest)
-        for _ in range(count - 1):
-            functions, excess = _doubled(functions, excess)
-        half.exponential[..., chosen], half.applied[..., chosen] = functions
-        whole.exponential[..., chosen], whole.applied[..., chosen] = _doubled(functions, excess)[0]
+    last_two = np.empty((2, n, n + highest * r + 1, len(norms)))
+    last_two[0] = _taylor(np.ldexp(matrices, -halvings), directions, highest)
+    work = np.zeros((*last_two.shape[:-1], _WIDTH))
+    _kernel()(last_two, halvings, *_doubling(n, r, highest), work)
+    half, whole = (
+        PhiFunctions(each[:, :n], each[:, n:-1].reshape(n, highest, r, len(norms)).swapaxes(0, 1))
+        for each in last_two
+    )
     return half, whole
 
 
-def _product(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    return np.einsum("ijm,...jkm->...ikm", a, b)
+def _taylor(matrices: np.ndarray, directions: np.ndarray, highest: int) -> np.ndarray:
+    """Side by side: exp(A), each phi_k(A) B, and the diagonal of exp(A) - 1.
 
-
-def _taylor(
-    matrices: np.ndarray, directions: np.ndarray, highest: int
-) -> tuple[PhiFunctions, np.ndarray]:
-    """Horner's rule, phi_k = 1 / k! + A phi_(k+1). Also the diagonal of exp(A) - 1."""
+    By Horner's rule, phi_k = 1 / k! + A phi_(k+1).
+    """
     identity = np.eye(len(matrices))[..., None]
-    phi = np.zeros_like(matrices)
+    product = np.zeros_like(matrices)
     applied: list[np.ndarray] = []
     for k in range(_TAYLOR_TERMS + highest - 1, 0, -1):
-        phi = identity / math.factorial(k) + _product(matrices, phi)
+        phi = identity / math.factorial(k) + product
+        product = np.einsum("ijm,jkm->ikm", matrices, phi)
         if k <= highest:
             applied.insert(0, np.einsum("ijm,jk->ikm", phi, directions))
-    change = _product(matrices, phi)
-    return PhiFunctions(identity + change, np.array(applied)), np.einsum("iim->im", change)
+    excess = np.einsum("iim->im", product)[:, None]
+    return np.concatenate([identity + product, *applied, excess], axis=1)
 
 
-def _doubled(functions: PhiFunctions, excess: np.ndarray) -> tuple[PhiFunctions, np.ndarray]:
-    """2^k phi_k(2A) = exp(A) phi_k(A) + sum over j = 1..k of phi_j(A) / (k - j)!.
+@functools.cache
+def _doubling(n: int, r: int, highest: int) -> tuple[np.ndarray, np.ndarray]:
+    """The kernel's `scales` and `mixing`, for exp(2A) = exp(A)^2 and
 
-    Squaring a number near 1 doubles its rounding error each time. So the diagonal of exp(A) - 1 is
-    carried along too, and is used for as long as it is small.
+    2^k phi_k(2A) = exp(A) phi_k(A) + sum over j = 1..k of phi_j(A) / (k - j)!.
     """
-    exponential, phis = functions
-    orders = np.arange(len(phis))
-    weights = [[1 / math.factorial(k - j) if j <= k else 0 for j in orders] for k in orders]
-    applied = _product(exponential, phis)
-    applied += np.tensordot(weights, phis, axes=1)
-    applied *= 0.5 ** (1 + orders[:, None, None, None])
+    orders = range(1, highest + 1)
+    weights = [[0.5**k / math.factorial(k - j) if j <= k else 0 for k in orders] for j in orders]
+    scales = np.concatenate([np.ones(n), np.repeat([0.5**k for k in orders], r)])
+    return scales, np.pad(np.kron(weights, np.eye(r)), (n, 0))
 
-    diagonal = np.arange(len(exponential))
-    off_diagonal = exponential.copy()
-    off_diagonal[diagonal, diagonal] = 0
-    excess = excess * (2 + excess) + np.einsum("ijm,jim->im", off_diagonal, off_diagonal)
-    squared = _product(exponential, exponential)
-    squared[diagonal, diagonal] = np.where(
-        abs(excess) < 0.5, 1 + excess, squared[diagonal, diagonal]
-    )
-    return PhiFunctions(squared, applied), excess
+
+def _kernel() -> Compiled:
+    stack = "float64[:, :, :, ::1]"
+    form = f"void({stack}, intc[::1], float64[::1], float64[:, ::1], {stack})"
+    path = Path(__file__).with_name("phi_kernel.py")
+    return compile_module(path, (("double", form),), WIDTH=_WIDTH)["double"]

@@ -24,18 +24,37 @@ MATRICES = {
 }
 
 
+def blocks_of_exponential(matrix, directions, highest):
+    size = len(matrix)
+    augmented = np.eye(size * (highest + 1), k=size)
+    augmented[:size, :size] = matrix
+    blocks = np.split(scipy.linalg.expm(augmented)[:size], highest + 1, axis=1)
+    return blocks[0], np.array(blocks[1:]) @ directions
+
+
 @pytest.mark.parametrize("highest", [3, 5])
 @pytest.mark.parametrize("name", MATRICES)
 def test_phi_functions_equal_blocks_of_a_larger_exponential(name, highest):
     matrix, directions = MATRICES[name], np.array([[1.0, 0.5], [-1, 2]])
     both = phi_functions(matrix[..., None], directions, highest)
     for fraction, found in zip([0.5, 1], both, strict=True):
-        augmented = np.eye(2 * highest + 2, k=2)
-        augmented[:2, :2] = fraction * matrix
-        blocks = np.split(scipy.linalg.expm(augmented)[:2], highest + 1, axis=1)
-        assert found.exponential[..., 0] == pytest.approx(blocks[0], abs=1e-12)
-        expected = np.array(blocks[1:]) @ directions
-        assert found.applied[..., 0] == pytest.approx(expected, rel=1e-11, abs=1e-13)
+        exponential, applied = blocks_of_exponential(fraction * matrix, directions, highest)
+        assert found.exponential[..., 0] == pytest.approx(exponential, abs=1e-12)
+        assert found.applied[..., 0] == pytest.approx(applied, rel=1e-11, abs=1e-13)
+
+
+@pytest.mark.parametrize(("size", "directions"), [(1, 1), (3, 0), (3, 2), (5, 4)])
+def test_phi_functions_of_a_batch_are_those_of_each_matrix(size, directions):
+    """Runs of similar size are both longer and shorter than the kernel's vectors."""
+    random = np.random.default_rng(size)
+    norms = np.concatenate([np.linspace(0, 40, 101), 10 ** random.uniform(-3, 3, 30)])
+    matrices = (random.uniform(-1, 1, (size, size, 1)) - size * np.eye(size)[..., None]) * norms
+    columns = random.normal(size=(size, directions))
+    for fraction, found in zip([0.5, 1], phi_functions(matrices, columns), strict=True):
+        for k in range(len(norms)):
+            exponential, applied = blocks_of_exponential(fraction * matrices[..., k], columns, 3)
+            assert found.exponential[..., k] == pytest.approx(exponential, abs=1e-12)
+            assert found.applied[..., k] == pytest.approx(applied, rel=1e-11, abs=1e-13)
 
 
 def test_phi_functions_keep_a_slow_mode_beside_a_very_fast_one():

@@ -114,6 +114,10 @@ class Stepper(abc.ABC):
     def shell_spectrum(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         raise NotImplementedError
 
+    def set_ends(self, symbol: Expr, values: np.ndarray) -> None:
+        """Take a closure's boundary conditions from a field's values at the ends of eta."""
+        raise NotImplementedError
+
     def auxiliary(self, symbol: Expr, time: float) -> np.ndarray:
         """A field that the method knows but does not solve for."""
         raise NotImplementedError

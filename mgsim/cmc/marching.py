@@ -51,6 +51,7 @@ class ImplicitClosure(ClosureStepper):
     _linearised: tuple | None = None
 
     def step(self, time: float, length: float) -> bool:
+        self.load()
         return self._try(self._fixed, time, length) and self.keep(self.vector)
 
     def attempt(self, time: float, length: float) -> float:
@@ -67,9 +68,9 @@ class ImplicitClosure(ClosureStepper):
         return error if error > 1 or self.keep(self.vector) else math.inf
 
     def _try(self, solver: Any, time: float, length: float) -> bool:
+        """Advance the vector, which must have been loaded."""
         self._span, self._linearised = inside(time, length), None
         self.require_valid_dissipation(self._span[0])
-        self.load()
         solver.setTime(time)
         solver.setTimeStep(length)
         solver.setStepNumber(0)

@@ -52,6 +52,9 @@ class ClosureStepper(GridStepper):
                 np.copyto(field, values[..., number], where=self.equations.is_free)
         return is_finite
 
+    def set_ends(self, symbol: Expr, values: np.ndarray) -> None:
+        self.set_fields({symbol: np.where(self.equations.is_free, self.field(symbol), values)})
+
     def require_valid_dissipation(self, time: float) -> None:
         for key, place in self._invalid_coefficients(time):
             raise RunError(

@@ -67,12 +67,12 @@ def resume(simulation: Simulation, path: Path, log: Log) -> Record:
 
     # New parameters may move the background. The concentrations must stay where they are.
     for name, species in case.species.items():
+        symbol = nodes.deviation(name)
         if shift := record["backgrounds"][name] - float(species.background):
-            symbol = nodes.deviation(name)
             stepper.set_fields({symbol: stepper.field(symbol) + shift})
         simulation.empty_absent_cells(name)  # a region may have moved
-        if is_new_physics and case.is_closure:
-            _renew_ends(simulation, name)
+        if is_new_physics and case.is_closure and not isinstance(species.initial, ArrayFile):
+            stepper.set_ends(symbol, initial_deviation(case, simulation.domain, name))
     earlier, present = (
         d.get("output", {}).get("series", {}) for d in (_input(record), case.document)
     )
@@ -80,17 +80,6 @@ def resume(simulation: Simulation, path: Path, log: Log) -> Record:
         if earlier.get(name) != present.get(name):
             del record["tracks"][name]
     return record
-
-
-def _renew_ends(simulation: Simulation, name: str) -> None:
-    """A closure's initial values at the ends of eta are its boundary conditions."""
-    case, stepper, symbol = simulation.case, simulation.stepper, nodes.deviation(name)
-    if not isinstance(case.species[name].initial, ArrayFile):
-        is_end = np.isin(
-            simulation.domain.coordinates[nodes.ETA], case.grid.axes["eta"].centres[[0, -1]]
-        )
-        initial = initial_deviation(case, simulation.domain, name)
-        stepper.set_fields({symbol: np.where(is_end, initial, stepper.field(symbol))})
 
 
 def require_compatible(case: Case, method: str, record: Record, path: Path) -> None:
@@ -105,14 +94,11 @@ def physics(document: Document) -> dict[str, Any]:
 
 def changes(case: Case, record: Record) -> Iterator[tuple[str, bool]]:
     """A line for each change since a checkpoint that matters, and whether it is to the physics."""
-    old, new = dict(_flatten(_input(record))), dict(_flatten(case.document))
-    for key in {**old, **new}:
+    for key, *values in _differences(_input(record), case.document):
         is_physics = not key.startswith(_NOT_PHYSICS)
-        is_redefined = key.startswith("output.series.") and key in old and key in new
-        if old.get(key) != new.get(key) and (is_physics or is_redefined):
-            note = _note(case, key)
-            values = f"from {old.get(key, 'unset')} to {new.get(key, 'unset')}"
-            yield f"Changed: {key}, {values}{note}", is_physics
+        if is_physics or (key.startswith("output.series.") and None not in values):
+            old, new = ("unset" if value is None else value for value in values)
+            yield f"Changed: {key}, from {old} to {new}{_note(case, key)}", is_physics
 
 
 def _note(case: Case, key: str) -> str:
@@ -165,12 +151,14 @@ def _obstacles(case: Case, method: str, record: Record) -> Iterator[Problem]:
 
 def _changed_equations(case: Case, earlier: Document) -> list[str]:
     """The keys that have changed, other than those that say how, or how far, to solve."""
-    old, new, free = (
-        physics(earlier),
-        physics(case.document),
-        ("time.", "cmc.petsc", "cmc.continuation"),
-    )
-    return [k for k in {**old, **new} if old.get(k) != new.get(k) and not k.startswith(free)]
+    free = (*_NOT_PHYSICS, "time.", "cmc.petsc", "cmc.continuation")
+    return [key for key, _, _ in _differences(earlier, case.document) if not key.startswith(free)]
+
+
+def _differences(earlier: Document, present: Document) -> Iterator[tuple[str, Any, Any]]:
+    """Each dotted key whose values differ, with both. None stands for a key that is not set."""
+    old, new = dict(_flatten(earlier)), dict(_flatten(present))
+    return ((k, old.get(k), new.get(k)) for k in old | new if old.get(k) != new.get(k))
 
 
 def _solved_flow(document: dict) -> str | None:

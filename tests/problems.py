@@ -1,4 +1,4 @@
-"""One small, lopsided problem for each method, for the tests that every method must pass."""
+"""Problems that tests share. PROBLEMS has a small, lopsided one for each method."""
 
 from typing import NamedTuple
 
@@ -197,3 +197,13 @@ DECAY = (
     level = "mean(c)"
 """
 )
+
+# Parts of a closure whose species differ by twelve orders of magnitude.
+BESIDE_A_TEMPERATURE = """
+cmc = { eta = { edges = [0, 1], cells = 40 }, dissipation = 1e-6 }
+species.T.initial = "300 + 1700 * eta"
+output.series.R = "at(R, 0.5)"
+"""
+RADICAL = """
+species.R = { rate = "1e-6 - 1e12 * R**2", initial = "1e-9 + 4e-8 * eta * (1 - eta)" }
+"""

@@ -5,16 +5,9 @@ import pytest
 from scipy.integrate import quad
 
 from mgsim.errors import InputError
+from tests.problems import BESIDE_A_TEMPERATURE, RADICAL
 from tests.support import final_series, run, shipped
 
-BESIDE_A_TEMPERATURE = """
-cmc = { eta = { edges = [0, 1], cells = 40 }, dissipation = 1e-6 }
-species.T.initial = "300 + 1700 * eta"
-output.series.R = "at(R, 0.5)"
-"""
-RADICAL = """
-species.R = { rate = "1e-6 - 1e12 * R**2", initial = "1e-9 + 4e-8 * eta * (1 - eta)" }
-"""
 COUNTERFLOW = """
 cmc.eta = { edges = [0, 1], cells = 20 }
 cmc.dissipation = { model = "counterflow", diffusivity = 1e-5, strain = 1, thickness = 10 }

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from tests.problems import PROBLEMS
+from tests.problems import BESIDE_A_TEMPERATURE, PROBLEMS, RADICAL
 from tests.support import difference, run, run_in_parallel, series, shipped, snapshot, summary
 
 GRIDS = [[2], [3], [4], [6], [1, 2], [1, 3], [2, 2], [3, 2], [2, 3]]
@@ -88,3 +88,17 @@ def test_a_study_and_an_s_curve_on_three_ranks_and_resumed(tmp_path):
         summary(tmp_path / f)["turning_points"] for f in ("curve", "curve alone")
     )
     assert found == pytest.approx(expected, rel=1e-7)
+
+
+def test_newtons_method_converges_for_a_trace_species_on_three_ranks(tmp_path):
+    ways = {"steady": ["cmc.scheme=steady"], "marched": ["time.end=1", "time.step=0.1"]}
+    common = {"text": BESIDE_A_TEMPERATURE + RADICAL, "ranks": 3}
+    jobs = [
+        common | {"output": tmp_path / name, "settings": ["cmc.eta.cells=100", *settings]}
+        for name, settings in ways.items()
+    ]
+    run_in_parallel(jobs, tmp_path)
+    for name in ways:
+        found = summary(tmp_path / name)
+        assert found["ranks"] == 3
+        assert found["series"]["R"] == pytest.approx(np.sqrt(1e-6 / 1e12), rel=1e-4, abs=0)

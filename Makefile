@@ -33,6 +33,7 @@ test-slurm: setup
 bench: setup .venv-peers/installed
 	.venv/bin/python -m benchmarks.compare --write
 	RANKS=2 bash scripts/launch.sh .venv/bin/python -m benchmarks.targets --write
+	RANKS=2 bash scripts/launch.sh .venv/bin/python -m benchmarks.transposes --write
 	.venv/bin/python -m benchmarks.start --write
 	.venv/bin/python -m benchmarks.memory --write
 	.venv/bin/python -m benchmarks.study --write

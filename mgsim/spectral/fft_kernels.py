@@ -5,8 +5,9 @@ to be bitwise. Across lines no shuffle is needed, and a batch stays in the first
 
 A *batch* has the shape (N, PAIR): for each of N elements, the real parts of LANES lines and then
 their imaginary parts. The lines of an array (before, N, after) are its *columns*, and those of an
-array (count, N) its *rows*. Complex arrays are passed as real ones. `work` holds three batches.
-Along its middle axis, an array of columns may have any stride.
+array (count, N) its *rows*. Complex arrays are passed as real ones. `work` holds three batches or
+more. Along its middle axis, an array of columns may have any stride. A *strip* is a batch's worth
+of neighbouring columns.
 
 X_k = sum over j of x_j w^(j k), with w = exp(-2 pi i / N), is found by decimation in frequency, in
 passes of radix FIRST, SECOND, THIRD and LAST. The first pass reads the source and the last writes
@@ -52,6 +53,7 @@ PAIR = 2 * LANES
 N = FIRST * SECOND * THIRD * LAST
 GAP = N // FIRST
 SPARE = (N + 2) * PAIR  # where the second batch of `work` starts
+WIDE = 1024  # with more columns than this, each element of a strip lies in a page of its own
 
 
 @inlined
@@ -199,43 +201,54 @@ def _filter(
     lines: np.ndarray,
     at: int,
     step: int,
+    strips: int,
     factors: np.ndarray,
     order: np.ndarray,
     roots: np.ndarray,
     work: np.ndarray,
 ) -> None:
-    """The way back is the same passes in reverse, which needs no reordering between the two."""
+    """Filter neighbouring strips, each in its own batch.
+
+    The way back is the same passes in reverse, which needs no reordering between the two.
+    """
     widen()
-    m = numbered(FIRST)
+    m, ahead = numbered(FIRST), step if strips > 1 else 2 * PAIR - 1
     for j in range(GAP):
-        prefetches(lines, at + 2 * PAIR - 1 + (j + GAP * m) * step, PAIR)
-        _first_pass(loads(lines, at + (j + GAP * m) * step, PAIR), j, roots, work)
-    _middle_passes(False, roots, work)
-    for first in range(0, N, LAST):
-        places = first + numbered(LAST)
-        modes = fourier(loads(work, places * PAIR, PAIR))
-        stores(work, places * PAIR, fourier(entries(factors, entries(order, places)) * modes))
-    _middle_passes(True, roots, work)
+        for strip in range(strips):
+            sources = at + strip * PAIR + (j + GAP * m) * step
+            prefetches(lines, sources + ahead, PAIR)
+            _first_pass(loads(lines, sources, PAIR), j, roots, work[strip])
+    for strip in range(strips):
+        batch = work[strip]
+        _middle_passes(False, roots, batch)
+        for first in range(0, N, LAST):
+            places = first + numbered(LAST)
+            modes = fourier(loads(batch, places * PAIR, PAIR))
+            stores(batch, places * PAIR, fourier(entries(factors, entries(order, places)) * modes))
+        _middle_passes(True, roots, batch)
     for j in range(GAP):
-        x = fourier(_twiddled(loads(work, (j + GAP * m) * PAIR, PAIR), roots, j * m))
         mirrored = N - j - GAP * m
-        stores(lines, at + (mirrored if j else with_first(m, mirrored)) * step, x)
+        targets = at + (mirrored if j else with_first(m, mirrored)) * step
+        for strip in range(strips):
+            x = loads(work[strip], (j + GAP * m) * PAIR, PAIR)
+            stores(lines, targets + strip * PAIR, fourier(_twiddled(x, roots, j * m)))
 
 
 def filter_columns(
     lines: np.ndarray, factors: np.ndarray, order: np.ndarray, roots: np.ndarray, work: np.ndarray
 ) -> None:
     """Multiply the spectra of real columns by even factors. Any two can go as one complex line."""
-    before, _, after = lines.shape
+    (before, _, after), step = lines.shape, spacing(lines, 1)
+    # Elements that lie pages apart evict each other, so take many strips at each visit to a page.
+    whole, band = after - after % PAIR, len(work) * PAIR if after > WIDE else PAIR
     for i in range(before):
-        for start in range(0, after, PAIR):
-            if start + PAIR <= after:
-                at = i * spacing(lines, 0) + start
-                _filter(lines, at, spacing(lines, 1), factors, order, roots, work)
-            else:
-                _take_edge(lines, i, start, work)
-                _filter(work, np.intp(SPARE), np.intp(PAIR), factors, order, roots, work)
-                _put_edge(lines, i, start, False, work)
+        for start in range(0, whole, band):
+            at, strips = i * spacing(lines, 0) + start, min(band, whole - start) // PAIR
+            _filter(lines, at, step, strips, factors, order, roots, work)
+        if whole < after:
+            _take_edge(lines, i, whole, work)
+            _filter(work, np.intp(SPARE), np.intp(PAIR), np.intp(1), factors, order, roots, work)
+            _put_edge(lines, i, whole, False, work)
 
 
 def filter_rows(
@@ -243,7 +256,7 @@ def filter_rows(
 ) -> None:
     for first in range(0, len(rows), PAIR):
         _take_rows(rows, first, work)
-        _filter(work, np.intp(SPARE), np.intp(PAIR), factors, order, roots, work)
+        _filter(work, np.intp(SPARE), np.intp(PAIR), np.intp(1), factors, order, roots, work)
         _put_rows(rows, first, work)
 
 

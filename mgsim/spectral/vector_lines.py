@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from mgsim.parallel.domain import Domain
-from mgsim.parallel.tiles import aligned, as_lines
+from mgsim.parallel.tiles import TILE_BYTES, aligned, as_lines
 from mgsim.spectral.basis import Basis
 from mgsim.spectral.lines import Call, LibraryLines, Lines
 from mgsim.symbolic.butterfly import root_of_unity
@@ -51,8 +51,9 @@ class VectorLines(Lines):
 
         order = np.arange(size).reshape(passes[::-1]).T.ravel()
         roots = np.array([root_of_unity(-power, size) for power in range(size)]).view(float)
+        batches = max(3, TILE_BYTES // (size * self._batch * real.itemsize))
         # Each batch has room for a real row's modes.
-        shared = roots.astype(real), aligned((3, size + 2, 2 * lanes), real)
+        shared = roots.astype(real), aligned((batches, size + 2, self._batch), real)
         self._forward, self._backward = (order, *shared), (-order % size, *shared)
         self._slopes, self._no_slopes = -basis.slopes.astype(real), np.zeros(0, real)
         self._unpacking = _unpacking(basis, real)

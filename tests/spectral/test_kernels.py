@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import scipy.linalg
 
-from mgsim.spectral import vector_lines
+from mgsim.spectral import fft_kernels, vector_lines
 from mgsim.spectral.combination import Combination, Part, Product
 from mgsim.spectral.phi import phi_functions
 from mgsim.spectral.scheme import matrix_products
@@ -130,8 +130,10 @@ def check_vector_lines(size, real):
         check(modes, exact + 0.25 * gain * exact)
 
     factors = np.cos(whole.wavenumbers).astype(real)
-    expected = size * np.fft.ifft(factors[:, None] * np.fft.fft(values, axis=1), axis=1).real
-    rows.filter(lines := values[0].T.copy(), 1, factors)
-    columns.filter(values, 1, factors)
-    check(lines.T, expected[0])
-    check(values, expected)
+    wide = np.random.default_rng(3).normal(size=(2, size, fft_kernels.WIDE + 101)).astype(real)
+    for array in (values, wide):
+        expected = size * np.fft.ifft(factors[:, None] * np.fft.fft(array, axis=1), axis=1).real
+        rows.filter(lines := array[0].T.copy(), 1, factors)
+        columns.filter(array, 1, factors)
+        check(lines.T, expected[0])
+        check(array, expected)

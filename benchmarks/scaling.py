@@ -27,21 +27,29 @@ HEADING = [f"`{name}`" for name in PROBLEMS]
 
 
 def seconds_per_step(name: str, shape: tuple[int, int, int], ranks: int) -> float:
-    """From whole runs: the median of three, on slabs."""
+    """From whole runs on slabs: the median of three.
+
+    The first step also builds tables and touches new memory, so a run of that alone is subtracted.
+    """
     tables = cube_tables(name, CELLS) | {"output": {"fields": []}}
     for axis, cells in zip("xyz", shape, strict=True):
         low, high = tables["grid"][axis]["edges"]
         edges = [low * cells / CELLS, high * cells / CELLS]
         tables["grid"][axis] = {"edges": edges, "cells": cells, "periodic": True}
-    steps = {"compressible": 4, "exponential": 25}.get(name, 100)
-    tables["time"]["end"] = steps * tables["time"]["step"]
-    with tempfile.TemporaryDirectory() as folder:
-        source, output, times = Path(folder) / "input.toml", Path(folder) / "output", []
-        source.write_text(tomli_w.dumps(tables))
-        for _ in range(3):
+    steps = {"compressible": 10, "exponential": 40}.get(name, 100)
+
+    def seconds_for(count: int) -> float:
+        tables["time"]["end"] = round(count * tables["time"]["step"], 9)
+        with tempfile.TemporaryDirectory() as folder:
+            source, output = Path(folder) / "input.toml", Path(folder) / "output"
+            source.write_text(tomli_w.dumps(tables))
             processes.seconds_to_run(processes.mgsim_command(source, output), ranks)
             summary = json.loads((output / "summary.json").read_text())
-            times.append(summary["timings"]["steps"] / summary["steps"])
+        assert summary["steps"] == count
+        return summary["timings"]["steps"]
+
+    seconds_for(1)  # compiles the kernels
+    times = [(seconds_for(1 + steps) - seconds_for(1)) / steps for _ in range(3)]
     report.progress(f"{name} {shape} on {ranks}: {times}")
     return statistics.median(times)
 

@@ -2,12 +2,16 @@
 
 from collections.abc import Iterator
 
+from sympy import S, Symbol
+
 from mgsim.case.case import Case
 from mgsim.case.closure import Closure
 from mgsim.case.document import Document, model_within
 from mgsim.case.names import Problem
 from mgsim.expressions import nodes
+from mgsim.expressions.text import as_text
 
+_LAWS = "rate", "source"
 STEADY_END = 1000  # what time.end is, if a steady solve gives none
 
 
@@ -18,6 +22,7 @@ def idle_keys(case: Case, document: Document) -> Iterator[Problem]:
     for name, reaction in case.reaction.items():
         if all(reaction.net_gain(species) == 0 for species in case.species):
             yield f"reaction.{name}", "it gives back all that it takes. Correct its equation"
+    yield from _passing_tests(case)
     series = case.output.series.values()
     readings = (r for each in series for r in each.atoms(nodes.Outflow, nodes.Area))
     measured = {nodes.unlabel(reading.args[-1]) for reading in readings}
@@ -26,6 +31,22 @@ def idle_keys(case: Case, document: Document) -> Iterator[Problem]:
             yield f"boundary.{name}", "no series uses it. Give it a value, a flux or a wall"
     if case.cmc is not None and case.is_closure:
         yield from _in_a_closure(case, case.cmc, document)
+
+
+def _passing_tests(case: Case) -> Iterator[Problem]:
+    """A rate such as -k (c != 0) is meant to stop where its species runs out."""
+    own = {f"species.{n}.{k}": (getattr(s, k), [n]) for n, s in case.species.items() for k in _LAWS}
+    own |= {f"reaction.{n}": (r.speed, r.equation.reactants) for n, r in case.reaction.items()}
+    for name, boundary in case.boundary.items():
+        own |= {f"boundary.{name}.flux.{s}": (flux, [s]) for s, flux in boundary.flux.items()}
+    for key, (law, species) in own.items():
+        for test in nodes.exact_tests(law):
+            c, level = test.args
+            if c in map(Symbol, species) and level.is_number:
+                beside = law.xreplace({test: S.Zero}).xreplace({c: level})
+                if not beside.has(S.NaN) and beside != law.xreplace({test: S.One, c: level}):
+                    reason = f"steps pass over that value. Test with < or >, as in {c} > 0"
+                    yield f"{key}, where {c} == {as_text(level)}", reason
 
 
 def _in_a_closure(case: Case, closure: Closure, document: Document) -> Iterator[Problem]:

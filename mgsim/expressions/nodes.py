@@ -182,3 +182,8 @@ def is_polynomial(expression: Expr, symbol: Expr) -> bool:
         return is_polynomial(expression.base, symbol)
     is_plain = expression.is_Add or expression.is_Mul
     return is_plain and all(is_polynomial(part, symbol) for part in expression.args)
+
+
+def exact_tests(expression: Expr) -> list[Expr]:
+    """Those that compare two values for equality, and are not just the negation of another test."""
+    return [test for test in expression.atoms(Equal) if not isinstance(test.args[0], Test)]

@@ -32,6 +32,8 @@ from mgsim.model.zeros import Zero, linear_root, zeros
 _UNDERSHOOT, _ROOT_UNDERSHOOT = 16, nodes.exact(1e-15)
 _TRIALS = 64
 
+Key = str | tuple[str, str]  # of a term: the species whose rate it is, or that and a boundary
+
 
 class Level(NamedTuple):
     """A value of a species near which a rate may be very steep. Newton's method stops on it."""
@@ -39,6 +41,12 @@ class Level(NamedTuple):
     species: int
     position: float  # of the deviation from the background
     width: float
+
+
+class _Logarithm(NamedTuple):
+    plain: Expr
+    guarded: Expr  # 0 where its argument is
+    species: list[int]
 
 
 class Depletion:
@@ -62,10 +70,13 @@ class Depletion:
             for boundary, condition in e.conditions.items()
             if condition.flux is not None
         }
-        for name, term in [*model.rates.items(), *((key[0], q) for key, q in fluxes.items())]:
-            self._find_thresholds(Symbol(name), model.in_concentrations(term))
-        stepped = {key: self._with_ramps(term) for key, term in (model.rates | fluxes).items()}
+        terms = model.rates | fluxes
+        for key, term in terms.items():
+            self._find_thresholds(_owner(key), model.in_concentrations(term))
+        stepped = {key: self._with_ramps(term) for key, term in terms.items()}
         self.positivity = Positivity(model, stepped)
+        self._logarithms = {key: list(self._vanishing_logarithms(t)) for key, t in stepped.items()}
+        self.fragile |= {n for found in self._logarithms.values() for f in found for n in f.species}
         smooth = {key: self._with_straight_roots(key, term) for key, term in stepped.items()}
         self.singular |= self.exhaustible
         self.rates = {name: smooth[name] for name in model.rates}
@@ -94,12 +105,9 @@ class Depletion:
     def limit_at_zero(self, name: str) -> Expr:
         """A species' rate as the input has it, but with c log(c) taken as 0 at c = 0."""
         rate = self._model.rates[name]
-        if not rate.has(sympy.log):
-            return rate
-        logarithms = (old for old, _ in self._guarded_logarithms(rate))
         ends = {
             old: nodes.Either(nodes.Equal(old.args[0], 0), nodes.Equal(1 / old.args[0], 0))
-            for old in logarithms
+            for old, _, _ in self._logarithms[name]
         }
         return rate.xreplace({old: nodes.Where(end, 0, old) for old, end in ends.items()})
 
@@ -146,9 +154,8 @@ class Depletion:
                 ramps[test] = ramp if is_above else 1 - ramp
         return _blended(term, ramps) if ramps else term
 
-    def _with_straight_roots(self, key: str | tuple[str, str], term: Expr) -> Expr:
-        """`key` is the species whose rate this is, or that and a boundary."""
-        owner, changes = key if isinstance(key, str) else key[0], {}
+    def _with_straight_roots(self, key: Key, term: Expr) -> Expr:
+        owner, changes = _owner(key), {old: new for old, new, _ in self._logarithms[key]}
         for power in term.atoms(sympy.Pow):
             if not (power.exp.is_Number and power.exp > 0 and not power.exp.is_Integer):
                 continue
@@ -156,15 +163,15 @@ class Depletion:
             candidates = zeros(base, self._species_in(base))
             found = [z for z in candidates if z.level >= 0 or not self._is_kept(z.species)]
             for c, _, _ in found if power.exp < 1 else ():
-                (self.exhaustible if c.name == owner else self.singular).add(self._numbers[c])
+                (self.exhaustible if c == owner else self.singular).add(self._numbers[c])
             # The root of a species that the equations drive below zero is an error, and stays so.
             is_clipped = base.has(nodes.Maximum, nodes.Absolute)
             if found := [z for z in found if is_clipped or z.level or self._is_kept(z.species)]:
                 changes[power] = self._straightened(base, power.exp, found)
                 self.fragile |= {self._numbers[z.species] for z in found if not is_clipped}
-        return term.xreplace(changes | dict(self._guarded_logarithms(term)))
+        return term.xreplace(changes)
 
-    def _guarded_logarithms(self, term: Expr) -> Iterator[tuple[Expr, Expr]]:
+    def _vanishing_logarithms(self, term: Expr) -> Iterator[_Logarithm]:
         """Those in a product such as c log(c), which tends to 0 with c but is undefined at 0."""
         least = nodes.exact(1e3 * float(np.finfo(self._model.case.dtype).tiny))
         for product in term.atoms(sympy.Mul) if term.has(sympy.log) else ():
@@ -176,15 +183,13 @@ class Depletion:
                 for sign in (1, -1):  # log(K / c) is -log(c / K)
                     inner = self._model.in_concentrations(logarithm.args[0]) ** sign
                     if own := [c for c, level, _ in zeros(inner, vanishing) if level == 0]:
-                        self.fragile |= {self._numbers[c] for c in own}
                         inner = nodes.Bracket(inner)
                         value = nodes.Where(nodes.Less(least, inner), sympy.log(inner), 0)
-                        yield logarithm, sign * value
+                        yield _Logarithm(logarithm, sign * value, [self._numbers[c] for c in own])
 
     def _straightened(self, base: Expr, p: Expr, found: list[Zero]) -> Expr:
         """base^p. Within a width of a zero it is the value at that width, times the share of it."""
-        brackets = {c: nodes.Bracket(c) for c in self._species_in(base)}
-        lifted, shares = dict(brackets), []
+        lifted, shares = {c: nodes.Bracket(c) for c in self._species_in(base)}, []
         for c, level, side in found:
             self._roots.add((c, level))
             width, offset = self._width(c, level), nodes.Bracket(c - level)
@@ -222,6 +227,10 @@ def depletion_of(model: Model) -> Depletion:
     if "_depletion" not in vars(model):
         vars(model)["_depletion"] = Depletion(model)
     return vars(model)["_depletion"]
+
+
+def _owner(key: Key) -> Symbol:
+    return Symbol(key if isinstance(key, str) else key[0])
 
 
 def _defined(branch: Expr) -> Expr:

@@ -14,9 +14,9 @@ import sympy
 from sympy import Expr, S, Symbol
 
 from mgsim.expressions.intervals import enclose
-from mgsim.expressions.nodes import TIME
+from mgsim.expressions.nodes import TIME, exact_tests
 from mgsim.model.model import Model
-from mgsim.model.zeros import UNDEFINED
+from mgsim.model.zeros import NOT_REAL
 
 _HUGE, _TINY = 1e30, sympy.Dummy("'tiny")
 
@@ -49,17 +49,22 @@ class Positivity:
 
 
 def _at_zero(expression: Expr, c: Symbol) -> Expr:
-    """Just above zero, if it is undefined there, as exp(-1 / T) is. But c log(c) is 0."""
+    """Just above zero, if it is undefined there, as exp(-1 / T) is. But c log(c) is 0.
+
+    A test of equality holds for an instant only, and so cannot keep a species from passing zero.
+    """
+    passing = (test for test in exact_tests(expression) if test.has(c))
+    expression = expression.xreplace(dict.fromkeys(passing, S.Zero))
     logarithms = {part: sympy.Dummy() for part in expression.atoms(sympy.log)}
     for form in (expression, expression.xreplace(logarithms)):
-        if not (exactly := form.xreplace({c: S.Zero})).has(*UNDEFINED, *logarithms.values()):
+        if not (exactly := form.xreplace({c: S.Zero})).has(*NOT_REAL, *logarithms.values()):
             return exactly
     return expression.xreplace({c: _TINY})
 
 
 def is_never_negative(model: Model, expression: Expr, concentrations: Container[int]) -> bool:
     """Whether that is proved for all positions and times, if some species are not negative."""
-    if expression.has(*UNDEFINED):
+    if expression.has(*NOT_REAL):
         return False
     axes, names = model.case.grid.axes, list(model.rates)
 

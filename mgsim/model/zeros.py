@@ -9,7 +9,7 @@ from sympy import Expr, S, Symbol
 
 from mgsim.expressions.evaluate import evaluate
 
-UNDEFINED = S.NaN, S.ComplexInfinity, S.ImaginaryUnit
+NOT_REAL = S.NaN, S.ComplexInfinity, S.ImaginaryUnit
 _TRIALS = 64
 _BESIDE = 1e-8  # of a level, or absolute at zero
 
@@ -32,7 +32,7 @@ def zeros(expression: Expr, species: Iterable[Symbol]) -> Iterator[Zero]:
         roots = (linear_root(part, c) for part in expression.atoms(sympy.Add))
         for level in sorted({S.Zero, *(root for root in roots if root is not None)}):
             there = expression.xreplace({c: level})
-            if there.has(*UNDEFINED) or np.any(np.abs(evaluate(there, trials)) > 0):
+            if there.has(*NOT_REAL) or np.any(np.abs(evaluate(there, trials)) > 0):
                 continue
             step = _BESIDE * (abs(float(level)) or 1)
             below, above = (

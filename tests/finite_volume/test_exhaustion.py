@@ -7,7 +7,7 @@ from scipy.integrate import solve_ivp
 
 from mgsim.errors import InputError, RunError
 from tests.problems import DEAD_CORE
-from tests.support import advance, box, final_series, run, series, solve, started
+from tests.support import advance, box, case_of, final_series, run, series, solve, started
 
 # For c'' = k c^p with c(1) = 1, k is such that c is 0 below x = 1/2. The uptake is then 4 / (1 - p).
 LAWS = {
@@ -255,3 +255,17 @@ def test_half_order_kinetics_in_two_species_against_scipy():
 
     expected = solve_ivp(rates, (0, 8), [1, 0.5, 0], rtol=1e-9, atol=1e-12).y[:, -1]
     assert solve(text + box(3), "time.end=8")[:, 0] == pytest.approx(expected, abs=2e-4)
+
+
+@pytest.mark.parametrize("method", ["exponential", "adi"])
+@pytest.mark.parametrize("law", ["-2 * (a != 0)", "where(a == 0, 0, -2)"])
+def test_a_rate_that_stops_at_one_value_only_passes_it_with_a_warning(tmp_path, law, method):
+    text = f'species.a = {{ initial = 1, rate = "{law}" }}\ntime.end = 0.9' + box(4)
+    found = run(text, tmp_path, f"solver.method={method}", "output.series.a=mean(a)")
+    assert found["series"]["a"] == pytest.approx(-0.8)
+    (warning,) = found["warnings"]
+    assert "species.a.rate, where a == 0" in warning
+
+
+def test_a_guard_against_an_undefined_rate_gets_no_warning():
+    assert not case_of(DEAD_CORE, "species.c.rate=where(c == 0, 0, -c * log(c))").warnings

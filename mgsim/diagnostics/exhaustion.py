@@ -41,10 +41,14 @@ class Exhaustion:
         return None
 
     def _saturates(self, full: Extremes, species: int, peak: float, time: float) -> bool:
-        """As Michaelis and Menten's law does, if its constant is tiny."""
-        states = np.repeat(full.middles[:, None], 3, axis=1)
-        states[species] = peak * np.array([[0], [_TRACE], [1]])
+        """As Michaelis and Menten's law does, if its constant is tiny.
+
+        The rate at the peak alone is no measure of a sink's strength, as other terms may cancel it.
+        """
+        states = np.repeat(full.middles[:, None], 4, axis=1)
+        states[species] = peak * np.array([[0], [_TRACE], [_NEAR], [1]])
         place = self._patches.positions | {TIME: time}
-        none, trace, plenty = self._reactions.rates(states, place)[species]
+        none, trace, *more = self._reactions.rates(states, place)[species]
+        plenty = np.minimum(*more)
         with np.errstate(all="ignore"):
             return bool(((none > plenty) & (none - trace > (none - plenty) / 2)).any())

@@ -84,6 +84,19 @@ def test_a_saturating_sink_counts_as_a_jump_if_its_constant_is_tiny(tmp_path, km
     assert run(text, tmp_path, "time.end=4")["method"] == method
 
 
+def test_the_oregonator_is_no_saturating_sink():
+    """At the peak, its autocatalysis all but cancels what the first traces of u take away."""
+    text = """
+        species.u = { diffusivity = 0.01, initial = "0.012 + 0.78 * sin(pi * x)**8" }
+        species.v = { initial = 0.075, rate = "u - v" }
+        time.end = 1
+    """
+    law = "species.u.rate=20 * (u - u**2 - 1.4 * v * (u - 0.002) / (u + 0.002))"
+    with started(text + box(64), law) as simulation:
+        advance(simulation, 1)
+        assert simulation.selection.plan.method.name != "adi"
+
+
 def test_a_species_that_never_runs_out_keeps_the_spectral_method(tmp_path):
     text = (
         box(16)

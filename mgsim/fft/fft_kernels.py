@@ -36,6 +36,7 @@ from mgsim.kernels.simd import (
     inlined,
     jit,
     load,
+    prefetch,
     rotated,
     spacing,
     splat,
@@ -338,3 +339,77 @@ def backward_rows(
         else:
             _finish(work[1], 0, order, roots, work)
             _put_rows(values, first, work)
+
+
+@inlined
+def _mixed(
+    work: np.ndarray, at: int, k: np.ndarray, places: np.ndarray, weights: np.ndarray
+) -> np.ndarray:
+    """a_k x[p_k] + b_k x[q_k], for the batch x that starts at work[at].
+
+    The rows of `places` are p and q. Those of `weights` are Re a, Re b, -Im a and -Im b.
+    """
+    p = loads(work, at + entries(places, k) * PAIR, PAIR)
+    q = loads(work, at + entries(places, N + k) * PAIR, PAIR)
+    turned = entries(weights, 2 * N + k) * p + entries(weights, 3 * N + k) * q
+    return entries(weights, k) * p + entries(weights, N + k) * q + rotate(turned)
+
+
+@jit
+def _mirrored(
+    places: np.ndarray, weights: np.ndarray, order: np.ndarray, roots: np.ndarray, work: np.ndarray
+) -> None:
+    """Mix the second batch by the first of the two tables, transform it, and mix it again."""
+    widen()
+    for j in range(GAP):
+        _first_pass(
+            _mixed(work, SPARE, j + GAP * numbered(FIRST), places[0], weights[0]), j, roots, work
+        )
+    _finish(work[2], 0, order, roots, work)
+    for j in range(N):
+        k = j + numbered(1)
+        stores(work, SPARE + k * PAIR, _mixed(work, 2 * SPARE, k, places[1], weights[1]))
+
+
+def mirrored_columns(
+    source: np.ndarray,
+    target: np.ndarray,
+    places: np.ndarray,
+    weights: np.ndarray,
+    order: np.ndarray,
+    roots: np.ndarray,
+    work: np.ndarray,
+) -> None:
+    """A cosine or sine transform of real columns. See `mirror_tables`."""
+    widen()
+    (before, _, after), step, gap = source.shape, spacing(source, 1), spacing(target, 1)
+    whole = after - after % PAIR
+    for i in range(before):
+        for start in range(0, whole, PAIR):
+            at, to = i * spacing(source, 0) + start, i * spacing(target, 0) + start
+            for j in range(N):
+                prefetch(source, at + 2 * PAIR - 1 + j * step, PAIR)
+                prefetch(target, to + PAIR - 1 + j * gap, PAIR)
+                store(work, SPARE + j * PAIR, load(source, at + j * step, PAIR))
+            _mirrored(places, weights, order, roots, work)
+            for j in range(N):
+                store(target, to + j * gap, load(work, SPARE + j * PAIR, PAIR))
+        if whole < after:
+            _take_edge(source, i, whole, work)
+            _mirrored(places, weights, order, roots, work)
+            _put_edge(target, i, whole, False, work)
+
+
+def mirrored_rows(
+    source: np.ndarray,
+    target: np.ndarray,
+    places: np.ndarray,
+    weights: np.ndarray,
+    order: np.ndarray,
+    roots: np.ndarray,
+    work: np.ndarray,
+) -> None:
+    for first in range(0, len(source), PAIR):
+        _take_rows(source, first, work)
+        _mirrored(places, weights, order, roots, work)
+        _put_rows(target, first, work)

@@ -1,4 +1,4 @@
-"""Fourier transforms along one axis by the kernels of `fft_kernels`, for the common lengths."""
+"""Transforms along one axis by the kernels of `fft_kernels`, for the common lengths."""
 
 import functools
 import itertools
@@ -9,6 +9,7 @@ import numpy as np
 
 from mgsim.fft.basis import Basis
 from mgsim.fft.lines import Call, LibraryLines, Lines
+from mgsim.fft.mirror_tables import mirror_tables
 from mgsim.kernels.butterfly import root_of_unity
 from mgsim.kernels.cache import Compiled, compile_module, vector_bytes
 from mgsim.parallel.domain import Domain
@@ -21,10 +22,10 @@ LARGEST_RADIX = 16
 def plan_lines(basis: Basis, dtype: np.dtype, domain: Domain, axis: int) -> Lines:
     """The fastest transform that can serve, for values of type `dtype`."""
     shape = domain.grid.shape
-    suits = basis.ends is None and (axis == len(shape) - 1 or not basis.halved)
+    suits = axis == len(shape) - 1 or not basis.halved
     many_lines = math.prod(shape) >= max(FEWEST_CELLS, 16 * shape[axis])
     if suits and many_lines and radices(shape[axis]):
-        return VectorLines(basis, dtype)
+        return (MirroredLines if basis.ends else VectorLines)(basis, dtype)
     return LibraryLines(basis, dtype)
 
 
@@ -127,6 +128,55 @@ class VectorLines(Lines):
         )
         path = Path(__file__).with_name("fft_kernels.py")
         return compile_module(path, signatures, **self._constants)
+
+
+class MirroredLines(VectorLines):
+    """Cosines or sines. They take no `derivative`, and do not `add`."""
+
+    def __init__(self, basis: Basis, dtype: np.dtype) -> None:
+        super().__init__(basis, dtype)
+        self._library = LibraryLines(basis, dtype)
+        self._tables = functools.cache(
+            functools.partial(mirror_tables, basis.axis.size, basis.ends)
+        )
+
+    def bind_forward(
+        self, values: np.ndarray, modes: np.ndarray, axis: int, scale: float = 1.0, **options: bool
+    ) -> Call:
+        assert not any(options.values())
+        return self._bind(values, modes, axis, *self._tables(scale, is_forward=True))
+
+    def bind_backward(
+        self, modes: np.ndarray, values: np.ndarray, axis: int, **options: bool
+    ) -> Call:
+        assert not any(options.values())
+        return self._bind(modes, values, axis, *self._tables(1.0, is_forward=False))
+
+    def filter(self, values: np.ndarray, axis: int, factors: np.ndarray) -> None:
+        self._library.filter(values, axis, factors)
+
+    def _bind(
+        self,
+        source: np.ndarray,
+        target: np.ndarray,
+        axis: int,
+        places: np.ndarray,
+        weights: np.ndarray,
+    ) -> Call:
+        tables = places, weights.astype(self._real, copy=False), *self._forward
+        if axis < source.ndim - 1:
+            arrays = self._columns(source, axis), self._columns(target, axis)
+            return functools.partial(self._kernels["mirrored_columns"], *arrays, *tables)
+        arrays = self._rows(source), self._rows(target)
+        return functools.partial(self._kernels["mirrored_rows"], *arrays, *tables)
+
+    @functools.cached_property
+    def _kernels(self) -> dict[str, Compiled]:
+        tables = "intp[:, :, ::1], {number}[:, :, ::1]"
+        return self._compile(
+            mirrored_columns="{columns}, {columns}, " + tables,
+            mirrored_rows="{rows}, {rows}, " + tables,
+        )
 
 
 def _unpacking(basis: Basis, real: np.dtype) -> list[tuple[np.ndarray, np.ndarray]]:

@@ -93,6 +93,22 @@ def entry(_: Any, array: Any, index: Any) -> Any:
 
 
 @intrinsic
+def gathered(_: Any, array: Any, starts: Any, offset: Any) -> Any:
+    """array[starts + offset], for a tuple of starts."""
+    vector = Vector(array.dtype, len(starts))
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        data = context.make_array(array)(context, builder, values[0]).data
+        result = ir.Constant(context.get_value_type(vector), None)
+        for lane, start in enumerate(cgutils.unpack_tuple(builder, values[1])):
+            number = builder.load(builder.gep(data, [builder.add(start, values[2])]))
+            result = builder.insert_element(result, number, ir.IntType(32)(lane))
+        return result
+
+    return vector(array, starts, types.intp), emit
+
+
+@intrinsic
 def pointer(_: Any, address: Any, like: Any) -> Any:
     """The memory at an address, indexed as a flat array of the same type as `like`."""
     kind = types.CPointer(like.dtype)

@@ -5,14 +5,16 @@ import math
 
 import numpy as np
 import pytest
+import scipy.fft
 import scipy.linalg
 
 from mgsim.fft import fft_kernels, vector_lines
+from mgsim.fft.basis import EVEN, ODD, Basis
 from mgsim.kernels.butterfly import butterfly
 from mgsim.methods.spectral.combination import Combination, Part, Product
 from mgsim.methods.spectral.phi import phi_functions
 from mgsim.methods.spectral.scheme import matrix_products
-from tests.support import box, started
+from tests.support import box, case_of, started
 
 MATRICES = {
     "zero": np.zeros((2, 2)),
@@ -63,17 +65,18 @@ def test_phi_functions_keep_a_slow_mode_beside_a_very_fast_one():
 
 
 @pytest.mark.parametrize("longest", [400, 0], ids=["compiled", "from tables"])
-def test_combination(longest, monkeypatch):
+@pytest.mark.parametrize(("modes", "kind"), [(9, complex), (9, float), (4096, float)])
+def test_combination(longest, modes, kind, monkeypatch):
     monkeypatch.setattr("mgsim.methods.spectral.combination._LONGEST_COMPILED", longest)
     random = np.random.default_rng(0)
     pattern = np.array([[1, 0, 1], [0, 1, 1]], dtype=bool)
-    matrices, rows = random.normal(size=(4, 2, 3)) * pattern, random.integers(4, size=9)
-    operands = random.normal(size=(3, 9)) + 1j * random.normal(size=(3, 9))
-    weights, outputs = [2, -0.5], np.zeros((2, 9), complex)
+    matrices, rows = random.normal(size=(4, 2, 3)) * pattern, random.integers(4, size=modes)
+    operands = random.normal(size=(3, modes * np.dtype(kind).itemsize // 8)).view(kind)
+    weights, outputs = [2, -0.5], np.zeros((2, modes), kind)
     table = np.ascontiguousarray(matrices[:, pattern])
     columns = [((Part(0), Part(1, 1)), None), ((Part(2),), 0), ((Part(2),), 1)]
     products = [*matrix_products(pattern, columns), [Product((Part(1),))]]
-    combine = Combination(products, 2, outputs.dtype)
+    combine = Combination(products, 2, outputs.dtype, modes)
     sizes = combine(table, rows.astype(np.uint32), weights, list(operands), list(outputs))
     columns = [operands[0] - 0.5 * operands[1], 2 * operands[2], -0.5 * operands[2]]
     expected = np.array([*np.einsum("kij,jk->ik", matrices[rows], columns), operands[1]])
@@ -139,6 +142,22 @@ def check_vector_lines(size, real):
         columns.filter(array, 1, factors)
         check(lines.T, expected[0])
         check(array, expected)
+
+
+@pytest.mark.parametrize(("size", "real"), [(15, np.float64), (40, np.float32)])
+@pytest.mark.parametrize("ends", [(EVEN, EVEN), (ODD, ODD), (EVEN, ODD), (ODD, EVEN)])
+def test_mirrored_lines(ends, size, real):
+    axis = case_of(box(size, periodic=False) + "[species.u]\n[time]\nend = 1").grid.axes["x"]
+    lines = vector_lines.MirroredLines(Basis(axis, ends), np.dtype(real))
+    plain = scipy.fft.dct if ends[0] == EVEN else scipy.fft.dst
+    forward, backward = (2, 3) if ends[0] == ends[1] else (4, 4)
+    for shape in [(2, size, 37), (37, size)]:
+        given = np.random.default_rng(4).normal(size=shape).astype(real)
+        found, slack = np.empty_like(given), 400 * np.finfo(real).eps
+        lines.bind_forward(given, found, 1, 0.25)()
+        assert found == pytest.approx(0.25 * plain(given, forward, axis=1), abs=slack)
+        lines.bind_backward(given, found, 1)()
+        assert found == pytest.approx(plain(given, backward, axis=1), abs=slack)
 
 
 def test_phi_functions_of_uncoupled_groups():

@@ -48,8 +48,9 @@ class Adams(Scheme):
         ]
         reach = coupling(operator.jacobian)
         self._patterns = self._arrange(reach, [reach @ (self._directions != 0)] * (HIGHEST + 1))
-        self._predict = Combination(self._predictor(), unknowns, transform.dtype)
-        self._correct = Combination(self._corrector(), unknowns, transform.dtype)
+        shared = unknowns, transform.dtype, operator.rows.size
+        self._predict = Combination(self._predictor(), *shared)
+        self._correct = Combination(self._corrector(), *shared)
 
     def propose(self, time: float, length: float) -> np.ndarray:
         system, rows, tables = self._system, self._operator.rows, self._tables_for(length)

@@ -11,6 +11,7 @@ from mgsim.kernels.cache import Compiled, compile_module, compile_source
 
 _LONGEST_COMPILED = 400  # products and arrays. A kernel of so many takes about five seconds
 _BLOCK = 64  # numbers
+_ABREAST, _MANY_MODES = 4, 4096  # real modes in a vector, and the fewest that repay compiling it
 
 
 class Part(NamedTuple):
@@ -34,15 +35,19 @@ class Combination:
     The first `stored` outputs are written. Of the rest only the sizes are wanted.
     """
 
-    def __init__(self, outputs: Sequence[Sequence[Product]], stored: int, dtype: np.dtype) -> None:
+    def __init__(
+        self, outputs: Sequence[Sequence[Product]], stored: int, dtype: np.dtype, modes: int
+    ) -> None:
         self._real = np.finfo(dtype).dtype
-        self._shape = len(outputs), dtype.itemsize // self._real.itemsize
         self._read = sorted(
             {p.array for output in outputs for each in output for p in each.operand}
         )
         is_long = sum(map(len, outputs)) + len(self._read) > _LONGEST_COMPILED
+        goes_abreast = modes >= _MANY_MODES and modes % _ABREAST == 0 and not is_long
+        numbers = 2 if dtype.kind == "c" else _ABREAST if goes_abreast else 1
+        self._shape = len(outputs), numbers
         build = _from_tables if is_long else _compiled
-        self._kernel = build(outputs, self._read, stored, self._real, self._shape[1])
+        self._kernel = build(outputs, self._read, stored, self._real, numbers)
 
     def __call__(
         self,
@@ -106,7 +111,7 @@ def _from_tables(
 
 
 def _body(outputs: Sequence[Sequence[Product]], stored: int, parts: int) -> list[str]:
-    """A mode's real and imaginary parts travel as one vector."""
+    """A mode's real and imaginary parts travel as one vector, and so do a few real modes."""
     weights: set[int] = set()
 
     def scaled(weight: int | None, text: str) -> str:
@@ -115,25 +120,35 @@ def _body(outputs: Sequence[Sequence[Product]], stored: int, parts: int) -> list
         weights.add(weight)
         return f"weight{weight} * {text}"
 
-    loop = ["row = rows[mode]"]
+    modes = parts if parts == _ABREAST else 1
+    each, entries = parts // modes, {p.entry for output in outputs for p in output} - {None}
+    starts = "".join(f"np.intp(rows[mode + {m}]) * table.shape[1], " for m in range(modes))
+    reading = "gathered(table, starts, {})" if modes > 1 else "entry(table, starts[0] + {})"
+    loop = [
+        f"starts = {starts}",
+        *(f"e{n} = {reading.format(n)}" for n in sorted(entries, key=str)),
+    ]
+    for m in range(modes) if modes > 1 and entries else ():  # the rows lie far apart in the table
+        later = f"np.intp(rows[min(mode + {4 * modes + m}, rows.size - 1)])"
+        loop += [f"prefetch(table, {later} * table.shape[1], {len(entries)})"]
     operands = list(dict.fromkeys(product.operand for output in outputs for product in output))
     for n in sorted({part.array for operand in operands for part in operand}):
-        loop += [f"a{n} = load(array{n}, {parts} * mode, {parts})"]
+        loop += [f"a{n} = load(array{n}, {each} * mode, {parts})"]
     for n, operand in enumerate(operands):
         loop += [f"v{n} = " + " + ".join(scaled(weight, f"a{a}") for a, weight in operand)]
     for i, output in enumerate(outputs):
         factors = defaultdict(list)
         for operand, entry, weight in output:
-            factor = "1.0" if entry is None else f"table[row, {entry}]"
+            factor = "1.0" if entry is None else f"e{entry}"
             factors[operands.index(operand)].append(scaled(weight, factor))
         products = (f"({' + '.join(terms)}) * v{n}" for n, terms in factors.items())
         loop += [f"sum{i} = {' + '.join(products) or '0.0 * v0'}"]
         loop += [f"size{i} = size{i} + magnitude(sum{i})"]
-    loop += [f"store(output{i}, {parts} * mode, sum{i})" for i in range(stored)]
+    loop += [f"store(output{i}, {each} * mode, sum{i})" for i in range(stored)]
     return [
         *(f"weight{j} = weights[{j}]" for j in sorted(weights)),
         *(f"size{i} = load(sizes, {parts * i}, {parts})" for i in range(len(outputs))),
-        "for mode in range(rows.size):",
+        f"for mode in range(0, rows.size, {modes}):",
         *(f"    {line}" for line in loop),
         *(f"store(sizes, {parts * i}, size{i})" for i in range(len(outputs))),
     ]

@@ -64,7 +64,7 @@ class _Line:
         system: System,
         directions: np.ndarray,
         reach: np.ndarray,
-        dtype: np.dtype,
+        spectrum: np.ndarray,
     ) -> None:
         self.formula = formula
         self._outputs = list(outputs)
@@ -80,7 +80,12 @@ class _Line:
         columns = [*((each, None) for each in sums), *((each, n) for n, each in enumerate(forced))]
         self._pattern = self._arrange(reach, [reach @ (directions != 0)] * terms)
         stored = 0 if formula.is_difference else len(self._outputs)
-        self._kernel = matrix_products(self._pattern, columns), stored, dtype
+        self._kernel = (
+            matrix_products(self._pattern, columns),
+            stored,
+            spectrum.dtype,
+            spectrum.size,
+        )
 
     @functools.cached_property
     def combination(self) -> Combination:
@@ -122,7 +127,7 @@ class Krogstad(Scheme):
         self._remainders.append(self._remainders[1])  # N_1 is spent by the time N_4 is found
         self._last_is_known = False
 
-        shared = (system, self._directions, coupling(operator.jacobian), transform.dtype)
+        shared = (system, self._directions, coupling(operator.jacobian), self.state[0])
         self._lines = {"result": _Line(_RESULT, unknowns, *shared)}
         if system.reads:
             self._lines |= {

@@ -27,8 +27,8 @@ class InnerProduct:
         sums = [
             np.multiply(v, other, dtype=np.float64).sum(axis=-1) * self._weights for v in vectors
         ]
-        lines = np.nan_to_num(np.reshape(sums, (len(vectors), -1)), nan=np.inf, posinf=np.inf)
-        largest = np.abs(lines).max(axis=1)
+        lines = np.reshape(sums, (len(vectors), -1))
+        largest = np.fmin(np.abs(lines).max(axis=1), np.inf)  # MPI's maximum may drop a NaN
         self._comm.Allreduce(MPI.IN_PLACE, largest, MPI.MAX)
         if not np.isfinite(largest).all():
             return np.full(len(vectors), np.nan)
@@ -52,6 +52,7 @@ def gmres(
         return right_side
     basis = [right_side / norm]
     hessenberg, target = np.zeros((_MOST_VECTORS + 1, _MOST_VECTORS)), np.eye(_MOST_VECTORS + 1)[0]
+    null = target.copy()  # z, with z H = 0. The least residual is 1 / |z|
     for size in range(1, _MOST_VECTORS + 1):
         vector, matrix = operator(basis[-1]), hessenberg[: size + 1, :size]
         matrix[:size, -1] = product(basis, vector)
@@ -60,10 +61,11 @@ def gmres(
         matrix[size, -1] = length = math.sqrt(product([vector], vector)[0])
         if not np.isfinite(matrix).all():
             return right_side * np.nan
-        weights = np.linalg.lstsq(matrix, target[: size + 1], rcond=None)[0]
-        if length == 0 or np.linalg.norm(matrix @ weights - target[: size + 1]) < reduction:
+        null[size] = -(null[:size] @ matrix[:size, -1]) / length if length else math.inf
+        if null @ null * reduction**2 > 1:
             break
         basis.append(vector / length)
+    weights = np.linalg.lstsq(matrix, target[: size + 1], rcond=None)[0]
     solution = np.zeros_like(right_side)
     for weight, vector in zip(weights, basis, strict=False):
         solution += float(norm * weight) * vector

@@ -175,7 +175,30 @@ BESIDE = (
 )
 CLOSURE = {"fields": ["P", "F"], "dimensions": 2, "most_ranks": 3, "agreement": 1e-8}
 
+# Its terms are odd along a wall's axis and a periodic one, and one derivative is inside another.
+LAWS = """
+    [grid]
+    x = { edges = [0, 9], cells = 11 }
+    y = { edges = [0, 8], cells = 13, periodic = true }
+    z = { edges = [0, 7], cells = 9 }
+    [definitions]
+    potential = "c**3 - c - laplacian(c)"
+    [species.c]
+    rate = "div((1 + n / 4) * grad(potential)) - diff(c, y)"
+    background = 0.2
+    initial = "0.2 + noise() / 100 + cos(pi * x / 9) * sin(pi * y / 4) / 4"
+    [species.n]
+    diffusivity = "1 + c**2"
+    background = 1
+    rate = "-div(n * grad(c))"
+    initial = "1 + cos(pi * z / 7) / 2"
+    [output.series]
+    slope = "at(diff(c, x), 1, 2, 3) + mean(dot(grad(c), grad(n)))"
+"""
 PROBLEMS = {
+    "transport laws": timed(
+        LAWS, 0.01, 0.04, ["c", "n", "potential"], tolerance=0.01, every_split=False
+    ),
     "closure": timed(FLAME, 0.05, 0.2, **CLOSURE),
     "split closure": timed(FLAME + 'scheme = "crank-nicolson"', 0.05, 0.2, **CLOSURE),
     "spatial closure": timed(SPATIAL, 0.05, 0.2, **CLOSURE),

@@ -7,6 +7,7 @@ ratio of these matters, and it is extreme on an axis. With more, an oblique wave
 from typing import NamedTuple
 
 import numpy as np
+import numpy.typing as npt
 import scipy.optimize
 
 from mgsim.analysis.dispersion import Dispersion
@@ -23,17 +24,19 @@ class Direction(NamedTuple):
 
 def directions(equations: UniformEquations, state: np.ndarray) -> list[Direction]:
     """Each set of axes along which the species diffuse alike, and any less stable direction."""
+    if equations.transport:
+        return [_any_direction(equations, state)]
     groups: dict[tuple[float, ...], list[str]] = {}
     for name, column in zip(equations.case.grid.axes, equations.model.diffusivities.T, strict=True):
         groups.setdefault(tuple(column), []).append(name)
     found = [
-        Direction(" and ".join(axes), dict.fromkeys(axes, 1.0), Dispersion(equations, state, own))
+        Direction(" and ".join(axes), dict.fromkeys(axes, 1.0), _diffusing(equations, state, own))
         for own, axes in groups.items()
     ]
     columns = np.array([column for column in groups if any(column)])
     if len(columns) > 1 and (len(state) > 2 or equations.case.flow is not None):
         shares = _least_stable_shares(equations, state, columns)
-        wave = Dispersion(equations, state, shares @ columns)
+        wave = _diffusing(equations, state, shares @ columns)
         others = np.array([_height(direction.wave) for direction in found])
         if _height(wave) > others.max() + 1e-6 * abs(_height(wave)):
             pairs = list(zip((groups[tuple(c)] for c in columns), np.sqrt(shares), strict=True))
@@ -41,6 +44,38 @@ def directions(equations: UniformEquations, state: np.ndarray) -> list[Direction
             cosines = {axis: float(cosine) for axes, cosine in pairs for axis in axes}
             found.append(Direction(f"({name})", cosines, wave))
     return found
+
+
+def _diffusing(
+    equations: UniformEquations, state: np.ndarray, diffusivities: npt.ArrayLike
+) -> Dispersion:
+    return Dispersion(equations, state, {2: -np.diag(np.asarray(diffusivities))})
+
+
+def _any_direction(equations: UniformEquations, state: np.ndarray) -> Direction:
+    """For general transport, which must be alike in all of them."""
+    assert equations.transport is not None
+    axes, entries = list(equations.case.grid.axes), equations.transport.entries
+    oblique = np.sqrt([0.29, 0.47, 0.61][: len(axes)])
+    units = np.array([np.eye(len(axes))[0], oblique / np.linalg.norm(oblique)])
+    powers = {2: np.zeros((2, len(state), len(state)), complex)}
+    for entry, value in zip(
+        entries, equations.values([e.coefficient for e in entries], state), strict=True
+    ):
+        if power := sum(entry.orders):  # the rest is in the Jacobian
+            matrices = powers.setdefault(power, np.zeros_like(powers[2]))
+            matrices[:, entry.row, entry.column] += (
+                value * 1j**power * np.prod(units**entry.orders, axis=1)
+            )
+    if not all(np.allclose(a, b, rtol=1e-12, atol=0) for a, b in powers.values()):
+        need = (
+            "such transport to be alike in all directions. Keep one axis, to study waves along it"
+        )
+        raise equations.case.refusal("species", f"stability needs {need}")
+    along = {p: m if m.imag.any() else m.real for p, (m, _) in powers.items()}
+    return Direction(
+        " and ".join(axes), dict.fromkeys(axes, 1.0), Dispersion(equations, state, along)
+    )
 
 
 def _least_stable_shares(
@@ -53,7 +88,7 @@ def _least_stable_shares(
         return weights / weights.sum()
 
     def depth(logarithms: np.ndarray) -> float:
-        return -_height(Dispersion(equations, state, shares(logarithms) @ columns))
+        return -_height(_diffusing(equations, state, shares(logarithms) @ columns))
 
     ranges = [(-_WIDEST, _WIDEST)] * (len(columns) - 1)
     start = np.atleast_1d(scipy.optimize.brute(depth, ranges, Ns=7, finish=None))

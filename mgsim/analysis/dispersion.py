@@ -2,7 +2,8 @@
 
     L(k) = J - diag(D) k^2
 
-A compressible fluid at rest adds the divergence q of its velocity as one more unknown:
+Other transport adds further powers of k. A compressible fluid at rest adds the divergence q of its
+velocity as one more unknown:
 
     d(phi)/dt = L phi - c q,      dq/dt = c_s^2 k^2 (d ln rho / dc) . phi - (4 / 3) nu k^2 q
 """
@@ -12,7 +13,6 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-import numpy.typing as npt
 import scipy.optimize
 import scipy.signal
 from sympy import S
@@ -34,28 +34,26 @@ class Mode(NamedTuple):
 
 
 class Dispersion:
-    """For waves in one direction, along which each species has one of the `diffusivities`."""
+    """For waves in one direction, along which the transport is the sum of `powers`[p] k^p."""
 
     def __init__(
-        self, equations: UniformEquations, state: np.ndarray, diffusivities: npt.ArrayLike
+        self, equations: UniformEquations, state: np.ndarray, powers: dict[int, np.ndarray]
     ) -> None:
         case, jacobian = equations.case, equations.jacobian(state)
         if not np.isfinite(jacobian).all():
             raise case.refusal("species", "a rate has no finite slope at a steady state")
         self.state = state
         self._uniform = equations.free.T @ jacobian @ equations.free
-        self._constant, self._quadratic = jacobian, -np.diag(np.asarray(diffusivities))
+        self._constant, self._powers = jacobian, powers
         if (sound := _sound(equations, state)) is not None:
-            self._constant, self._quadratic = (
-                np.pad(m, (0, 1)) for m in (jacobian, self._quadratic)
-            )
-            self._constant[:-1, -1], self._quadratic[-1] = sound
+            self._constant, self._powers = np.pad(jacobian, (0, 1)), {2: np.pad(powers[2], (0, 1))}
+            self._constant[:-1, -1], self._powers[2][-1] = sound
         rates = np.abs(np.linalg.eigvals(jacobian))
         self._rate = rates.max() or np.abs(jacobian).max() or 1.0
         self._slowest = rates[rates > _ROUNDING * self._rate].min(initial=self._rate)
         self.is_stiff = bool(self._rate > 1e7 * self._slowest)
         self.resolution = _NEGLIGIBLE * self._slowest + _ROUNDING * self._rate
-        self.moves = bool(self._quadratic.any())
+        self.moves = any(matrix.any() for matrix in self._powers.values())
 
     def eigenvalues(self, wavenumbers: np.ndarray) -> np.ndarray:
         """Shape (wavenumbers, unknowns), with the fastest growth first."""
@@ -64,10 +62,16 @@ class Dispersion:
 
     @functools.cached_property
     def wavenumbers(self) -> np.ndarray:
-        """From far below to far above those at which diffusion competes with reaction."""
-        spreads = np.abs(np.diag(self._quadratic))
-        spreads = spreads[spreads > 0] if spreads.any() else np.ones(1)
-        low, high = 1e-7 * self._slowest / spreads.max(), 1e4 * self._rate / spreads.min()
+        """From far below to far above those at which any two terms compete."""
+        sizes = [
+            (power, size)
+            for power, matrix in self._powers.items()
+            for size in np.abs(np.diag(matrix) if np.diag(matrix).any() else matrix).flat
+            if size
+        ] or [(2, 1.0)]
+        squares = [(a / b) ** (2 / (q - p)) for p, a in sizes for q, b in sizes if q > p]
+        low = 1e-7 * min(squares + [(self._slowest / size) ** (2 / p) for p, size in sizes])
+        high = 1e4 * max(squares + [(self._rate / size) ** (2 / p) for p, size in sizes])
         return np.sqrt(np.geomspace(low, high, round(_POINTS * np.log10(high / low))))
 
     @functools.cached_property
@@ -103,6 +107,8 @@ class Dispersion:
     @functools.cached_property
     def has_real_band(self) -> bool:
         """Whether diffusion drives a real eigenvalue through zero."""
+        if any(map(np.iscomplexobj, self._powers.values())):
+            return False  # its waves travel
         k, growth, _ = self.turing_mode
         is_negative = self._negativity(np.array([k]))[0] > 0
         return bool(is_negative and growth > 0 and np.linalg.det(-self._uniform) > 0)
@@ -123,19 +129,25 @@ class Dispersion:
         return kinds
 
     def _matrices(self, wavenumbers: np.ndarray) -> np.ndarray:
-        return self._constant + np.multiply.outer(wavenumbers**2, self._quadratic)
+        parts = (np.multiply.outer(wavenumbers**p, matrix) for p, matrix in self._powers.items())
+        return sum(parts, self._constant + np.zeros((len(wavenumbers), 1, 1)))
+
+    def _transport_rates(self, wavenumbers: Any) -> Any:
+        """The size of each unknown's own transport, shape (*wavenumbers, unknowns)."""
+        pairs = self._powers.items()
+        return sum(np.multiply.outer(wavenumbers**p, np.abs(np.diag(m))) for p, m in pairs)
 
     def _growth(self, wavenumbers: np.ndarray) -> np.ndarray:
         values = self.eigenvalues(wavenumbers)[:, 0].real
         return np.where(np.abs(values) > self._noise(wavenumbers), values, 0)
 
     def _noise(self, wavenumbers: Any) -> Any:
-        return self.resolution - _ROUNDING * wavenumbers**2 * np.diag(self._quadratic).min()
+        return self.resolution + _ROUNDING * self._transport_rates(wavenumbers).max(axis=-1)
 
     def _negativity(self, wavenumbers: np.ndarray) -> np.ndarray:
         """-det(-L), scaled to be of order 1 at most."""
         signs, logarithms = np.linalg.slogdet(-self._matrices(wavenumbers))
-        sizes = self._rate + np.multiply.outer(wavenumbers**2, -np.diag(self._quadratic))
+        sizes = self._rate + self._transport_rates(wavenumbers)
         return -signs * np.exp(logarithms - np.log(sizes).sum(axis=1))
 
     def _mode(self, wavenumber: float, value: complex) -> Mode:

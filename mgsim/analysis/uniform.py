@@ -14,7 +14,9 @@ from sympy import Expr
 from mgsim.case.case import Case
 from mgsim.expressions.evaluate import evaluate
 from mgsim.model.kinetics import sparse_jacobian
-from mgsim.model.model import model_of
+from mgsim.model.linearisation import Linearisation
+from mgsim.model.model import Model, model_of
+from mgsim.model.zeros import NOT_REAL
 from mgsim.parallel.domain import Domain
 from mgsim.run.initial import initial_deviation
 from mgsim.run.sample import sampled
@@ -36,19 +38,16 @@ class UniformEquations:
         if any(region.diffusivity for region in case.region.values()):
             raise case.refusal("region", "stability needs the same diffusivities everywhere")
         self.case, self.model = case, model_of(case)
-        for equation, others in zip(self.model.species, self.model.other_terms, strict=False):
-            # Advection vanishes in a fluid at rest, and `Dispersion` follows the sound in it.
-            velocity = dict.fromkeys(case.unknowns[len(case.species) :], sympy.S.Zero)
-            for term in others:
-                if any(part.xreplace(velocity) != 0 for part in (*term.flux, term.source)):
-                    key = f"species.{equation.unknown.name}"
-                    raise case.refusal(key, f"stability cannot linearise its {term.text} term")
-        if not self.model.only_flow_carries:
-            raise case.refusal("species", "stability cannot linearise a species' own velocity")
+        #: If there is more to the transport than constant diffusion.
+        self.transport = _linearised_transport(self.model)
         self.symbols = [sympy.Symbol(name) for name in case.species]
         self.backgrounds = self.model.backgrounds
         self.left_out: list[str] = []
-        self._rates = [self._uniform_part(name, rate) for name, rate in self.model.rates.items()]
+        self._rates = [
+            self._uniform_part(e.unknown.name, e.reaction)
+            + (self.transport.when_flat(e.source) if self.transport else 0)
+            for e in self.model.species
+        ]
         self._slopes = sparse_jacobian(self._rates, self.symbols)
         terms = list(map(_coefficients, self._rates))
         kinds = list(dict.fromkeys(term for row in terms for term in row if row[term] != 0))
@@ -140,6 +139,24 @@ class UniformEquations:
             elif name not in self.left_out:
                 self.left_out.append(name)
         return sympy.Add(*kept)
+
+
+def _linearised_transport(model: Model) -> Linearisation | None:
+    case, species = model.case, {*map(sympy.Symbol, model.rates)}
+    forces = (case.flow and case.flow.force) or ()
+    if any(case.centred(force).has(*case.unknowns) for force in forces):
+        raise case.refusal("flow.force", "stability cannot linearise a force that the species make")
+    if not model.general_transport:
+        return None
+    transport = Linearisation(model)
+    for name, term in model.general_transport:
+        parts = [entry.coefficient for entry in transport.entries if entry.term == term]
+        parts += map(transport.when_flat, (term.source, *term.flux))
+        if case.flow or not all(p.free_symbols <= species and not p.has(*NOT_REAL) for p in parts):
+            cause = "beside a flow" if case.flow else "about a state that is the same everywhere"
+            message = f"stability cannot linearise its {term.text} term {cause}"
+            raise case.refusal(f"species.{name}", message)
+    return transport
 
 
 def _coefficients(rate: Expr) -> dict[Expr, Expr]:

@@ -17,9 +17,10 @@ from mgsim.case.geometry import Boundary, Region
 from mgsim.case.grid import ClosureGrid, Grid
 from mgsim.case.names import Problem
 from mgsim.case.settings import Checkpoint, Output, Solver, Time
-from mgsim.case.values import Table, Whole, not_negative
+from mgsim.case.values import Table, Whole, context, not_negative
 from mgsim.errors import InputError
 from mgsim.expressions import nodes
+from mgsim.expressions.operators import Derive, along_axes
 
 
 def refusal(origin: str, problems: list[Problem]) -> InputError:
@@ -31,6 +32,10 @@ def refusal(origin: str, problems: list[Problem]) -> InputError:
 class Case(Table):
     seed: Annotated[Whole, AfterValidator(not_negative)] = 0
     parameters: dict[str, object] = Field(default_factory=dict)  # as written; `Names` checks them
+    #: Those that are fields. The others exist only where they are used.
+    definitions: Annotated[
+        dict[str, Any], AfterValidator(lambda _, info: context(info).names.defined)
+    ] = Field(default_factory=dict)
     grid: Grid = Field(default_factory=Grid.model_construct)
     species: dict[str, Species] = Field(default_factory=dict)
     reaction: dict[str, Reaction] = Field(default_factory=dict)
@@ -139,6 +144,16 @@ class Case(Table):
     @cached_property
     def fields(self) -> dict[str, Expr]:
         """Every field that can be written, in terms of those that a stepper holds."""
+        return self._built_in_fields | {n: self.centred(e) for n, e in self._written.items()}
+
+    @property
+    def _written(self) -> dict[str, Expr]:
+        """The definitions that the output names."""
+        wanted = *(self.output.fields or ()), *self.output.spectra
+        return {name: self.definitions[name] for name in wanted if name in self.definitions}
+
+    @cached_property
+    def _built_in_fields(self) -> dict[str, Expr]:
         fields = {}
         for name, species in self.species.items():
             fields[name] = species.background + nodes.deviation(name)
@@ -161,6 +176,12 @@ class Case(Table):
         )
 
     @property
+    def measures(self) -> dict[str, Expr]:
+        """By key, the input's own expressions that the output evaluates."""
+        found = {f"definitions.{name}": field for name, field in self._written.items()}
+        return found | {f"output.series.{n}": each for n, each in self.output.series.items()}
+
+    @property
     def array_files(self) -> dict[tuple[str, str, str | int], ArrayFile]:
         """The initial values that come from files, by their place in the input."""
         given: dict = {("species", name, "initial"): s.initial for name, s in self.species.items()}
@@ -177,15 +198,21 @@ class Case(Table):
         is_noisy = any(isinstance(value, Expr) and value.has(nodes.Noise) for value in values)
         return is_noisy or bool(self.flow and self.flow.random)
 
-    def centred(self, expression: Expr) -> Expr:
-        """An expression in terms of the fields that a stepper holds, and of their derivatives."""
-        return expression.xreplace(self._fields_by_symbol).replace(
-            nodes.Derivative, lambda field, axis: nodes.differentiate(field, axis, self.unknowns)
+    def centred(self, expression: Expr, derive: Derive | None = None) -> Expr:
+        """An expression in terms of the fields that a stepper holds, and of their derivatives.
+
+        Those follow from the chain rule, unless there is another way to `derive` them.
+        """
+        return along_axes(
+            expression.xreplace(self._fields_by_symbol),
+            [sympy.Symbol(name) for name in self.grid.axes],
+            self.grid.coordinates,
+            derive or (lambda field, axis: nodes.differentiate(field, axis, self.unknowns)),
         )
 
     @cached_property
     def _fields_by_symbol(self) -> dict[Expr, Expr]:
-        return _by_symbol(self.fields)
+        return _by_symbol(self._built_in_fields)
 
 
 def _by_symbol(fields: Mapping[str, Expr]) -> dict[Expr, Expr]:

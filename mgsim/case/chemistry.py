@@ -9,7 +9,7 @@ from sympy import Expr, S
 
 from mgsim.case import values
 from mgsim.case.names import Names
-from mgsim.case.values import AsList, Coefficient, FilePath, Rate, RegionName, Table
+from mgsim.case.values import AsList, Coefficient, FilePath, Law, Rate, RegionName, Table
 from mgsim.expressions import nodes
 from mgsim.expressions.tokens import NAME
 
@@ -32,12 +32,12 @@ def initial_value(value: Any, info: ValidationInfo) -> Expr | ArrayFile:
 
 
 def _diffusivity(value: Any, info: ValidationInfo) -> tuple[Expr, ...]:
-    axes = values.context(info).names.axes
+    axes, parse = values.context(info).names.axes, values.expression_in(Names.rate_scope)
     if not isinstance(value, dict):
-        return (values.not_negative(values.coefficient(value, info)),) * len(axes)
+        return (values.not_negative(parse(value, info)),) * len(axes)
     if set(value) != set(axes):
-        raise ValueError(f"give one number, or a table with exactly the axes {', '.join(axes)}")
-    return tuple(values.not_negative(values.coefficient(value[axis], info)) for axis in axes)
+        raise ValueError(f"give one expression, or a table with exactly the axes {', '.join(axes)}")
+    return tuple(values.not_negative(parse(value[axis], info)) for axis in axes)
 
 
 Initial = Annotated[Expr | ArrayFile, PlainValidator(initial_value)]
@@ -46,8 +46,8 @@ Diffusivity = Annotated[tuple[Expr, ...], PlainValidator(_diffusivity)]  # one f
 
 class Species(Table):
     diffusivity: Diffusivity | None = None
-    rate: Rate = S.Zero
-    source: Rate = S.Zero
+    rate: Law = S.Zero
+    source: Law = S.Zero
     initial: Initial | None = None
     background: Coefficient = S.Zero
 
@@ -97,7 +97,7 @@ class Reaction(Table):
     rate_constant: Annotated[Rate, AfterValidator(values.not_negative)] | None = None
     vmax: Annotated[Rate, AfterValidator(values.not_negative)] | None = None
     km: Annotated[Rate, AfterValidator(values.positive)] | None = None
-    rate: Rate | None = None
+    rate: Law | None = None
     regions: Annotated[tuple[RegionName, ...], AsList, Field(min_length=1)] | None = None
 
     @model_validator(mode="after")

@@ -14,9 +14,11 @@ from mgsim.expressions import nodes
 def closure_conflicts(case: Case, closure: Closure) -> Iterator[Problem]:
     model, given = closure.dissipation, closure.model_fields_set
     space = [name for name in case.grid.axes if name not in ("member", "eta")]
-    uses_density = any(
-        s.has(nodes.Unconditional, nodes.VARIANCE) for s in case.output.series.values()
-    )
+    uses_density = any(s.has(nodes.Unconditional, nodes.VARIANCE) for s in case.measures.values())
+    laws = {f"species.{n}": s.rate + s.source for n, s in case.species.items()}
+    laws |= {f"reaction.{name}": reaction.speed for name, reaction in case.reaction.items()}
+    for key in (key for key, law in laws.items() if law.has(nodes.Operator)):
+        yield key, "a closure takes no derivative in a rate. Remove it"
     if closure.eta.periodic or closure.eta.size < 3:
         yield (
             "cmc.eta",
@@ -50,13 +52,13 @@ def closure_conflicts(case: Case, closure: Closure) -> Iterator[Problem]:
         is_end = all(side.axis != "eta" and np.isinf(side.position) for side in boundary.side)
         if boundary.flux or boundary.wall or boundary.where != 1 or not is_end:
             yield f"boundary.{name}", "a closure takes only values, on whole sides of [grid]"
-    for name, series in case.output.series.items():
-        if series.has(nodes.Outflow, nodes.Area, nodes.Derivative) or closure.study:
-            yield f"output.series.{name}", "is not available for this closure. Remove it"
+    for key, series in case.measures.items():
+        if series.has(nodes.Outflow, nodes.Area, nodes.Operator) or closure.study:
+            yield key, "is not available for this closure. Remove it"
         inner = (reduction.args[0] for reduction in series.atoms(nodes.Reduction))
         if space and any(part.has(nodes.Unconditional) for part in inner):
             message = "unconditional() averages over [grid] too, so it has no local value"
-            yield f"output.series.{name}", f"{message}. Use it outside at(), max() and the like"
+            yield key, f"{message}. Use it outside at(), max() and the like"
     if closure.study and closure.study.strain and model.strain.has(nodes.TIME):
         yield "cmc.study.strain", "would replace a strain that depends on t. Remove one of them"
     if case.output.spectra:
@@ -90,7 +92,7 @@ def _beside_a_simulation(case: Case, closure: Closure) -> Iterator[Problem]:
             nodes.TIME,
         }
         for mean in series.atoms(nodes.Unconditional):
-            if mean.free_symbols - species or mean.args[0].has(nodes.Reduction, nodes.Derivative):
+            if mean.free_symbols - species or mean.args[0].has(nodes.Reduction, nodes.Operator):
                 yield (
                     f"output.series.{name}",
                     "unconditional() takes a function of the species only",

@@ -25,7 +25,7 @@ def conflicts(case: Case) -> Iterator[Problem]:
         yield from closure_conflicts(case, case.cmc)
         if case.cmc.study and case.output.series:
             return
-    elif any(series.has(nodes.Unconditional) for series in case.output.series.values()):
+    elif any(series.has(nodes.Unconditional) for series in case.measures.values()):
         yield "output.series", "unconditional() is a closure's mean. Use mean()"
     if not case.unknowns:
         example = 'a table such as [species.u], or a built-in model such as model = "model-g"'
@@ -39,12 +39,16 @@ def conflicts(case: Case) -> Iterator[Problem]:
     ]:
         for name in names:
             if name not in choices:
-                yield f"output.{key}", f"'{name}' is not a field. {suggestion(name, choices)}"
-    for name, series in case.output.series.items():
+                yield (
+                    f"output.{key}",
+                    f"'{name}' is not a field. {suggestion(name, [*choices, *case.definitions])}",
+                )
+    for name in case.output.series:
         if name == "t" or not name.isprintable():
             yield f"output.series.{name}", "cannot head a column. Choose another name"
-        for probe in sorted(series.atoms(nodes.Probe), key=sympy.default_sort_key):
-            yield from _probe_conflicts(case, f"output.series.{name}", probe)
+    for key, measure in case.measures.items():
+        for probe in sorted(measure.atoms(nodes.Probe), key=sympy.default_sort_key):
+            yield from _probe_conflicts(case, key, probe)
     for name, reaction in case.reaction.items():
         involved = [*reaction.equation.reactants, *reaction.equation.products]
         for region in reaction.regions or ():

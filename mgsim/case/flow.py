@@ -14,9 +14,8 @@ from sympy import Expr
 
 from mgsim.case import values
 from mgsim.case.chemistry import ArrayFile, initial_value
-from mgsim.case.geometry import Given
 from mgsim.case.names import Names
-from mgsim.case.values import AsList, Coefficient, Number, Positive, Rate, Table
+from mgsim.case.values import AsList, Coefficient, Law, Number, Positive, Rate, Table
 from mgsim.expressions import nodes
 
 _KEYS = {
@@ -66,7 +65,7 @@ class Flow(Table):
     viscosity: Annotated[Coefficient, AfterValidator(values.not_negative)] = sympy.S.Zero
     sound_speed: Annotated[Coefficient, AfterValidator(values.not_negative)] = sympy.S.One
     density: Rate | None = None
-    force: Annotated[tuple[Given, ...], AsList, Vector] | None = None
+    force: Annotated[tuple[Law, ...], AsList, Vector] | None = None
     random: RandomVelocity | None = None
     forcing: Stirring | None = None
 

@@ -36,7 +36,7 @@ def idle_keys(case: Case, document: Document) -> Iterator[Problem]:
 def _passing_tests(case: Case) -> Iterator[Problem]:
     """A rate such as -k (c != 0) is meant to stop where its species runs out."""
     own = {f"species.{n}.{k}": (getattr(s, k), [n]) for n, s in case.species.items() for k in _LAWS}
-    own |= {f"reaction.{n}": (r.speed, r.equation.reactants) for n, r in case.reaction.items()}
+    own |= {f"reaction.{n}": (r.speed, [*r.equation.reactants]) for n, r in case.reaction.items()}
     for name, boundary in case.boundary.items():
         own |= {f"boundary.{name}.flux.{s}": (flux, [s]) for s, flux in boundary.flux.items()}
     for key, (law, species) in own.items():

@@ -1,6 +1,6 @@
 """The names that an input defines, and which of them each kind of expression may use."""
 
-import graphlib
+import dataclasses
 import itertools
 import re
 from collections.abc import Callable, Collection
@@ -9,11 +9,13 @@ from typing import Any
 import sympy
 from sympy import Expr
 
+from mgsim.case.definitions import Definitions, in_order, names_in
 from mgsim.case.document import Document
 from mgsim.errors import suggestion
 from mgsim.expressions import nodes
+from mgsim.expressions.operators import operators_on
 from mgsim.expressions.parser import CONSTANTS, KEYWORDS, Scope, expect_arguments, parse
-from mgsim.expressions.tokens import NAME, ExpressionError, tokenize
+from mgsim.expressions.tokens import NAME, ExpressionError
 
 AXIS_NAMES = ("x", "y", "r", "z")
 MOST_SPECIES = 100
@@ -23,8 +25,12 @@ Problem = tuple[str, str]  # the key, and what is wrong with it
 _MISPLACED = {
     "noise": "noise() belongs in a species' initial value",
     **dict.fromkeys(
-        ["mean", "integral", "at", "outflow", "area", "diff", "unconditional"],
+        ["mean", "integral", "at", "outflow", "area", "unconditional"],
         "it belongs under [output.series]",
+    ),
+    **dict.fromkeys(
+        ["diff", "grad", "div", "laplacian", "dot"],
+        "it belongs in a rate, a source, a force or a series",
     ),
 }
 
@@ -34,7 +40,7 @@ class AlreadyReportedError(ValueError):
 
 
 class Names:
-    """The parameters, axes and species of a document. Faults in them gather in `problems`.
+    """A document's parameters, definitions, axes and species. Their faults gather in `problems`.
 
     `parameters` are numbers. In `symbolic`, which the equations use, the `free` ones stay symbols.
     """
@@ -58,21 +64,33 @@ class Names:
         self.used: set[str] = set()
         self._broken: set[str] = set()
 
-        definitions = _table(document, "parameters")
-        self._check_spelling(list(definitions))
-        self._resolve_parameters(definitions, free)
+        parameters, definitions = _table(document, "parameters"), _table(document, "definitions")
+        self._definitions = Definitions(definitions)
+        for name, fault in self._definitions.faults():
+            self._broken.add(name)
+            self.problems.append((f"definitions.{name}", fault))
+        self._check_spelling(list(parameters))
+        self._resolve_parameters(parameters, free)
+        #: The definitions that are fields, and so can be written.
+        self.defined: dict[str, Expr] = {}
+        self._check_definitions(definitions)
 
-    def parse(self, value: Any, scope: Scope) -> Expr:
+    def mentioned(self, value: Any) -> set[str]:
+        """The names in a value, and in the definitions that it uses."""
+        return self._definitions.reached_from(names_in(value))
+
+    def parse(self, value: Any, scope: Scope, *, may_be_vector: bool = False) -> Expr:
         """The expression that a TOML number or string stands for."""
         if isinstance(value, bool) or not isinstance(value, int | float | str):
             raise ExpressionError('must be a number, or an expression in quotes such as "2 * pi"')
         if isinstance(value, float) and nodes.exact(value) is sympy.nan:
             raise ExpressionError(f"is {value}. Give a finite number")
-        mentioned = names_in(value)
+        mentioned = self.mentioned(value)
         self.used |= mentioned
         if mentioned & self._broken:
             raise AlreadyReportedError
-        return parse(str(value), scope)
+        scope = dataclasses.replace(scope, definitions=self._definitions.texts)
+        return parse(str(value), scope, may_be_vector=may_be_vector)
 
     def constant_scope(self) -> Scope:
         """For a number: parameters only."""
@@ -122,6 +140,10 @@ class Names:
         reason = "the flow's fields belong under [output]"
         return Scope(names, excluded=_MISPLACED | dict.fromkeys(self.flow_fields, reason))
 
+    def law_scope(self) -> Scope:
+        """For a rate in the cells, or a force: derivatives too."""
+        return dataclasses.replace(self.rate_scope(), functions=self._operators())
+
     def series_scope(self) -> Scope:
         """For a series: all that a rate may use, and the reductions."""
 
@@ -132,19 +154,13 @@ class Names:
 
             return build
 
-        def derivative(arguments: list[Expr]) -> Expr:
-            expect_arguments("diff", arguments, 2)
-            if str(arguments[1]) not in self.axes:
-                raise ExpressionError(f"diff() needs an axis last. Use {' or '.join(self.axes)}")
-            return nodes.Derivative(*arguments)
-
         functions: dict[str, Callable[[list[Expr]], Expr | None]] = {
             "mean": reduction("mean", nodes.Mean, 1),
             "integral": reduction("integral", nodes.Total, 1),
             "at": reduction("at", nodes.Probe, 1 + len(self.axes)),
             "min": lambda arguments: nodes.Smallest(*arguments) if len(arguments) == 1 else None,
             "max": lambda arguments: nodes.Largest(*arguments) if len(arguments) == 1 else None,
-            "diff": derivative,
+            **self._operators(),
             "unconditional": reduction("unconditional", nodes.Unconditional, 1),
             "outflow": lambda arguments: nodes.Outflow(*arguments),
             "area": lambda arguments: nodes.Area(*arguments),
@@ -168,6 +184,32 @@ class Names:
             raise ValueError(f"'{name}' is not a region. {suggestion(name, self.regions)}")
         return name
 
+    def _operators(self) -> dict[str, Callable]:
+        fields = {
+            *self._fields().values(),
+            *map(sympy.Symbol, self.flow_fields + self.closure_fields),
+        }
+        return operators_on([sympy.Symbol(name) for name in self.axes], fields)
+
+    def _check_definitions(self, table: Document) -> None:
+        """Each must make sense in a series or, if it holds noise, in an initial value."""
+        used = set(self.used)
+        for name in self._definitions.order:
+            texts = map(self._definitions.texts.get, self._definitions.reached_from([name]))
+            is_random = any(re.search(r"\bnoise\s*\(", text or "") for text in texts)
+            scope = self.initial_scope() if is_random else self.series_scope()
+            try:
+                found = self.parse(table[name], scope, may_be_vector=True)
+            except AlreadyReportedError:
+                self._broken.add(name)
+            except ExpressionError as error:
+                self._broken.add(name)
+                self.problems.append((f"definitions.{name}", str(error)))
+            else:
+                if not (is_random or isinstance(found, sympy.Tuple)):
+                    self.defined[name] = found
+        self.used = used
+
     def _position_and_time(self) -> dict[str, Expr]:
         return {name: sympy.Symbol(name) for name in [*self.axes, "t"]}
 
@@ -181,7 +223,11 @@ class Names:
         taken |= {nodes.deviation(name).name: f"the deviation of {name}" for name in self.species}
         taken |= dict.fromkeys(self.flow_fields, "a field of the flow")
         taken |= dict.fromkeys(self.closure_fields, "a field of the closure")
-        for table, names in [("species", self.species), ("parameters", parameters)]:
+        for table, kind, names in [
+            ("species", "a species", self.species),
+            ("parameters", "a parameter", parameters),
+            ("definitions", "a definition", list(self._definitions.texts)),
+        ]:
             for name in names:
                 if not re.fullmatch(NAME, name):
                     message = "is not a valid name. Use letters, digits and _, a letter first"
@@ -189,25 +235,16 @@ class Names:
                 elif name in taken:
                     message = f"'{name}' already means {taken[name]}. Choose another name"
                     self.problems.append((f"{table}.{name}", message))
-            taken |= dict.fromkeys(names, "a species")
+            taken |= dict.fromkeys(names, kind)
         if len(self.species) > MOST_SPECIES:
             self.problems.append(("species", f"there are more than {MOST_SPECIES}. Use fewer"))
 
     def _resolve_parameters(self, definitions: Document, free: Collection[str]) -> None:
-        needs = {
-            name: sorted(names_in(value) & definitions.keys())
-            for name, value in definitions.items()
-        }
-        while True:
-            try:
-                order = list(graphlib.TopologicalSorter(needs).static_order())
-                break
-            except graphlib.CycleError as error:
-                cycle = error.args[1][::-1]
-                message = f"is defined by itself: {' -> '.join(cycle)}. Give one of them a number"
-                self.problems.append((f"parameters.{cycle[0]}", message))
-                self._broken.update(cycle)
-                needs.update({name: [] for name in cycle})
+        order, cycles = in_order({name: self.mentioned(v) for name, v in definitions.items()})
+        for cycle in cycles:
+            message = f"is defined by itself: {' -> '.join(cycle)}. Give one of them a number"
+            self.problems.append((f"parameters.{cycle[0]}", message))
+            self._broken.update(cycle)
 
         # Parameters not yet resolved are listed too, so that a misspelling can be matched to one.
         self.parameters.update(dict.fromkeys(definitions, sympy.nan))
@@ -222,7 +259,7 @@ class Names:
                 self.problems.append((f"parameters.{name}", str(error)))
         self.symbolic.update(self.parameters)
         for name in order if free else ():
-            given = parse(str(definitions[name]), self.coefficient_scope())
+            given = self.parse(definitions[name], self.coefficient_scope())
             self.symbolic[name] = sympy.Symbol(name) if name in free else given
 
 
@@ -238,13 +275,3 @@ def _flow_fields(flow: Document, axes: list[str]) -> list[str]:
     # A species may itself be called density, and be the density.
     is_own = flow.get("type") == "compressible" and flow.get("density") != "density"
     return names + ["density"] * is_own if flow else []
-
-
-def names_in(value: Any) -> set[str]:
-    """The names of values, not of functions, that a piece of text mentions."""
-    try:
-        tokens = tokenize(value) if isinstance(value, str) else []
-    except ExpressionError:
-        return set()
-    pairs = itertools.pairwise(tokens)
-    return {token.text for token, after in pairs if token.kind == "name" and after.text != "("}

@@ -15,7 +15,7 @@ from mgsim.case.conflicts import conflicts
 from mgsim.case.document import Document, flatten, model_within, read_document, resolve
 from mgsim.case.grid import ClosureGrid
 from mgsim.case.idle import STEADY_END, idle_keys
-from mgsim.case.names import AlreadyReportedError, Names, Problem, names_in
+from mgsim.case.names import AlreadyReportedError, Names, Problem
 from mgsim.case.values import Context, Table
 from mgsim.errors import suggestion
 from mgsim.expressions.spreadsheets import is_formula
@@ -73,6 +73,8 @@ def build_case(
     if case.cmc is not None and case.cmc.mixture_fraction is None:
         members = len(case.cmc.study.members) if case.cmc.study else 0
         case = case.changed(grid=ClosureGrid.around(case.grid, case.cmc.eta, members))
+    for name in (*(case.output.fields or ()), *case.output.spectra):
+        names.used |= names.mentioned(name)
     problems = [*names.problems, *conflicts(case)]
     if not problems:
         problems, case._warnings = _idle_parameters(names, written, settings)
@@ -80,6 +82,8 @@ def build_case(
         raise refusal(origin, problems)
 
     idle = [*idle_keys(case, document), *_idle_diffusion(case, document, names, folder)]
+    unused = (name for name in document.get("definitions", {}) if name not in names.used)
+    idle += [(f"definitions.{name}", "nothing uses it. Remove it") for name in unused]
     case._warnings += [f"{key}: has no effect: {reason}." for key, reason in idle]
     case._warnings += [
         f"output.series.{name}: a spreadsheet would run this heading as a formula. Begin the name "
@@ -101,7 +105,9 @@ def with_free_parameters(case: Case, free: Collection[str]) -> Case:
     varying = {name for name, value in names.symbolic.items() if value.free_symbols}
     for key, value in flatten(case.document):
         parts = value if isinstance(value, list) else [value]
-        if _ONLY_NUMBERS.fullmatch(key) and (found := varying & set().union(*map(names_in, parts))):
+        if _ONLY_NUMBERS.fullmatch(key) and (
+            found := varying & set().union(*map(names.mentioned, parts))
+        ):
             raise case.refusal(key, f"needs a number, so {min(found)} cannot be left free")
     tables = Case.model_validate(case.document, context=Context(names, Path()))
     return case.changed(**dict(tables) | {"grid": case.grid})

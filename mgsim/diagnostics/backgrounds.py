@@ -2,6 +2,7 @@
 
 About a state that most of the domain is near, the exponential method's exact linear part holds the
 stiff reactions. About an unstable one, every method keeps the digits of a front's far tail.
+Where the transport depends on a species, any typical value of it is better than none.
 """
 
 import numpy as np
@@ -11,6 +12,7 @@ from mgsim.case.case import Case
 from mgsim.diagnostics.patches import Extremes, Patches
 from mgsim.diagnostics.reactions import Reactions
 from mgsim.diagnostics.steady_states import nearby_steady_state
+from mgsim.expressions.nodes import exact
 from mgsim.methods.method import MOST_COUPLED, Method, Trait
 from mgsim.stepping.stepper import Solution
 
@@ -46,14 +48,30 @@ def find_backgrounds(
     if not any(may_move(case, name, method) for name in case.species):
         return {}
     full = fields.plus(all_backgrounds(case, {}))
+    is_carrier = _in_coefficients(reactions) & method.has(Trait.EXACT_LINEAR_PART)
     if (state := nearby_steady_state(reactions, patches, full, time)) is None:
-        return {}
+        middles = (full.lows.min(axis=1) + full.highs.max(axis=1)) / 2
+        values = [exact(float(f"{middle:.6g}")) for middle in middles]
+        return _kept(reactions, method, values, is_carrier, full)
     is_stiff = method.has(Trait.EXACT_LINEAR_PART) and len(case.species) <= MOST_COUPLED
     is_stiff = is_stiff and (step is None or step * state.fastest_rate > 1)
-    helps = reactions.is_nonlinear & is_stiff | state.is_unstable
+    helps = reactions.is_nonlinear & is_stiff | state.is_unstable | is_carrier
+    return _kept(reactions, method, state.values, helps, full)
+
+
+def _in_coefficients(reactions: Reactions) -> np.ndarray:
+    """For each species, whether the linearised transport depends on it."""
+    entries = reactions.transport.entries if reactions.transport else ()
+    return np.array([any(e.coefficient.has(c) for e in entries) for c in reactions.symbols], bool)
+
+
+def _kept(
+    reactions: Reactions, method: Method, values: list[Expr], helps: np.ndarray, full: Extremes
+) -> Found:
+    case = reactions.case
     found = {
         name: value
-        for name, value, is_helpful in zip(case.species, state.values, helps, strict=True)
+        for name, value, is_helpful in zip(case.species, values, helps, strict=True)
         if value != 0 and is_helpful and may_move(case, name, method)
     }
     return _not_depleted(reactions, found, full)

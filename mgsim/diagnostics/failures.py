@@ -30,7 +30,7 @@ def require_finite_rates(stepper: Solution, time: float) -> None:
     flow, measurements = stepper.case.flow, Measurements(stepper, time)
     if flow is not None:
         terms = [("velocity", u) for u in stepper.case.velocity] + [
-            ("force", f) for f in flow.force or ()
+            ("force", stepper.case.centred(f)) for f in flow.force or ()
         ]
         for key, term in terms:
             require_finite(measurements.field(term), stepper.case, stepper.domain, f"flow.{key}")

@@ -47,7 +47,7 @@ class FlatRegion:
 
     @functools.cached_property
     def growth_rates(self) -> np.ndarray:
-        return self._reactions.growth_rates(self._jacobians, self.is_flat)
+        return self._reactions.growth_rates(self.states, self._place, self.is_flat)
 
     def is_steady(self, precision: np.ndarray) -> np.ndarray:
         """Whether the rates vanish, to a relative `precision`, and the growth rates will last."""

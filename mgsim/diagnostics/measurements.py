@@ -21,6 +21,7 @@ from mgsim.stepping.abilities import (
     Probes,
 )
 from mgsim.stepping.stepper import Solution
+from mgsim.stepping.times import inside
 
 Ability = TypeVar("Ability")
 
@@ -67,15 +68,16 @@ class Measurements:
 
     def _fetch(self, field: Expr) -> np.ndarray:
         if field not in self._fields and isinstance(field, nodes.Partial):
-            axes = [list(self._domain.grid.axes).index(nodes.unlabel(a)) for a in field.args[1:]]
-            self._fields[field] = self._able(Derivatives).derivative(
-                self._fetch(field.args[0]), axes
-            )
+            given = self._fetch(field.args[0]), self._axes_of(field)
+            self._fields[field] = self._able(Derivatives).derivative(*given)
         elif field in self._given:
             return self._able(GivenFields).given_field(field, self._time)
         elif field not in self._fields:
             self._fields[field] = self._stepper.field(field)
         return self._fields[field]
+
+    def _axes_of(self, slope: Expr) -> list[int]:
+        return [list(self._domain.grid.axes).index(nodes.unlabel(a)) for a in slope.args[1:]]
 
     def _values(self, expression: Expr, unknown: Callable[[Expr], Any]) -> dict[Expr, Any]:
         """The fields and reductions in an expression, found in the same order on every rank."""
@@ -103,7 +105,8 @@ class Measurements:
             return self._probe(integrand, tuple(map(float, node.args[1:])))
         if isinstance(node, nodes.Outflow):
             species, boundary = map(nodes.unlabel, node.args)
-            return self._able(Boundaries).outflow(species, boundary, self._time, self._fetch)
+            before = inside(0, self._time)[1]  # the fields have yet to feel a jump at this time
+            return self._able(Boundaries).outflow(species, boundary, before, self._fetch)
         if isinstance(node, nodes.Area):
             return self._able(Boundaries).area(nodes.unlabel(integrand))
 
@@ -136,13 +139,14 @@ class Measurements:
             found = self._able(Probes).probe(point, self._time, self._fetch)
             self._probes[point] = dict(zip(self._stepper.case.unknowns, found, strict=True))
         position = dict(zip(self._domain.coordinates, point, strict=True))
-        known = self._probes[point]
-        values = self._values(
-            expression,
-            lambda f: (
-                known[f]
-                if f in known
-                else self._able(Interpolates).interpolate(self._fetch(f), point)
-            ),
-        )
+
+        def there(field: Expr) -> float:
+            if field in self._probes[point]:
+                return self._probes[point][field]
+            if isinstance(field, nodes.Partial):
+                given = self._fetch(field), self._axes_of(field), point
+                return self._able(Derivatives).interpolate_derivative(*given)
+            return self._able(Interpolates).interpolate(self._fetch(field), point)
+
+        values = self._values(expression, there)
         return float(evaluate(expression, values | position))

@@ -11,6 +11,7 @@ from sympy import Expr
 from mgsim.expressions.evaluate import evaluate
 from mgsim.expressions.nodes import TIME
 from mgsim.model.kinetics import sparse_jacobian
+from mgsim.model.linearisation import Linearisation
 from mgsim.model.model import Model
 from mgsim.model.traces import trace_growth_rates
 
@@ -37,14 +38,14 @@ class Reactions:
 
     def rates(self, state: np.ndarray, place: Place, *, sources: bool = True) -> np.ndarray:
         """Without `sources`, the terms of position or time alone are left out."""
-        values, rates = self._values(state, place), np.empty(state.shape)
+        values, rates = self.values(state, place), np.empty(state.shape)
         for i, rate in enumerate(self.expressions if sources else self._without_sources):
             rates[i] = evaluate(rate, values)
         return rates
 
     def jacobian(self, state: np.ndarray, place: Place) -> np.ndarray:
         """Shape (*points, species, species), with 0 where a slope is not finite."""
-        values = self._values(state, place)
+        values = self.values(state, place)
         jacobian = np.zeros((*state.shape[1:], len(state), len(state)))
         for (i, j), slope in self.slopes.items():
             jacobian[..., i, j] = evaluate(slope, values)
@@ -54,13 +55,23 @@ class Reactions:
     def trace_growth(self) -> list[Expr | None]:
         return trace_growth_rates(self.model)
 
-    def growth_rates(self, jacobians: np.ndarray, members: np.ndarray) -> np.ndarray:
-        """At each point, the largest real part of an eigenvalue of J - D k^2 over the grid's k.
+    def growth_rates(self, state: np.ndarray, place: Place, members: np.ndarray) -> np.ndarray:
+        """At each point, the largest real part of an eigenvalue of L(k) over the grid's k.
 
         Only the species that `members` marks there take part; its shape is (species, points). If
         others hold them in check, as an inhibitor does its activator, the rate is that of all.
         """
-        rates = np.zeros(len(jacobians))
+        rates, jacobians = np.zeros(state.shape[1]), self.jacobian(state, place)
+        if self.transport:
+            waves = self.waves(np.geomspace(1 / max(self.case.grid.shape), 1, _WAVES))
+            counts = members.any(axis=0)
+            values = {
+                s: np.broadcast_to(v, counts.shape)[counts]
+                for s, v in self.values(state, place).items()
+            }
+            matrices = jacobians[counts, None] + self.transport.matrices(values, waves)
+            rates[counts] = _largest_real_parts(matrices)
+            return rates
         kinds, kind_of = np.unique(members.T, axis=0, return_inverse=True)
         for number, kind in enumerate(kinds):
             if kind.any():
@@ -71,6 +82,20 @@ class Reactions:
             whole = _abscissas(jacobians[partial], self.decays(np.ones(len(members), dtype=bool)))
             rates[partial] = np.minimum(rates[partial], whole)
         return rates
+
+    @functools.cached_property
+    def transport(self) -> Linearisation | None:
+        """If there is more to it than diffusion, and no flow."""
+        is_general = self.model.general_transport and not self.case.flow
+        return Linearisation(self.model) if is_general else None
+
+    def waves(self, fractions: np.ndarray) -> np.ndarray:
+        """Along each axis and along the diagonal, as fractions of the grid's highest k."""
+        highest = np.array(
+            [np.pi * axis.size / axis.length for axis in self.case.grid.axes.values()]
+        )
+        ends = np.unique([*np.diag(highest), highest], axis=0)
+        return np.multiply.outer(fractions, ends).reshape(-1, len(highest))
 
     def decays(self, members: np.ndarray) -> np.ndarray:
         """D k^2 of some species for a range of waves, shape (waves, members)."""
@@ -89,7 +114,7 @@ class Reactions:
 
         return [sympy.Add(*filter(is_kept, sympy.Add.make_args(r))) for r in self.expressions]
 
-    def _values(self, state: np.ndarray, place: Place) -> dict[Expr, Any]:
+    def values(self, state: np.ndarray, place: Place) -> dict[Expr, Any]:
         return {**place, **dict(zip(self.symbols, state, strict=True))}
 
 
@@ -100,7 +125,12 @@ def _abscissas(jacobians: np.ndarray, decays: np.ndarray) -> np.ndarray:
     keys = np.ldexp(fractions.round(6), exponents)
     _, distinct, copies = np.unique(keys, axis=0, return_index=True, return_inverse=True)
     matrices = jacobians[distinct, None] - decays[:, None] * np.eye(decays.shape[1])
+    return _largest_real_parts(matrices)[copies.ravel()]
+
+
+def _largest_real_parts(matrices: np.ndarray) -> np.ndarray:
+    """Over the waves, for matrices of shape (points, waves, species, species)."""
     values = np.linalg.eigvals(matrices)
     largest = values.real.max(axis=-1)
     largest[np.abs(largest) < 1e-13 * np.abs(values).max(axis=-1)] = 0  # a conserved sum
-    return largest.max(axis=-1)[copies.ravel()]
+    return largest.max(axis=-1)

@@ -115,8 +115,9 @@ class RoundingGrowth:
         shares = (levels * flat.is_flat / (sizes + 1e-300)).max(axis=0)
         if shares.max() >= self._limit:
             return Spoiling(time, self._patches.place(int(shares.argmax())))
-        # Flow brings the true solution sooner, and diffusion may damp an instability that is local.
-        if (self._case.flow or self._reactions.jacobian_has_position) and not cautious:
+        # Other transport brings the true solution sooner, and diffusion may damp local growth.
+        is_carried = self._case.flow or self._reactions.transport
+        if (is_carried or self._reactions.jacobian_has_position) and not cautious:
             self.has_followed_far_field = True
             return None
         return self._forecast(flat, shares, cautious=cautious) if shares.any() else None

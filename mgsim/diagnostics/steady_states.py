@@ -43,7 +43,8 @@ def nearby_steady_state(
             # A slope may differ on the two sides of a steady value, as that of max(u, 0) does.
             nudged = state + 1e-12 * (fields.middles.mean(axis=1) - state)
             jacobian = reactions.jacobian(nudged[:, None], place)
-            (growth,) = reactions.growth_rates(jacobian, np.ones((len(state), 1), dtype=bool))
+            everything = np.ones((len(state), 1), dtype=bool)
+            (growth,) = reactions.growth_rates(nudged[:, None], place, everything)
             values = values if state is start else [*map(exact, state)]
             fastest = float(np.abs(np.linalg.eigvals(jacobian)).max())
             found.append(SteadyState(values, growth > 0, fastest))

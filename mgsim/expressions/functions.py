@@ -49,6 +49,7 @@ _ALL = [
     _special("erfc", "math.erfc({})"),
     _special("erfinv", "real(erfinv({}))"),
     Function("abs", nodes.Absolute, np.abs, "abs({})"),
+    Function("floor", nodes.Floor, np.floor, "np.floor({})"),
     Function("min", nodes.Minimum, np.minimum, "smaller({}, {})", 2),
     Function("max", nodes.Maximum, np.maximum, "larger({}, {})", 2),
     Function("where", nodes.Where, np.where, "({1} if {0} != zero else {2})", 3),

@@ -254,9 +254,15 @@ def _absolute(a: Bounds) -> Bounds:
     return Bounds(_magnitude(a.value), slope)
 
 
+def _floor(a: Bounds) -> Bounds:
+    low, high = map(np.floor, a.value)
+    return Bounds((low, high), _jump(low < high, a.slope))
+
+
 _RULES: dict[type, Callable[..., Bounds]] = {
     sympy.atan2: _angle,
     nodes.Absolute: _absolute,
+    nodes.Floor: _floor,
     nodes.Minimum: functools.partial(_extreme, np.minimum, np.less),
     nodes.Maximum: functools.partial(_extreme, np.maximum, np.greater),
     nodes.Where: _where,

@@ -26,11 +26,19 @@ def exact(value: float) -> Expr:
     return sympy.Rational(repr(float(value))) if abs(value) < float("inf") else S.NaN
 
 
-class Test(sympy.Function):
-    """1 where a condition holds and 0 elsewhere."""
+class Step(sympy.Function):
+    """A function that is constant between its jumps."""
 
     def _eval_derivative(self, symbol: Expr) -> Expr:
         return S.Zero
+
+
+class Floor(Step):
+    """The largest whole number that is not above a."""
+
+
+class Test(Step):
+    """1 where a condition holds and 0 elsewhere."""
 
 
 class Less(Test):
@@ -151,8 +159,22 @@ def unlabel(symbol: Expr) -> str:
     return symbol.name[1:]
 
 
-class Derivative(sympy.Function):
-    """diff(f, axis) as the input has it, before the chain rule is applied."""
+class Operator(sympy.Function):
+    """A derivative in space, to which the chain rule has not been applied."""
+
+    is_number = False
+
+
+class Diff(Operator):
+    """diff(f, axis). The axis is a symbol in a case, and a label in a model."""
+
+
+class Divergence(Operator):
+    """Of the vector whose components are the arguments, in the grid's coordinates."""
+
+
+class Laplacian(Operator):
+    """div(grad(f))."""
 
 
 class Partial(sympy.Function):
@@ -187,3 +209,8 @@ def is_polynomial(expression: Expr, symbol: Expr) -> bool:
 def exact_tests(expression: Expr) -> list[Expr]:
     """Those that compare two values for equality, and are not just the negation of another test."""
     return [test for test in expression.atoms(Equal) if not isinstance(test.args[0], Test)]
+
+
+def jumps_along(expression: Expr, axis: sympy.Symbol) -> bool:
+    """Whether it may, so that the chain rule would lose part of its derivative."""
+    return any(step.has(axis) for step in expression.atoms(Step))

@@ -8,6 +8,9 @@
     product    = signed {("*" | "/") signed}
     signed     = ("+" | "-") signed | atom [("**" | "^") signed]
     atom       = number | name | name "(" [either {"," either}] ")" | "(" either ")"
+               | "[" either {"," either} "]"
+
+A vector is a SymPy `Tuple`. It can be added, scaled, and passed to the functions that take one.
 
 Numbers are exact rationals, so terms that cancel on paper cancel in the tree. A function of
 numbers is evaluated at once in floating point, which bounds the work that any text can ask for.
@@ -19,7 +22,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import sympy
-from sympy import Expr, S
+from sympy import Expr, S, Tuple
 
 from mgsim.errors import UNDEFINED, suggestion
 from mgsim.expressions import nodes
@@ -31,6 +34,7 @@ DEEPEST_NESTING = 40
 LARGEST_EXPONENT = 1000
 KEYWORDS = ("and", "or", "not")
 CONSTANTS = {"pi": nodes.exact(math.pi)}
+_OPENING = {")": "(", "]": "["}
 
 
 @dataclass(frozen=True)
@@ -39,6 +43,7 @@ class Scope:
 
     `functions` adds to the pointwise ones; one that returns None leaves the call to them.
     `labels` gives the choices for each argument of a function that takes names, not values.
+    `definitions` are texts, each of which is parsed in this scope wherever its name stands.
     `excluded` says why a name that exists elsewhere cannot be used here.
     """
 
@@ -46,17 +51,47 @@ class Scope:
     functions: Mapping[str, Callable[[list[Expr]], Expr | None]] = field(default_factory=dict)
     excluded: Mapping[str, str] = field(default_factory=dict)
     labels: Mapping[str, Sequence[tuple[str, Sequence[str]]]] = field(default_factory=dict)
+    definitions: Mapping[str, str] = field(default_factory=dict)
 
 
-def parse(text: str, scope: Scope) -> Expr:
+def parse(text: str, scope: Scope, *, may_be_vector: bool = False) -> Expr:
     """The tree for `text`, or an `ExpressionError`."""
-    expression = _Parser(tokenize(text), scope).whole()
+    expression = _Parser(tokenize(text), scope, {}).whole()
+    if not may_be_vector:
+        _scalars([expression])
     if not all(math.isfinite(float(number)) for number in expression.atoms(sympy.Number)):
         raise ExpressionError(f"the value is not a finite number. {UNDEFINED}")
     return expression
 
 
+def _scalars(values: Sequence[Expr]) -> None:
+    if any(isinstance(value, Tuple) for value in values):
+        raise ExpressionError("a vector stands where a number must. Put it inside div() or dot()")
+
+
+def _total(terms: list[Expr]) -> Expr:
+    lengths = {len(term) if isinstance(term, Tuple) else None for term in terms}
+    if lengths == {None}:
+        return _bounded(sympy.Add(*terms))
+    if len(lengths) > 1:
+        raise ExpressionError("a vector can be added only to one as long. Check the terms")
+    return Tuple(*map(_total, map(list, zip(*terms, strict=True))))
+
+
+def _times(factors: list[Expr]) -> Expr:
+    numbers = [factor for factor in factors if not isinstance(factor, Tuple)]
+    vectors = [factor for factor in factors if isinstance(factor, Tuple)]
+    if len(vectors) > 1:
+        raise ExpressionError("two vectors are multiplied. Write dot(v, w)")
+    if vectors:
+        return Tuple(*(_times([*numbers, component]) for component in vectors[0]))
+    return _bounded(sympy.Mul(*numbers))
+
+
 def _apply(node: type[sympy.Function], *arguments: Expr) -> Expr:
+    _scalars(arguments)
+    if node is nodes.Floor and arguments[0].is_Rational:
+        return sympy.floor(arguments[0])
     if node is not nodes.Where and any(argument is S.NaN for argument in arguments):
         return S.NaN
     if node is not nodes.Where and all(argument.is_Rational for argument in arguments):
@@ -69,13 +104,14 @@ def _apply(node: type[sympy.Function], *arguments: Expr) -> Expr:
     result = node(*arguments)
     # SymPy may rewrite a call in terms of functions or constants that have no numerical form.
     known = all(
-        call.func in BY_NODE or isinstance(call, nodes.Reduction | nodes.Noise)
+        call.func in BY_NODE or isinstance(call, nodes.Reduction | nodes.Noise | nodes.Operator)
         for call in result.atoms(sympy.Function)
     )
     return result if known and not result.has(S.ImaginaryUnit) else node(*arguments, evaluate=False)
 
 
 def _power(base: Expr, exponent: Expr) -> Expr:
+    _scalars([base, exponent])
     if base.is_Rational and exponent.is_Rational:
         value = float(evaluate(sympy.Pow(base, exponent, evaluate=False), {}))
         if not (math.isfinite(value) and exponent.is_Integer and abs(exponent) <= 16):
@@ -110,7 +146,10 @@ _COMPARISONS: dict[str, Callable[[Expr, Expr], Expr]] = {
     "==": lambda a, b: _apply(nodes.Equal, a, b),
     "!=": lambda a, b: _not(_apply(nodes.Equal, a, b)),
 }
-_DERIVED: dict[str, Callable[[Expr], Expr]] = {
+_DERIVED: dict[str, Callable[..., Expr]] = {
+    "ceil": lambda a: -_apply(nodes.Floor, -a),
+    "sign": lambda a: _apply(nodes.Less, S.Zero, a) - _apply(nodes.Less, a, S.Zero),
+    "mod": lambda a, b: a - b * _apply(nodes.Floor, a * _power(b, S.NegativeOne)),
     "sqrt": lambda a: _power(a, S.Half),
     "log10": lambda a: _apply(sympy.log, a) / nodes.exact(math.log(10)),
     "sec": lambda a: _power(_apply(sympy.cos, a), S.NegativeOne),
@@ -133,11 +172,14 @@ def _fold(node: type[sympy.Function], arguments: list[Expr]) -> Expr:
 class _Parser:
     """Recursive descent, with one method for each rule of the grammar."""
 
-    def __init__(self, tokens: list[Token], scope: Scope) -> None:
+    def __init__(
+        self, tokens: list[Token], scope: Scope, defined: dict[str, Expr], depth: int = 0
+    ) -> None:
         self._tokens = tokens
         self._position = 0
         self._scope = scope
-        self._depth = 0
+        self._defined = defined  # the definitions that have been parsed so far
+        self._depth = depth
 
     def whole(self) -> Expr:
         expression = self._either()
@@ -156,9 +198,11 @@ class _Parser:
             return
         previous, found = self._tokens[self._position - 1 : self._position + 1]
         if found is END:
-            raise ExpressionError("a '(' is never closed. Add the ')'")
-        if found.text == ")":
-            raise ExpressionError("a ')' has no '(' before it. Remove it or add the '('")
+            raise ExpressionError(f"a '{_OPENING[text]}' is never closed. Add the '{text}'")
+        if opening := _OPENING.get(found.text):
+            raise ExpressionError(
+                f"a '{found.text}' has no '{opening}' before it. Remove it or add the '{opening}'"
+            )
         if found.text == ",":
             raise ExpressionError("a comma stands outside a function. Write decimals as 0.5")
         raise ExpressionError(
@@ -202,19 +246,20 @@ class _Parser:
     def _sum(self) -> Expr:
         terms = [self._product()]
         while operator := self._take("+", "-"):
-            terms.append(self._product() if operator == "+" else -self._product())
-        return _bounded(sympy.Add(*terms))
+            term = self._product()
+            terms.append(term if operator == "+" else _times([S.NegativeOne, term]))
+        return _total(terms)
 
     def _product(self) -> Expr:
         factors = [self._signed()]
         while operator := self._take("*", "/"):
             factor = self._signed()
             factors.append(factor if operator == "*" else _power(factor, S.NegativeOne))
-        return _bounded(sympy.Mul(*factors))
+        return _times(factors)
 
     def _signed(self) -> Expr:
         if sign := self._take("+", "-"):
-            return self._nested(self._signed) * (1 if sign == "+" else -1)
+            return _times([self._nested(self._signed), S(1 if sign == "+" else -1)])
         base = self._atom()
         return _power(base, self._nested(self._signed)) if self._take("**", "^") else base
 
@@ -223,6 +268,11 @@ class _Parser:
             expression = self._nested(self._either)
             self._expect(")")
             return expression
+        if self._take("["):
+            parts = self._separated(functools.partial(self._nested, self._either), ",")
+            self._expect("]")
+            _scalars(parts)
+            return Tuple(*parts)
         token = self._tokens[self._position]
         self._position += 1
         if token.kind == "number":
@@ -237,10 +287,22 @@ class _Parser:
             return CONSTANTS[name]
         if name in self._scope.names:
             return self._scope.names[name]
+        if name in self._scope.definitions:
+            return self._nested(functools.partial(self._definition, name))
         if name in self._scope.excluded:
             raise ExpressionError(f"'{name}' cannot be used here: {self._scope.excluded[name]}")
-        hint = suggestion(name, [*self._scope.names, *CONSTANTS])
+        hint = suggestion(name, [*self._scope.names, *self._scope.definitions, *CONSTANTS])
         raise ExpressionError(f"unknown name '{name}'. Define it under [parameters]. {hint}")
+
+    def _definition(self, name: str) -> Expr:
+        if name not in self._defined:
+            tokens = tokenize(self._scope.definitions[name])
+            try:
+                found = _Parser(tokens, self._scope, self._defined, self._depth).whole()
+            except ExpressionError as error:
+                raise ExpressionError(f"in definitions.{name}, {error}") from None
+            self._defined[name] = found
+        return self._defined[name]
 
     def _labels(self, function: str) -> list[Expr]:
         kinds, labels = self._scope.labels[function], []
@@ -258,7 +320,7 @@ class _Parser:
     def _call(self, name: str) -> Expr:
         known = [*self._scope.functions, *_DERIVED, *BY_NAME]
         if name not in known:
-            if name in self._scope.names or name in CONSTANTS:
+            if name in {*self._scope.names, *self._scope.definitions, *CONSTANTS}:
                 raise ExpressionError(f"'{name}' is not a function. Write '{name} * (...)'")
             if name in self._scope.excluded:
                 self._name(name)
@@ -270,15 +332,18 @@ class _Parser:
             arguments = self._separated(functools.partial(self._nested, self._either), ",")
             self._expect(")")
 
+        if name not in ("div", "dot"):
+            _scalars(arguments)
         if name in self._scope.functions:
             result = self._scope.functions[name](arguments)
             if result is not None:
                 return result
         if name in ("min", "max") and len(arguments) > 2:
             return _fold(BY_NAME[name].node, arguments)
-        expect_arguments(name, arguments, 1 if name in _DERIVED else BY_NAME[name].arguments)
         if name in _DERIVED:
+            expect_arguments(name, arguments, _DERIVED[name].__code__.co_argcount)
             return _DERIVED[name](*arguments)
+        expect_arguments(name, arguments, BY_NAME[name].arguments)
         return _apply(BY_NAME[name].node, *arguments)
 
 

@@ -36,12 +36,14 @@ def without_fields(term: Expr, positions: Set[Expr]) -> Expr:
 
 
 def switches(signal: Expr) -> Iterator[Expr]:
-    """A test that changes at each of its jumps and kinks."""
+    """A step function that changes at each of its jumps and kinks."""
     for node in sympy.preorder_traversal(signal):
         if not node.has(TIME):
             continue
         if isinstance(node, nodes.Less | nodes.LessOrEqual | nodes.Minimum | nodes.Maximum):
             yield nodes.Less(*node.args)
+        elif isinstance(node, nodes.Floor):
+            yield node
         elif isinstance(node, nodes.Absolute):
             yield nodes.Less(node.args[0], 0)
 

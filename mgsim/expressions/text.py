@@ -40,6 +40,11 @@ class _Printer(StrPrinter):
             return f"({f' {_OPERATORS[call.func]} '.join(sides)})"
         if isinstance(call, nodes.Noise):
             return "noise()"
+        if isinstance(call, nodes.Divergence):
+            return f"div([{self.stringify(call.args, ', ')}])"
+        if isinstance(call, nodes.Operator):
+            name = "diff" if isinstance(call, nodes.Diff) else "laplacian"
+            return f"{name}({self.stringify(call.args, ', ')})"
         name = getattr(BY_NODE.get(call.func), "name", None) or call.func.__name__
         arguments = [self._print(argument) for argument in call.args]
         if isinstance(call.args[0], nodes.Test):

@@ -41,12 +41,14 @@ class Plan(NamedTuple):
 class Basis:
     """Fourier modes if `ends` is None, and otherwise cosines or sines.
 
-    A `halved` axis keeps only the modes k >= 0 of a real field.
+    A `halved` axis keeps only the modes k >= 0 of a real field. If it `is_rolled`, the transforms
+    put the highest mode first.
     """
 
     axis: Axis
     ends: tuple[int, int] | None = None
     halved: bool = False
+    is_rolled: bool = False
 
     @property
     def wavenumbers(self) -> np.ndarray:
@@ -87,10 +89,17 @@ class Basis:
         # Cosines and sines are real, so they act on real and imaginary parts alike.
         values, modes = (a.view(a.real.dtype).reshape(*a.shape, -1) for a in (values, modes))
         mirror = _MIRRORS[self.ends]
-        return Plan(
+        plan = Plan(
             mirror.forward(values, type=mirror.type, output_array=modes, **options),
             mirror.backward(modes, type=mirror.type, output_array=values, **options),
         )
+
+        def roll(shift: int) -> np.ndarray:
+            np.copyto(modes, np.roll(modes, shift, axis))
+            return modes
+
+        rolled = Plan(lambda: (plan.forward(), roll(1)), lambda: (roll(-1), plan.backward()))
+        return rolled if self.is_rolled else plan
 
     def interpolation_weights(self, position: float, derivative: int = 0) -> np.ndarray:
         """The w for which sum of w_j f_j is the trigonometric interpolant of f at `position`.

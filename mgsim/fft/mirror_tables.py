@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 import numpy.typing as npt
 
-from mgsim.fft.basis import ODD
+from mgsim.fft.basis import ODD, Basis
 
 
 class Mix(NamedTuple):
@@ -22,14 +22,17 @@ class Mix(NamedTuple):
     b: npt.ArrayLike
 
 
-def mirror_tables(
-    size: int, ends: tuple[int, int], scale: float, *, is_forward: bool
-) -> tuple[np.ndarray, np.ndarray]:
+def mirror_tables(basis: Basis, scale: float, *, is_forward: bool) -> tuple[np.ndarray, np.ndarray]:
     """The kernel's `places`, of shape (2, 2, N), and its `weights`, of shape (2, 4, N)."""
-    mixes = _mixes(size, ends, is_forward=is_forward)
+    assert basis.ends is not None
+    mixes = _mixes(size := basis.axis.size, basis.ends, is_forward=is_forward)
     factors = np.array([[np.broadcast_to(c, size) for c in (m.a, m.b)] for m in mixes], complex)
     factors[1] *= scale
     places = np.array([(mix.p, mix.q) for mix in mixes], np.intp)
+    if basis.is_rolled and is_forward:
+        places[1], factors[1] = np.roll(places[1], 1, axis=1), np.roll(factors[1], 1, axis=1)
+    elif basis.is_rolled:
+        places[0] = (places[0] + 1) % size
     return places, np.concatenate([factors.real, -factors.imag], axis=1)
 
 

@@ -136,9 +136,7 @@ class MirroredLines(VectorLines):
     def __init__(self, basis: Basis, dtype: np.dtype) -> None:
         super().__init__(basis, dtype)
         self._library = LibraryLines(basis, dtype)
-        self._tables = functools.cache(
-            functools.partial(mirror_tables, basis.axis.size, basis.ends)
-        )
+        self._tables = functools.cache(functools.partial(mirror_tables, basis))
 
     def bind_forward(
         self, values: np.ndarray, modes: np.ndarray, axis: int, scale: float = 1.0, **options: bool

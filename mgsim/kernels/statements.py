@@ -73,7 +73,7 @@ class Kernel(abc.ABC):
 
 def constant_value(constant: Expr) -> float:
     """SymPy cannot evaluate the project's own functions, as in abs(0)."""
-    own = nodes.Test, nodes.Where, nodes.Minimum, nodes.Maximum, nodes.Absolute, nodes.Bracket
+    own = nodes.Step, nodes.Where, nodes.Minimum, nodes.Maximum, nodes.Absolute, nodes.Bracket
     return float(evaluate(constant, {}) if constant.has(*own) else constant)
 
 

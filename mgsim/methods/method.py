@@ -10,6 +10,7 @@ from typing import ClassVar
 
 from mgsim.case.names import Problem
 from mgsim.expressions import nodes
+from mgsim.fft.basis import EVEN
 from mgsim.model.equations import Location
 from mgsim.model.model import Model
 from mgsim.parallel.domain import Domain
@@ -85,12 +86,13 @@ class Method(abc.ABC):
 
     def refusals(self, model: Model) -> Iterator[Problem]:
         """What it would have to ignore once it is chosen, each with a whole message."""
-        case = model.case
-        if self.mirrors(model, "") != [None] * len(model.axes):
-            series = (n for n, each in case.output.series.items() if each.has(nodes.Derivative))
-            for key in [*(f"series.{n}" for n in series), *["spectra"] * bool(case.output.spectra)]:
-                need = "derivatives and spectra need a spectral method on a periodic grid"
-                yield f"output.{key}", f"{need}. Remove it, or use outflow()"
+        case, mirrors = model.case, self.mirrors(model, "")
+        if case.output.spectra and mirrors != [None] * len(model.axes):
+            yield "output.spectra", "need a spectral method on a periodic grid. Remove them"
+        if mirrors is None or set(mirrors) - {None, (EVEN, EVEN)}:
+            need = "a spectral method, on a grid that is periodic or has walls"
+            for key in (key for key, each in case.measures.items() if each.has(nodes.Operator)):
+                yield key, f"derivatives need {need}. Remove it, or use outflow()"
 
     def mirrors(self, model: Model, field: str) -> Mirrors | None:
         """For a method that expands its fields in waves, or could."""
@@ -113,3 +115,9 @@ def beyond_linear_transport(name: str, model: Model, *allowed: str) -> Iterator[
         kinds = {kind for along in row for kind, value in along._asdict().items() if value != 0}
         for part in (*(term.text for term in others), *sorted(kinds - set(allowed))):
             yield key, f"the {name} method cannot solve its {part} term"
+
+
+def beyond_constant_diffusion(name: str, model: Model) -> Iterator[Problem]:
+    """The obstacles to a method that has no transport but that, and the flow."""
+    for species, term in model.general_transport:
+        yield f"species.{species}", f"the {name} method cannot solve its {term.text} term"

@@ -89,7 +89,7 @@ class Equation:
                 first, second = partial(u, x), partial(u, x, x)
                 found = [-derivative(flux, first), derivative(flux, u)]
                 found += [-derivative(term.source, first), derivative(term.source, second)]
-                found = [S.Zero if c.has(nodes.Partial, *unknowns) else c for c in found]
+                found = [S.Zero if c.has(nodes.Operator, *unknowns) else c for c in found]
                 total[:] = (a + b for a, b in zip(total, found, strict=True))
                 rest = flux + found[0] * first - found[1] * (self.unknown.background + u)
                 is_linear &= _is_zero(rest)
@@ -102,7 +102,9 @@ def derivative(expression: Expr, leaf: Expr) -> Expr:
     """With respect to an unknown or to one of its derivatives, holding all the others fixed."""
     if not expression.has(leaf):
         return S.Zero
-    dummies = {part: sympy.Dummy() for part in {leaf, *expression.atoms(nodes.Partial)}}
+    dummies = {
+        part: sympy.Dummy() for part in {leaf, *expression.atoms(nodes.Partial, nodes.Operator)}
+    }
     found = expression.xreplace(dummies).diff(dummies[leaf])
     return found.xreplace({dummy: part for part, dummy in dummies.items()})
 

@@ -101,7 +101,7 @@ def sparse_jacobian(expressions: Sequence[Expr], symbols: Sequence[Expr]) -> Spa
 
 def are_linear(terms: Iterable[Expr], slopes: Iterable[Expr], unknowns: Iterable[Expr]) -> bool:
     """Given the entries of their Jacobian. A test has no slope, so it is looked for apart."""
-    tests, symbols = {test for term in terms for test in term.atoms(nodes.Test)}, set(unknowns)
+    tests, symbols = {test for term in terms for test in term.atoms(nodes.Step)}, set(unknowns)
     return not any(part.free_symbols & symbols for part in (*slopes, *tests))
 
 
@@ -138,9 +138,9 @@ def analyse(case: Case, rates: Mapping[str, Expr]) -> Kinetics:
         else:
             profiles[signal][profile] = columns[term]
 
-    remainders = tuple(Remainder(*part) for part in _factorise(nonlinear))
+    remainders = tuple(Remainder(*part) for part in factorise(nonlinear))
     sources = tuple(
-        Source(*part, signal) for signal, group in profiles.items() for part in _factorise(group)
+        Source(*part, signal) for signal, group in profiles.items() for part in factorise(group)
     )
     return Kinetics(deviations, linear, remainders, sources)
 
@@ -237,7 +237,7 @@ def _separate(term: Expr) -> tuple[Expr, Expr]:
     return profile, signal
 
 
-def _factorise(columns: dict[Expr, list[Expr]]) -> list[tuple[Direction, Expr]]:
+def factorise(columns: dict[Expr, list[Expr]]) -> list[tuple[Direction, Expr]]:
     """The fewest pairs (b, N) for which sum b N = sum column * term: a rank factorisation."""
     if not columns:
         return []

@@ -1,5 +1,6 @@
 """The model: a case's equations, which every method and every analysis reads."""
 
+import dataclasses
 from collections.abc import Collection, Iterator
 from functools import cached_property
 
@@ -11,10 +12,13 @@ from mgsim.activity import doing
 from mgsim.case.case import Case
 from mgsim.case.reading import with_free_parameters
 from mgsim.expressions import nodes
-from mgsim.model.equations import Coefficients
+from mgsim.expressions.evaluate import evaluate
+from mgsim.model.equations import Coefficients, Equation
 from mgsim.model.kinetics import Kinetics, analyse
 from mgsim.model.statement import state_equations
-from mgsim.model.terms import Term
+from mgsim.model.terms import Term, advection
+
+_SAMPLE = 1 << 18  # cells
 
 
 class Model:
@@ -62,25 +66,46 @@ class Model:
         return [others for _, others in self._split]
 
     @cached_property
-    def only_flow_carries(self) -> bool:
-        """Whether the species' `coefficients` have no drift, and no velocity but the flow's."""
-        is_given = self.case.flow_type == "prescribed"
-        given = self.case.velocity if is_given else [S.Zero] * len(self.axes)
-        return all(
-            along.drift == 0 and sympy.expand_mul(along.velocity - component) == 0
-            for row in self.coefficients[: len(self.species)]
-            for along, component in zip(row, given, strict=True)
-        )
-
-    @cached_property
     def diffusivities(self) -> np.ndarray:
-        """Of the species, outside any region, with the shape (species, axes). NaN if it varies."""
+        """Of the species, outside any region, with the shape (species, axes).
+
+        With `general_transport` they are only a guide: the middle of a range, and not below 0.
+        """
         outside = {region.where: S.Zero for region in self.case.region.values()}
         outside = {test: value for test, value in outside.items() if test.free_symbols}
         rows = self.coefficients[: len(self.species)]
         found = [c.diffusivity.xreplace(outside) for row in rows for c in row]
-        numbers = [float(value) if value.is_number else np.nan for value in found]
-        return np.array(numbers).reshape(-1, len(self.axes))
+        numbers = [max(sum(self.range_of(value)) / 2, 0) for value in found]
+        return np.array(numbers, float).reshape(-1, len(self.axes))
+
+    @cached_property
+    def general_transport(self) -> list[tuple[str, Term]]:
+        """With its species, each term but the flow and diffusion that is constant by region."""
+        found, case = [], self.case
+        for equation in () if case.is_closure else self.species:
+            c = equation.unknown
+            carried = advection(c.name, c.background + c.symbol, case.velocity)
+            for term in (term for term in equation.terms if term != carried):
+                if not self._is_plain_diffusion(dataclasses.replace(equation, terms=(term,))):
+                    found.append((c.name, term))
+        return found
+
+    def by_region(self, value: Expr) -> list[Expr]:
+        """What a coefficient is in each region."""
+        tests = [region.where for region in self.case.region.values()]
+        if isinstance(value, nodes.Where) and value.args[0] in tests:
+            return [part for branch in value.args[1:] for part in self.by_region(branch)]
+        return [value]
+
+    def range_of(self, coefficient: Expr) -> tuple[float, float]:
+        """At the start, over a sample of the cells. NaN if it depends on more than position."""
+        if not coefficient.free_symbols <= {*self.axes, nodes.TIME}:
+            return np.nan, np.nan
+        most = round(_SAMPLE ** (1 / len(self.axes)))
+        lines = (axis.centres[:: 1 + axis.size // most] for axis in self.case.grid.axes.values())
+        place = dict(zip(self.axes, np.ix_(*lines), strict=True))
+        values = evaluate(coefficient, place | {nodes.TIME: 0.0})
+        return float(np.min(values)), float(np.max(values))
 
     @cached_property
     def is_free(self) -> Expr:
@@ -119,6 +144,14 @@ class Model:
         symbols = {equation.unknown.symbol for equation in self.equations}
         return [equation.split(symbols) for equation in self.equations]
 
+    def _is_plain_diffusion(self, equation: Equation) -> bool:
+        row, others = equation.split(set(self.case.unknowns))
+        values = [value for along in row for value in self.by_region(along.diffusivity)]
+        is_constant = all(
+            v.free_symbols <= {*self.parameters} and not v.is_negative for v in values
+        )
+        return is_constant and not others and all(part == 0 for c in row for part in c[1:])
+
     def _given_parts(self) -> Iterator[Expr]:
         """The largest pieces of the terms that hold no derivative, and no solved velocity."""
         hidden = [e.unknown.symbol for e in self.equations if e.unknown.kind != "species"]
@@ -128,7 +161,7 @@ class Model:
             for node in walk:
                 if isinstance(node, nodes.Partial) or not node.has(nodes.TIME):
                     walk.skip()
-                elif not node.has(nodes.Partial, *hidden):
+                elif not node.has(nodes.Partial, nodes.Operator, *hidden):
                     yield node
                     walk.skip()
         if self.case.cmc is not None:

@@ -1,6 +1,6 @@
 """States a case's equations, term by term. This is the only place that does."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import sympy
 from sympy import Expr, S, Symbol
@@ -9,8 +9,10 @@ from mgsim.case.case import Case
 from mgsim.case.chemistry import Reaction
 from mgsim.case.flow import Flow
 from mgsim.expressions import nodes
+from mgsim.expressions.text import as_text
 from mgsim.model import terms
 from mgsim.model.equations import Condition, Equation, Unknown
+from mgsim.model.laws import Laws
 from mgsim.model.terms import Term
 
 PRESSURE = nodes.label("pressure")
@@ -19,14 +21,15 @@ PRESSURE = nodes.label("pressure")
 def state_equations(case: Case) -> Iterator[Equation]:
     """Those of the species, then of the velocity, and then any with no time derivative."""
     axes = tuple(map(Symbol, case.grid.axes))
-    reactions = _reactions(case)
+    rates, laws = _rates(case), Laws(case)
     for name, species in case.species.items():
         unknown = Unknown(
             name, nodes.deviation(name), background=species.background, presence=case.presence(name)
         )
         transport = _in_a_closure if case.is_closure else _in_space
-        found = _acting(transport(case, unknown, axes))
-        yield Equation(unknown, axes, found, reactions[name], _conditions(case, name))
+        reaction, written = laws.split(rates[name])
+        found = _acting([*transport(case, unknown, axes), *written])
+        yield Equation(unknown, axes, found, reaction, _conditions(case, name))
     if case.flow is not None and case.flow.type != "prescribed":
         for component, axis in zip(case.velocity, axes, strict=True):
             found = _acting(_momentum(case, case.flow, axis, axes))
@@ -47,7 +50,9 @@ def _in_space(case: Case, c: Unknown, axes: tuple[Symbol, ...]) -> Iterator[Term
         case.by_region({name: given[a] for name, given in by_region.items()}, default[a])
         for a in range(len(axes))
     ]
-    yield terms.diffusion(c.name, c.symbol, diffusivity, axes)
+    text = terms.diffusion(c.name, c.symbol, diffusivity, axes).text  # in the input's names
+    held = [case.centred(along) for along in diffusivity]
+    yield terms.diffusion(c.name, c.symbol, held, axes)._replace(text=text)
     yield terms.advection(c.name, c.background + c.symbol, case.velocity)
 
 
@@ -83,15 +88,15 @@ def _momentum(case: Case, flow: Flow, axis: Symbol, axes: tuple[Symbol, ...]) ->
         yield terms.dilatation(flow.viscosity, velocity, axis, axes)
         yield terms.density_stress(flow.viscosity, velocity, log_gradient, axis, axes)
     if flow.force:
-        yield terms.force(flow.force[number])
+        yield Term(as_text(flow.force[number]), source=case.centred(flow.force[number]))
 
 
-def _acting(found: Iterator[Term]) -> tuple[Term, ...]:
+def _acting(found: Iterable[Term]) -> tuple[Term, ...]:
     return tuple(term for term in found if any(part != 0 for part in (*term.flux, term.source)))
 
 
-def _reactions(case: Case) -> dict[str, Expr]:
-    """R for each species: its rate, its source, and its share of each reaction."""
+def _rates(case: Case) -> dict[str, Expr]:
+    """For each species: its rate, its source, and its share of each reaction."""
     parts = {
         name: [nodes.Where(case.presence(name), species.rate + species.source, 0)]
         for name, species in case.species.items()

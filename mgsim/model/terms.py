@@ -1,8 +1,9 @@
 """Every kind of term that an equation can have, apart from its reactions.
 
 A term adds -div(flux) + source to the rate of its unknown. Both are expressions in the unknowns as
-a stepper holds them, in their derivatives (`Partial`), in position and in time. A divergence is
-never expanded, so each method can conserve what the equation does.
+a stepper holds them, in their derivatives (`Partial`), in those of other expressions
+(`Diff`), in position and in time. A divergence is never expanded, so each method can conserve
+what the equation does. `laws` makes the terms that an input writes out for itself.
 """
 
 from collections.abc import Sequence
@@ -53,10 +54,6 @@ def mixing(name: str, unknown: Expr) -> Term:
     """N d2Q/d(eta)2, in a closure."""
     curvature = partial(unknown, nodes.ETA, nodes.ETA)
     return Term(f"N d2{name}/deta2", source=nodes.DISSIPATION * curvature)
-
-
-def force(component: Expr) -> Term:
-    return Term(as_text(component), source=component)
 
 
 def pressure_gradient(pressure: Expr, axis: Symbol, axes: Axes) -> Term:

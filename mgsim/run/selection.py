@@ -18,11 +18,13 @@ from mgsim.case.case import Case
 from mgsim.diagnostics import backgrounds
 from mgsim.diagnostics.exhaustion import Exhaustion
 from mgsim.diagnostics.patches import Extremes, Patches
+from mgsim.diagnostics.posedness import ill_posed_term
 from mgsim.diagnostics.reactions import Reactions
 from mgsim.diagnostics.regrowth import Regrowth
 from mgsim.diagnostics.resolution import coarse_front, long_split_step
 from mgsim.diagnostics.rounding import RoundingGrowth, Spoiling
 from mgsim.diagnostics.stiffness import INTERVAL, STIFF, StepHistory, fastest_reaction
+from mgsim.errors import RunError
 from mgsim.methods.method import Method, Trait
 from mgsim.model.model import model_of
 from mgsim.parallel.domain import Domain
@@ -98,12 +100,13 @@ class Selection:
         plan = self.plan if time else self._default
         if self._reacts:
             fields = self._extremes(deviations, {})
+            full = fields.plus(backgrounds.all_backgrounds(self._case, {}))
+            if found := ill_posed_term(self._reactions, self._patches, full, time):
+                raise self._case.refusal(f"species.{found[0]}", found[1])
             plan = plan._replace(
                 backgrounds=self._find_backgrounds(plan.method, fields, time, self._case.time.step)
             )
-            plan = self._avoid_exhaustion(
-                plan, fields.plus(backgrounds.all_backgrounds(self._case, {})), time
-            )
+            plan = self._avoid_exhaustion(plan, full, time)
             if plan.method.has(Trait.TRANSFORMS):
                 if plan.backgrounds:
                     fields = self._extremes(deviations, plan.backgrounds)
@@ -135,6 +138,9 @@ class Selection:
         if self._reacts and steps in (4, 64):
             warning = coarse_front(stepper, plan.method, self._reactions, self._patches, time)
             self._report("front", warning)
+        is_due = steps % INTERVAL == 0 or _is_power(steps, 2) or time == self._case.time.end
+        if self._reactions.transport and is_due:
+            self._require_well_posed(stepper, time)
         if self._may_run_out and (self._exhaustion.is_urgent or steps % INTERVAL == 0):
             fields = self._patches.extremes(map(stepper.field, stepper.model.kinetics.deviations))
             self.plan = self._avoid_exhaustion(plan, fields.plus(stepper.model.backgrounds), time)
@@ -227,6 +233,14 @@ class Selection:
         self._has_inherited_error = True
         return True
 
+    def _require_well_posed(self, stepper: Solution, time: float) -> None:
+        fields = self._patches.extremes(map(stepper.field, self._case.unknowns))
+        full = fields.plus(stepper.model.backgrounds)
+        if found := ill_posed_term(self._reactions, self._patches, full, time):
+            raise RunError(
+                f"The equation of {found[0]} cannot go on from t = {time:.6g}: {found[1]}."
+            )
+
     def _start_again(self) -> None:
         self._rounding.start_afresh(is_exact=not self._case.array_files)
 
@@ -240,8 +254,9 @@ class Selection:
 
     @functools.cached_property
     def _local(self) -> Method | None:
-        """The method that is as accurate as transforms, without their faults."""
-        return stand_in(self._case, Trait.HIGH_ORDER | Trait.IMPLICIT)
+        """One without the faults of transforms, and as accurate if the transport allows."""
+        order = Trait.NONE if self._reactions.transport else Trait.HIGH_ORDER
+        return stand_in(self._case, order | Trait.IMPLICIT)
 
     def _turn_local(self, plan: Plan, cause: str) -> Plan:
         assert self._local is not None

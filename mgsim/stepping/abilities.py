@@ -28,7 +28,7 @@ class Probes(abc.ABC):
 
 
 class Interpolates(abc.ABC):
-    """For `at()` of a derivative, or of a given field."""
+    """For `at()` of a given field."""
 
     @abc.abstractmethod
     def interpolate(self, values: np.ndarray, point: Sequence[float]) -> float: ...
@@ -50,6 +50,12 @@ class Derivatives(abc.ABC):
 
     @abc.abstractmethod
     def derivative(self, values: np.ndarray, axes: Sequence[int]) -> np.ndarray: ...
+
+    @abc.abstractmethod
+    def interpolate_derivative(
+        self, values: np.ndarray, axes: Sequence[int], point: Sequence[float]
+    ) -> float:
+        """`values` are those that `derivative` gave for these axes."""
 
     @abc.abstractmethod
     def shell_spectrum(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -87,7 +87,7 @@ class TimeEvents:
         comparisons = [
             (signal, test)
             for signal in searched
-            for test in signal.expression.atoms(nodes.Less, nodes.LessOrEqual)
+            for test in signal.expression.atoms(nodes.Less, nodes.LessOrEqual, nodes.Floor)
             if test.has(TIME)
         ]
         self._moving = [(s, test) for s, test in comparisons if test.free_symbols != {TIME}]

@@ -98,7 +98,7 @@ def add_term(monkeypatch, term_of):
 
 @pytest.fixture
 def with_a_new_term(monkeypatch):
-    """Burgers's flux, which no input can state."""
+    """Burgers's flux, added as the architecture page says."""
     add_term(monkeypatch, lambda c: terms.Term(f"-d({c.name}**2 / 2)/dx", [c.symbol**2 / 2]))
 
 
@@ -108,32 +108,32 @@ BURGERS = (
 )
 
 
-@pytest.mark.parametrize("method", ["exponential", "split", "differences", "adi"])
+@pytest.mark.parametrize("method", ["split", "differences", "adi"])
 @pytest.mark.usefixtures("with_a_new_term")
 def test_a_method_refuses_a_term_that_it_would_have_to_ignore(method):
     with pytest.raises(InputError, match=r"cannot solve its -d\(c\*\*2 / 2\)/dx term"):
         solve(BURGERS, f"solver.method={method}")
 
 
-@pytest.mark.usefixtures("with_a_new_term")
-def test_so_does_stability(tmp_path):
+def test_so_does_stability(monkeypatch, tmp_path):
+    add_term(monkeypatch, lambda c: terms.Term("focusing", [x * c.symbol]))
     assert "cannot linearise" in cli("stability", written(tmp_path, BURGERS), status=2)
 
 
 @pytest.mark.parametrize("flow", ["", '[flow]\ntype = "prescribed"\nvelocity = [1]'])
-def test_a_velocity_that_is_not_the_flow_is_not_taken_for_it(monkeypatch, tmp_path, flow):
+def test_a_velocity_that_is_not_the_flow_is_not_taken_for_it(monkeypatch, flow):
     add_term(monkeypatch, lambda c: terms.Term("settling", [2 * c.symbol]))
-    with pytest.raises(InputError, match="cannot solve its velocity term"):
+    with pytest.raises(InputError, match="cannot solve its settling term"):
         solve(BURGERS + flow, "solver.method=differences")
-    assert "own velocity" in cli("stability", written(tmp_path, BURGERS + flow), status=2)
 
 
 @pytest.mark.usefixtures("with_a_new_term")
-def test_the_spectral_remainder_takes_any_flux():
+@pytest.mark.parametrize("flow", [[], ["flow.type=prescribed"]])
+def test_the_spectral_remainder_takes_any_flux(flow):
     """Against the solution that the transformation of Cole and Hopf gives."""
     (position,), decay = centres(BURGERS), np.exp(-0.4 * np.pi**2 * 0.2)
     waves = decay * np.sin(2 * np.pi * position), decay * np.cos(2 * np.pi * position)
-    found = solve(BURGERS, "flow.type=prescribed")[0]
+    found = solve(BURGERS, *flow)[0]
     assert found == pytest.approx(0.4 * np.pi * waves[0] / (2 + waves[1]), abs=1e-4)
 
 

@@ -11,7 +11,7 @@ import scipy.linalg
 from mgsim.fft import fft_kernels, vector_lines
 from mgsim.fft.basis import EVEN, ODD, Basis
 from mgsim.kernels.butterfly import butterfly
-from mgsim.methods.spectral.combination import Combination, Part, Product
+from mgsim.methods.spectral.combination import Combination, Modes, Part, Product
 from mgsim.methods.spectral.phi import phi_functions
 from mgsim.methods.spectral.scheme import matrix_products
 from tests.support import box, case_of, started
@@ -76,7 +76,7 @@ def test_combination(longest, modes, kind, monkeypatch):
     table = np.ascontiguousarray(matrices[:, pattern])
     columns = [((Part(0), Part(1, 1)), None), ((Part(2),), 0), ((Part(2),), 1)]
     products = [*matrix_products(pattern, columns), [Product((Part(1),))]]
-    combine = Combination(products, 2, outputs.dtype, modes)
+    combine = Combination(products, 2, Modes(modes, outputs.dtype))
     sizes = combine(table, rows.astype(np.uint32), weights, list(operands), list(outputs))
     columns = [operands[0] - 0.5 * operands[1], 2 * operands[2], -0.5 * operands[2]]
     expected = np.array([*np.einsum("kij,jk->ik", matrices[rows], columns), operands[1]])

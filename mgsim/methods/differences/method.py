@@ -3,10 +3,16 @@
 from collections.abc import Iterator
 
 from mgsim.case.names import Problem
-from mgsim.expressions.nodes import Test
+from mgsim.expressions.nodes import Step
 from mgsim.fft.local_basis import REACH
 from mgsim.methods.finite_volume.method import factor_bytes, implicit_arrays, suits_a_direct_solver
-from mgsim.methods.method import Method, Mirrors, Trait, beyond_linear_transport
+from mgsim.methods.method import (
+    Method,
+    Mirrors,
+    Trait,
+    beyond_constant_diffusion,
+    beyond_linear_transport,
+)
 from mgsim.methods.spectral import limits
 from mgsim.methods.spectral.flow.leaks import leaks
 from mgsim.model.model import Model
@@ -33,12 +39,13 @@ class Differences(Method):
         # The divergence of a prescribed flow is taken from its formula, which would hide a jump.
         is_given = case.flow_type == "prescribed"
         if case.flow and (
-            not is_given or any(leaks(case)) or any(u.has(Test) for u in case.velocity)
+            not is_given or any(leaks(case)) or any(u.has(Step) for u in case.velocity)
         ):
             yield "solver.method", "differences take only a flow that is prescribed, with no jump"
+        elif model.general_transport:
+            yield from beyond_constant_diffusion(self.name, model)
         else:
-            carried = ["velocity"] * model.only_flow_carries
-            yield from beyond_linear_transport(self.name, model, "diffusivity", *carried)
+            yield from beyond_linear_transport(self.name, model, "diffusivity", "velocity")
 
     def objection(self, model: Model) -> str | None:
         return limits.ringing(model)

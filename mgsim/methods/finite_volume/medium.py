@@ -165,9 +165,9 @@ class Medium:
         return Couplings(*(np.ascontiguousarray(a) for a in arrays))
 
     def _conductance(self, species: int, cells: Cells, axis: int, face: Given) -> np.ndarray:
-        """A diffusivity by regions is that of the cell. Any other is taken on the face."""
+        """The diffusivity is the cell's, since it may jump. A closure's is that on the face."""
         diffusivity = self.model.coefficients[species][axis].diffusivity
-        place = self.positions(cells) if self.case.region else face
+        place = face if self.case.is_closure else self.positions(cells)
         value = 1.0 if self._varies(diffusivity) else evaluate(diffusivity, place)
         return 2 * self._factor * value / np.diff(self.axes[axis].faces)[cells[axis]]
 

@@ -4,10 +4,9 @@ import math
 from collections.abc import Iterator
 
 import numpy as np
-from sympy import Expr
 
 from mgsim.case.names import Problem
-from mgsim.expressions.nodes import TIME, Test, Where
+from mgsim.expressions.nodes import TIME, Step
 from mgsim.methods.method import Method, Trait, beyond_linear_transport
 from mgsim.model.depletion import depletion_of
 from mgsim.model.model import Model
@@ -37,6 +36,11 @@ class FiniteVolumes(Method):
             yield "solver.method", "adi cannot solve flow"
         else:
             yield from beyond_linear_transport(self.name, model, "diffusivity")
+            for equation, row in zip(model.species, model.coefficients, strict=False):
+                given = [along.diffusivity for along in row]
+                if any(d.has(TIME) or not model.range_of(d)[0] >= 0 for d in given):
+                    need = "a diffusivity that is not negative, and does not change in time"
+                    yield f"species.{equation.unknown.name}", f"the adi method needs {need}"
 
     def settings(self, model: Model) -> tuple[str, ...]:
         return ("linear",)
@@ -68,7 +72,7 @@ def history_arrays(model: Model) -> int:
     if not suits_a_direct_solver(model):
         return 0
     axes, terms = set(model.axes), (*model.rates.values(), *model.boundary_terms)
-    tests = (test.free_symbols for term in terms for test in term.atoms(Test))
+    tests = (test.free_symbols for term in terms for test in term.atoms(Step))
     has_kinks = any(not (symbols <= axes or symbols == {TIME}) for symbols in tests)
     return 1 if model.case.time.step or has_kinks or depletion_of(model).singular else 6
 
@@ -83,21 +87,14 @@ def suits_a_direct_solver(model: Model, reach: int = 1) -> bool:
     case, axes = model.case, model.case.grid.axes.values()
     if len(axes) == 1 or case.solver.linear:
         return len(axes) == 1 or case.solver.linear == "direct"
-    given = {value for row in model.coefficients for c in row for value in _branches(c.diffusivity)}
-    diffusivities = [float(value) for value in given if value.is_number and value > 0] or [1.0]
+    given = {v for row in model.coefficients for c in row for v in model.by_region(c.diffusivity)}
+    diffusivities = [end for value in given for end in model.range_of(value) if end > 0] or [1.0]
     scales = max(axis.length for axis in axes) / min(np.diff(axis.faces).min() for axis in axes)
     is_wide = scales**2 * max(diffusivities) / min(diffusivities) > _WIDE_RANGE
     # While the edge of a dead zone moves, no factorisation lasts for more than one iteration.
     usual = _MOST_ENTRIES / (8 if depletion_of(model).exhaustible else 1)
     most = (_MOST_IF_FLAT if len(axes) == 2 else _MOST_IF_SOLID) if is_wide else usual
     return _factor_entries(model, reach) <= most
-
-
-def _branches(value: Expr) -> list[Expr]:
-    """What it is in each region."""
-    return (
-        [v for b in value.args[1:] for v in _branches(b)] if isinstance(value, Where) else [value]
-    )
 
 
 def implicit_arrays(model: Model) -> float:

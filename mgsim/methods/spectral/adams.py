@@ -23,7 +23,7 @@ import numpy as np
 
 from mgsim.fft.transform import Transform
 from mgsim.methods.spectral.combination import Combination, Part, Product
-from mgsim.methods.spectral.operator import LinearOperator, coupling
+from mgsim.methods.spectral.operator import LinearOperator
 from mgsim.methods.spectral.phi import phi_functions
 from mgsim.methods.spectral.scheme import Measure, Scheme, matrix_products
 from mgsim.methods.spectral.system import System
@@ -46,9 +46,9 @@ class Adams(Scheme):
         self._remainders = [
             [transform.zeros() for _ in range(self._count)] for _ in range(HIGHEST + 1)
         ]
-        reach = coupling(operator.jacobian)
+        reach = operator.reach
         self._patterns = self._arrange(reach, [reach @ (self._directions != 0)] * (HIGHEST + 1))
-        shared = unknowns, transform.dtype, operator.rows.size
+        shared = unknowns, self._modes
         self._predict = Combination(self._predictor(), *shared)
         self._correct = Combination(self._corrector(), *shared)
 

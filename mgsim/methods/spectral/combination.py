@@ -29,25 +29,32 @@ class Product(NamedTuple):
     weight: int | None = None
 
 
+class Modes(NamedTuple):
+    """A table of complex factors has all their real parts, and then minus their imaginary parts."""
+
+    number: int
+    dtype: np.dtype
+    has_complex_factors: bool = False
+
+
 class Combination:
     """Each output is a sum of products, and each operand in them a sum of parts.
 
     The first `stored` outputs are written. Of the rest only the sizes are wanted.
     """
 
-    def __init__(
-        self, outputs: Sequence[Sequence[Product]], stored: int, dtype: np.dtype, modes: int
-    ) -> None:
+    def __init__(self, outputs: Sequence[Sequence[Product]], stored: int, modes: Modes) -> None:
+        count, dtype, is_complex = modes
         self._real = np.finfo(dtype).dtype
         self._read = sorted(
             {p.array for output in outputs for each in output for p in each.operand}
         )
-        is_long = sum(map(len, outputs)) + len(self._read) > _LONGEST_COMPILED
-        goes_abreast = modes >= _MANY_MODES and modes % _ABREAST == 0 and not is_long
+        is_long = sum(map(len, outputs)) + len(self._read) > _LONGEST_COMPILED and not is_complex
+        goes_abreast = count >= _MANY_MODES and count % _ABREAST == 0 and not is_long
         numbers = 2 if dtype.kind == "c" else _ABREAST if goes_abreast else 1
         self._shape = len(outputs), numbers
-        build = _from_tables if is_long else _compiled
-        self._kernel = build(outputs, self._read, stored, self._real, numbers)
+        shared = outputs, self._read, stored, self._real, numbers
+        self._kernel = _from_tables(*shared) if is_long else _compiled(*shared, is_complex)
 
     def __call__(
         self,
@@ -70,12 +77,17 @@ class Combination:
 
 
 def _compiled(
-    outputs: Sequence[Sequence[Product]], read: list[int], stored: int, real: np.dtype, parts: int
+    outputs: Sequence[Sequence[Product]],
+    read: list[int],
+    stored: int,
+    real: np.dtype,
+    parts: int,
+    is_complex: bool,
 ) -> Compiled:
     arrays = [*(f"array{n}" for n in read), *(f"output{i}" for i in range(stored))]
     header = f"def kernel(table, rows, weights, sizes, {', '.join(arrays)}):"
     types = [f"{real}[:, ::1]", "uint32[::1]", *[f"{real}[::1]"] * (2 + len(arrays))]
-    source = "\n    ".join([header, *_body(outputs, stored, parts)]) + "\n"
+    source = "\n    ".join([header, *_body(outputs, stored, parts, is_complex)]) + "\n"
     return compile_source(source, "kernel", f"void({', '.join(types)})")
 
 
@@ -110,7 +122,9 @@ def _from_tables(
     return kernel
 
 
-def _body(outputs: Sequence[Sequence[Product]], stored: int, parts: int) -> list[str]:
+def _body(
+    outputs: Sequence[Sequence[Product]], stored: int, parts: int, is_complex: bool
+) -> list[str]:
     """A mode's real and imaginary parts travel as one vector, and so do a few real modes."""
     weights: set[int] = set()
 
@@ -141,7 +155,11 @@ def _body(outputs: Sequence[Sequence[Product]], stored: int, parts: int) -> list
         for operand, entry, weight in output:
             factor = "1.0" if entry is None else f"e{entry}"
             factors[operands.index(operand)].append(scaled(weight, factor))
-        products = (f"({' + '.join(terms)}) * v{n}" for n, terms in factors.items())
+        products = [f"({' + '.join(terms)}) * v{n}" for n, terms in factors.items()]
+        for operand, entry, weight in output if is_complex else ():
+            if entry is not None:
+                factor = scaled(weight, reading.format(f"table.shape[1] // 2 + {entry}"))
+                products += [f"{factor} * rotated(v{operands.index(operand)})"]
         loop += [f"sum{i} = {' + '.join(products) or '0.0 * v0'}"]
         loop += [f"size{i} = size{i} + magnitude(sum{i})"]
     loop += [f"store(output{i}, {each} * mode, sum{i})" for i in range(stored)]

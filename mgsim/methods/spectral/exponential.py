@@ -13,12 +13,12 @@ from mgsim.fft.transform import Transform
 from mgsim.methods.spectral.adams import Adams
 from mgsim.methods.spectral.krogstad import Krogstad
 from mgsim.methods.spectral.limits import ends
-from mgsim.methods.spectral.operator import LinearOperator
 from mgsim.methods.spectral.probe import DefectCorrection
 from mgsim.methods.spectral.scheme import Scheme
 from mgsim.methods.spectral.step_check import check_step, is_check_due
 from mgsim.methods.spectral.stepper import SpectralStepper
 from mgsim.methods.spectral.system import ReactionDiffusion, System
+from mgsim.methods.spectral.transport import GeneralTransport
 from mgsim.model.kinetics import analyse
 from mgsim.model.model import Model
 from mgsim.parallel.domain import Domain
@@ -40,16 +40,15 @@ class ExponentialStepper(SpectralStepper, History, Resumes):
         case, inert = model.case, dict.fromkeys(model.rates, S.Zero)
         self.kinetics = model.kinetics if reacts else analyse(case, inert)
         self.system = system = self._build_system()
-        self._operator = LinearOperator(
-            system.jacobian, system.diffusivities, self.transform, case.dealias
-        )
+        self._operator = system.operator(self.transform, case.dealias)
         self.scheme = self._choose_scheme(adaptive=reacts and case.time.step is None)
         self._growth_rate = domain.comm.allreduce(self._operator.largest_growth_rate(), MPI.MAX)
 
     def step(self, time: float, length: float) -> bool:
         with np.errstate(all="ignore"):
             sizes = self._propose(time, length)
-            if self.kinetics.remainders and is_check_due(self, time, length, _CHECK_INTERVAL):
+            is_inexact = self.kinetics.remainders or self.model.general_transport
+            if is_inexact and is_check_due(self, time, length, _CHECK_INTERVAL):
                 self.scheme.error(functools.partial(check_step, self, time, sizes))
             taken = self._admits(time, length) and bool(np.isfinite(sizes).all())
         if taken:
@@ -115,11 +114,14 @@ class ExponentialStepper(SpectralStepper, History, Resumes):
     @functools.cached_property
     def _correction(self) -> DefectCorrection | None:
         applies = self.kinetics.remainders and self.model.diffusivities.all()
-        if self.case.dealias is not None or self.case.flow or not applies:
+        has_more = self.case.flow or self.model.general_transport
+        if self.case.dealias is not None or has_more or not applies:
             return None
         return DefectCorrection(self.domain, self.kinetics, self.model.diffusivities)
 
     def _build_system(self) -> System:
+        if self.model.general_transport:
+            return GeneralTransport(self.model, self.transform)
         return ReactionDiffusion(self.model, self.kinetics, self.transform)
 
     def _choose_scheme(self, *, adaptive: bool) -> Scheme:

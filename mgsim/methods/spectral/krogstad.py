@@ -26,8 +26,8 @@ import numpy as np
 from mpi4py import MPI
 
 from mgsim.fft.transform import Transform
-from mgsim.methods.spectral.combination import Combination, Part
-from mgsim.methods.spectral.operator import LinearOperator, coupling
+from mgsim.methods.spectral.combination import Combination, Modes, Part
+from mgsim.methods.spectral.operator import LinearOperator
 from mgsim.methods.spectral.phi import PhiFunctions, phi_functions
 from mgsim.methods.spectral.scheme import Measure, Scheme, matrix_products
 from mgsim.methods.spectral.system import System
@@ -64,7 +64,7 @@ class _Line:
         system: System,
         directions: np.ndarray,
         reach: np.ndarray,
-        spectrum: np.ndarray,
+        modes: Modes,
     ) -> None:
         self.formula = formula
         self._outputs = list(outputs)
@@ -80,12 +80,7 @@ class _Line:
         columns = [*((each, None) for each in sums), *((each, n) for n, each in enumerate(forced))]
         self._pattern = self._arrange(reach, [reach @ (directions != 0)] * terms)
         stored = 0 if formula.is_difference else len(self._outputs)
-        self._kernel = (
-            matrix_products(self._pattern, columns),
-            stored,
-            spectrum.dtype,
-            spectrum.size,
-        )
+        self._kernel = matrix_products(self._pattern, columns), stored, modes
 
     @functools.cached_property
     def combination(self) -> Combination:
@@ -127,7 +122,7 @@ class Krogstad(Scheme):
         self._remainders.append(self._remainders[1])  # N_1 is spent by the time N_4 is found
         self._last_is_known = False
 
-        shared = (system, self._directions, coupling(operator.jacobian), self.state[0])
+        shared = (system, self._directions, operator.reach, self._modes)
         self._lines = {"result": _Line(_RESULT, unknowns, *shared)}
         if system.reads:
             self._lines |= {

@@ -3,9 +3,14 @@
 from collections.abc import Iterator
 
 from mgsim.case.names import Problem
+from mgsim.expressions import nodes
 from mgsim.fft.basis import EVEN, ODD
 from mgsim.methods.method import Mirrors
+from mgsim.methods.spectral.decomposition import closed_axes
+from mgsim.methods.spectral.symmetry import odd_axes
+from mgsim.model.linearisation import as_rate
 from mgsim.model.model import Model
+from mgsim.model.terms import Term
 
 
 def obstacles(method: str, model: Model) -> Iterator[Problem]:
@@ -39,7 +44,38 @@ def _unmet_needs(model: Model) -> Iterator[Problem]:
             yield f"boundary.{name}", "a wall, or the species' background as the value"
 
 
+def transport_obstacles(model: Model) -> Iterator[Problem]:
+    """To the exponential method, from the terms that an input writes out for itself."""
+    case, closed = model.case, closed_axes(model)
+    is_walled = not any(b.value or any(b.flux.values()) for b in case.boundary.values())
+    for name, term in model.general_transport:
+        if case.cmc is not None:
+            yield f"species.{name}", f"a closure cannot stand beside its {term.text} term"
+        elif case.flow and not _suits_flow(term):
+            yield f"species.{name}", f"no method can solve its {term.text} term together with flow"
+        elif any(step.has(*case.unknowns) for step in as_rate(term, model).atoms(nodes.Step)):
+            yield f"species.{name}", f"no method can solve its {term.text} term, which jumps"
+        elif not is_walled:
+            yield "boundary", f"the exponential method needs walls for the {term.text} term"
+        elif odd_axes(as_rate(term, model), closed) != frozenset():
+            need = f"periodic = true for its {term.text} term, which is not symmetric at a wall"
+            yield f"species.{name}", f"the exponential method needs {need}"
+    forces = (term for equation in model.evolving[len(model.species) :] for term in equation.terms)
+    if not all(_suits_flow(term._replace(flux=())) for term in forces):
+        yield "flow.force", "a force can hold only first derivatives of the species"
+
+
+def _suits_flow(term: Term) -> bool:
+    """Its system has the fields and their slopes on the grid, and differentiates a flux once."""
+    has_higher = any(len(slope.args) > 2 for slope in term.source.atoms(nodes.Partial))
+    has_slopes = any(part.has(nodes.Partial, nodes.Operator) for part in term.flux)
+    return not (has_higher or has_slopes or term.source.has(nodes.Operator))
+
+
 def ringing(model: Model) -> str | None:
+    given = (along.diffusivity for row in model.coefficients for along in row)
+    if model.general_transport and any(nodes.jumps_along(d, x) for d in given for x in model.axes):
+        return "a spectral method would ring where a diffusivity jumps"
     has_edges = model.case.region and not (model.case.cmc or model.case.flow)
     return "a spectral method would ring at the edges of regions" if has_edges else None
 

@@ -7,8 +7,16 @@ import numpy as np
 
 from mgsim.case.names import Problem
 from mgsim.expressions.nodes import TIME
-from mgsim.methods.method import MOST_COUPLED, Method, Mirrors, Trait, beyond_linear_transport
+from mgsim.methods.method import (
+    MOST_COUPLED,
+    Method,
+    Mirrors,
+    Trait,
+    beyond_constant_diffusion,
+    beyond_linear_transport,
+)
 from mgsim.methods.spectral import limits
+from mgsim.methods.spectral.decomposition import Decomposition
 from mgsim.methods.spectral.operator import coupling
 from mgsim.model.model import Model
 from mgsim.parallel.domain import Domain
@@ -23,7 +31,7 @@ class _Spectral(Method):
             yield "cmc", "a closure needs a method of its own"
             return
         yield from limits.obstacles(self.name, model)
-        if not model.case.flow:  # with one, any term can be evaluated on the grid
+        if not (model.case.flow or model.general_transport):
             yield from beyond_linear_transport(self.name, model, "diffusivity")
 
     def objection(self, model: Model) -> str | None:
@@ -47,6 +55,10 @@ class Exponential(_Spectral):
 
         return ExponentialStepper(model, domain)
 
+    def obstacles(self, model: Model) -> Iterator[Problem]:
+        yield from super().obstacles(model)
+        yield from limits.transport_obstacles(model)
+
     def objection(self, model: Model) -> str | None:
         if (reason := super().objection(model)) or len(model.species) <= MOST_COUPLED:
             return reason
@@ -61,8 +73,14 @@ class Exponential(_Spectral):
         unknowns, kinetics = len(model.evolving), model.kinetics
         if model.case.flow:
             return 7 * unknowns + _gradients(model) + 3
-        remainders = (4 + (model.case.time.step is None)) * len(kinetics.remainders)
-        return 3 * unknowns + remainders + len(kinetics.sources) + 3
+        remainders = (4 + (model.case.time.step is None)) * _remainders(model)
+        extra = 0
+        if (
+            model.general_transport
+        ):  # spectra with their factors, and tables with a row for each mode
+            parts = Decomposition(model)
+            extra = 3 * (len(parts.sums) + len(parts.functions)) + 5 * unknowns**2
+        return 3 * unknowns + remainders + len(kinetics.sources) + extra + 3
 
     def shared_bytes(self, model: Model) -> float:
         """The tables for two lengths of step, if many species make them large."""
@@ -77,7 +95,7 @@ class Exponential(_Spectral):
         remainders, case = model.kinetics.remainders, model.case
         has_time = any(remainder.expression.has(TIME) for remainder in remainders)
         is_multistep = case.time.step is None and not (case.flow or has_time)
-        return len(model.evolving) + 3 * len(remainders) * is_multistep
+        return len(model.evolving) + 3 * _remainders(model) * is_multistep
 
 
 class Split(_Spectral):
@@ -93,6 +111,14 @@ class Split(_Spectral):
 
         return SplitStepper(model, domain)
 
+    def obstacles(self, model: Model) -> Iterator[Problem]:
+        yield from super().obstacles(model)
+        yield from (
+            limits.transport_obstacles(model)
+            if model.case.flow
+            else beyond_constant_diffusion(self.name, model)
+        )
+
     def settings(self, model: Model) -> tuple[str, ...]:
         return ("splitting", "reaction", "taylor_order", *["dealias"] * bool(model.case.flow))
 
@@ -106,6 +132,10 @@ class Split(_Spectral):
         unknowns = len(model.evolving)
         copies = 2 * unknowns * (model.case.time.step is None)  # for step doubling
         return copies + (8 * unknowns + _gradients(model) + 3 if model.case.flow else unknowns + 4)
+
+
+def _remainders(model: Model) -> int:
+    return len(model.species if model.general_transport else model.kinetics.remainders)
 
 
 def _gradients(model: Model) -> int:

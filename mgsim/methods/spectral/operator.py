@@ -1,7 +1,8 @@
-"""The linear operator L(k) = J - diag(D k^2), held once for each distinct value that it takes."""
+"""The linear operator L(k), held once for each distinct value that it takes."""
 
+import abc
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -12,11 +13,52 @@ if TYPE_CHECKING:  # the choice of a method reads this file, and must not wait f
     from mgsim.fft.transform import Transform
 
 
-class LinearOperator:
+class LinearOperator(abc.ABC):
     """`rows` gives each local mode's number among the `count` distinct matrices.
 
-    A mode that dealiasing drops has the number `count`.
+    A mode that dealiasing drops has the number `count`. `reach` is the `coupling` of L.
     """
+
+    is_complex = False
+
+    def __init__(
+        self,
+        reach: np.ndarray,
+        rows: np.ndarray,
+        count: int,
+        transform: "Transform",
+        kept_fraction: float | None,
+    ) -> None:
+        self.reach, self.count = reach, count
+        self.rows = np.broadcast_to(rows, transform.layout.shape).astype(np.uint32, order="C")
+        if kept_fraction is not None:
+            for axis, basis in enumerate(transform.bases):
+                dropped = transform.layout.along(axis, basis.fractions > kept_fraction - 1e-12)
+                np.copyto(self.rows, np.uint32(self.count), where=dropped)
+
+    def batches(self) -> Iterator[tuple[slice, np.ndarray]]:
+        """The distinct matrices, a batch of shape (n, n, count) at a time."""
+        each = 8 * self.reach.size
+        for batch in pieces(self.count, each, max(1 << 18, 16 * each)):
+            yield batch, self._matrices(batch)
+
+    def largest_growth_rate(self) -> float:
+        """The largest real part of an eigenvalue among this rank's modes, or 0."""
+        largest = 0.0
+        for _, matrices in self.batches():
+            diagonal = np.einsum("iim->im", matrices)
+            # Gershgorin's discs rule out most wavenumbers at a glance.
+            bound = (np.abs(matrices).sum(axis=0) - np.abs(diagonal) + diagonal.real).max(axis=0)
+            candidates = np.moveaxis(matrices[..., bound > largest], -1, 0)
+            largest = float(np.linalg.eigvals(candidates).real.max(initial=largest))
+        return largest
+
+    @abc.abstractmethod
+    def _matrices(self, batch: slice) -> np.ndarray: ...
+
+
+class DiffusionOperator(LinearOperator):
+    """L = J - diag(D k^2)"""
 
     def __init__(
         self,
@@ -25,7 +67,7 @@ class LinearOperator:
         transform: "Transform",
         kept_fraction: float | None,
     ) -> None:
-        self.jacobian = jacobian
+        self._jacobian = jacobian
         # Axes along which every unknown diffuses alike enter only through their sum of k^2.
         groups: dict[tuple[float, ...], list[int]] = defaultdict(list)
         for axis, column in enumerate(diffusivities.T):
@@ -39,32 +81,71 @@ class LinearOperator:
             rows = rows * len(squares) + group_rows
             decay = self._decay[:, :, None] + np.multiply.outer(coefficients, squares)[:, None, :]
             self._decay = decay.reshape(len(jacobian), -1)
-        self.count = self._decay.shape[1]
+        super().__init__(coupling(jacobian), rows, self._decay.shape[1], transform, kept_fraction)
 
-        self.rows = np.broadcast_to(rows, transform.layout.shape).astype(np.uint32, order="C")
-        if kept_fraction is not None:
-            for axis, basis in enumerate(transform.bases):
-                dropped = transform.layout.along(axis, basis.fractions > kept_fraction - 1e-12)
-                np.copyto(self.rows, np.uint32(self.count), where=dropped)
+    def _matrices(self, batch: slice) -> np.ndarray:
+        identity = np.eye(len(self._jacobian))[:, :, None]
+        return self._jacobian[:, :, None] - identity * self._decay[:, batch]
 
-    def batches(self) -> Iterator[tuple[slice, np.ndarray]]:
-        """The distinct matrices, a batch of shape (n, n, count) at a time."""
-        identity = np.eye(len(self.jacobian))[:, :, None]
-        for batch in pieces(
-            self.count, self.jacobian.nbytes, max(1 << 18, 16 * self.jacobian.nbytes)
-        ):
-            yield batch, self.jacobian[:, :, None] - identity * self._decay[:, batch]
 
-    def largest_growth_rate(self) -> float:
-        """The largest real part of an eigenvalue among this rank's modes, or 0."""
-        largest = 0.0
-        for _, matrices in self.batches():
-            diagonal = np.einsum("iim->im", matrices)
-            # Gershgorin's discs rule out most wavenumbers at a glance.
-            bound = (np.abs(matrices).sum(axis=0) - np.abs(diagonal) + diagonal).max(axis=0)
-            candidates = np.moveaxis(matrices[..., bound > largest], -1, 0)
-            largest = float(np.linalg.eigvals(candidates).real.max(initial=largest))
-        return largest
+class PolynomialOperator(LinearOperator):
+    """L = J + T(k). An entry of T gives the number that multiplies each derivative, by its orders.
+
+    Only an odd order makes it complex, and only a periodic axis has one.
+    """
+
+    def __init__(
+        self,
+        jacobian: np.ndarray,
+        transport: Mapping[tuple[int, int], Mapping[tuple[int, ...], float]],
+        transform: "Transform",
+        kept_fraction: float | None,
+    ) -> None:
+        self._jacobian, self._transport = jacobian, transport
+        pattern, axes = jacobian != 0, range(len(transform.bases))
+        for place in transport:
+            pattern[place] = True
+        every = [orders for polynomial in transport.values() for orders in polynomial]
+        self.is_complex = any(sum(orders) % 2 for orders in every)
+        if self._is_isotropic(len(axes)):
+            squares, rows = _distinct_squares(transform, list(axes))
+            self._waves = np.zeros((2, len(axes), len(squares)))
+            self._waves[:, 0] = np.sqrt(squares)
+        else:
+            lines = [
+                np.array([basis.wavenumbers, basis.slopes])[:, part]
+                for basis, part in zip(transform.bases, transform.layout.slices, strict=True)
+            ]
+            shape = [lines[a].shape[1] if any(orders[a] for orders in every) else 1 for a in axes]
+            rows, places = np.arange(np.prod(shape)).reshape(shape), np.indices(shape)
+            self._waves = np.stack([lines[a][:, places[a].ravel()] for a in axes], axis=1)
+        super().__init__(coupling(pattern), rows, self._waves.shape[2], transform, kept_fraction)
+
+    def _matrices(self, batch: slice) -> np.ndarray:
+        matrices = self._at(self._waves[..., batch])
+        return matrices if self.is_complex else matrices.real
+
+    def _at(self, waves: np.ndarray) -> np.ndarray:
+        """`waves` has the shape (2, axes, count): the k for even orders, and for odd ones."""
+        matrices = np.repeat(self._jacobian[..., None], waves.shape[2], axis=2).astype(complex)
+        for place, polynomial in self._transport.items():
+            for orders, number in polynomial.items():
+                powers = [waves[order % 2, axis] ** order for axis, order in enumerate(orders)]
+                matrices[place] += number * 1j ** sum(orders) * np.prod(powers, axis=0)
+        return matrices
+
+    def _is_isotropic(self, axes: int) -> bool:
+        """Whether it depends on k^2 alone. Each degree is compared along two directions."""
+        oblique = np.sqrt([0.29, 0.47, 0.61][:axes])
+        oblique /= np.linalg.norm(oblique)
+        for polynomial in self._transport.values():
+            for degree in set(map(sum, polynomial)):
+                own = {orders: c for orders, c in polynomial.items() if sum(orders) == degree}
+                found = sum(number * np.prod(oblique**orders) for orders, number in own.items())
+                straight = own.get((degree, *[0] * (axes - 1)), 0)
+                if degree % 2 or abs(found - straight) > 1e-14 * abs(straight):
+                    return False
+        return True
 
 
 def coupling(jacobian: np.ndarray) -> np.ndarray:

@@ -29,6 +29,8 @@ def phi_functions(
     matrices: np.ndarray, directions: np.ndarray, highest: int = 3
 ) -> tuple[PhiFunctions, PhiFunctions]:
     """The functions of A / 2 and of A, for matrices A and one matrix B of shape (n, r)."""
+    if np.iscomplexobj(matrices):
+        return _of_complex(matrices, directions, highest)
     if len(matrices) > _FEW and len(groups := _uncoupled_groups(matrices)) > 1:
         return _by_groups(matrices, directions, highest, groups)
     (n, r), norms = directions.shape, np.abs(matrices).sum(axis=0).max(axis=0)
@@ -40,6 +42,19 @@ def phi_functions(
     half, whole = (
         PhiFunctions(each[:, :n], each[:, n:-1].reshape(n, highest, r, len(norms)).swapaxes(0, 1))
         for each in last_two
+    )
+    return half, whole
+
+
+def _of_complex(
+    matrices: np.ndarray, directions: np.ndarray, highest: int
+) -> tuple[PhiFunctions, PhiFunctions]:
+    """P + i Q acts on the real and imaginary parts of a vector as [[P, -Q], [Q, P]] does."""
+    n, p, q = len(matrices), matrices.real, matrices.imag
+    doubled = np.vstack([np.hstack([p, -q]), np.hstack([q, p])])
+    half, whole = (
+        PhiFunctions(e[:n, :n] + 1j * e[n:, :n], applied[:, :n] + 1j * applied[:, n:])
+        for e, applied in phi_functions(doubled, np.vstack([directions, 0 * directions]), highest)
     )
     return half, whole
 

@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from mgsim.fft.transform import Transform
-from mgsim.methods.spectral.combination import Part, Product
+from mgsim.methods.spectral.combination import Modes, Part, Product
 from mgsim.methods.spectral.operator import LinearOperator
 from mgsim.methods.spectral.system import System, missed_by_parabola, sample_times
 
@@ -26,6 +26,7 @@ class Scheme(abc.ABC):
         self._system = system
         self._operator = operator
         self._transform = transform
+        self._modes = Modes(operator.rows.size, transform.dtype, operator.is_complex)
         self.state = [transform.zeros() for _ in system.directions]
         self._next = [transform.zeros() for _ in system.directions]
         forced = (forcing.direction for forcing in system.forcings)
@@ -80,6 +81,8 @@ class Scheme(abc.ABC):
         with np.errstate(all="ignore"):
             for batch, matrices in self._operator.batches():
                 for name, entries in self._entries(matrices, length).items():
+                    if self._modes.has_complex_factors:
+                        entries = np.concatenate([entries.real, -entries.imag])
                     if name not in tables:
                         shape = self._operator.count + 1, len(entries)
                         tables[name] = np.zeros(shape, self._transform.real_dtype)

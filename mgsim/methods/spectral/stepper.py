@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-from collections import Counter
 from collections.abc import Sequence
 
 import numpy as np
@@ -12,6 +11,7 @@ from mgsim.expressions.nodes import deviation
 from mgsim.fft.basis import EVEN, ODD, Basis
 from mgsim.fft.shells import Resolution, Shells
 from mgsim.fft.transform import Transform
+from mgsim.methods.spectral.calculus import Calculus
 from mgsim.methods.spectral.limits import ends
 from mgsim.model.model import Model
 from mgsim.parallel.domain import Domain
@@ -50,12 +50,18 @@ class SpectralStepper(
         return self._transformed(self.field(symbol))
 
     def derivative(self, values: np.ndarray, axes: Sequence[int]) -> np.ndarray:
-        """Along periodic axes, which may repeat."""
-        spectrum = self._transformed(values)
-        for axis, order in Counter(axes).items():
-            k = self.bases[axis].slopes if order % 2 else self.bases[axis].wavenumbers
-            spectrum *= self.transform.layout.along(axis, 1j**order * k**order)
-        return self.transform.backward(spectrum)
+        """Along axes that are periodic or end in walls. They may repeat."""
+        orders, spectrum = self._orders(axes), self._transformed(values)
+        spectrum *= self._calculus.factor({orders: 1.0}, ())
+        return self._calculus.transform(self._calculus.odd_after(orders)).backward(spectrum)
+
+    def interpolate_derivative(
+        self, values: np.ndarray, axes: Sequence[int], point: Sequence[float]
+    ) -> float:
+        bases = list(self.bases)
+        for axis in self._calculus.odd_after(self._orders(axes)):
+            bases[axis] = dataclasses.replace(bases[axis], ends=(ODD, ODD))
+        return self.interpolate(values, point, bases)
 
     def shell_spectrum(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         shells = Shells(self.transform)
@@ -76,7 +82,8 @@ class SpectralStepper(
                 return
             shares = self._resolution.shares(list(map(self.spectrum, symbols)))
             # What does not move along an axis is exact at every point, however rough.
-            shares *= bool(case.flow) or self.model.diffusivities[number] > 0
+            is_carried = bool(case.flow or self.model.general_transport)
+            shares *= is_carried or self.model.diffusivities[number] > 0
             if name in case.species:
                 roughness[number] = float(np.sqrt(shares.max()))
             crowded = self._resolution.crowded_axes(name, shares)
@@ -119,6 +126,13 @@ class SpectralStepper(
     @functools.cached_property
     def _resolution(self) -> Resolution:
         return Resolution(self.transform, self.case.dealias)
+
+    @functools.cached_property
+    def _calculus(self) -> Calculus:
+        return Calculus(self.transform)
+
+    def _orders(self, axes: Sequence[int]) -> tuple[int, ...]:
+        return tuple(map(axes.count, range(len(self.bases))))
 
     def _transformed(self, values: np.ndarray) -> np.ndarray:
         self.transform.forward(values, spectrum := self.transform.zeros())

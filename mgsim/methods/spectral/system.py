@@ -1,6 +1,6 @@
 """Equations in the form that an exponential method needs, for each mode k:
 
-du/dt = (J - diag(D k^2)) u + B N(u, t) + sum over q of b_q f_q(k) g_q(t)
+du/dt = L(k) u + B N(u, t) + sum over q of b_q f_q(k) g_q(t)
 """
 
 import abc
@@ -14,6 +14,7 @@ from mgsim.expressions.evaluate import evaluate
 from mgsim.expressions.nodes import TIME
 from mgsim.fft.transform import Axes, Transform
 from mgsim.kernels.program import compile_terms
+from mgsim.methods.spectral.operator import DiffusionOperator, LinearOperator
 from mgsim.model.kinetics import Kinetics
 from mgsim.model.model import Model
 
@@ -49,11 +50,14 @@ class System(abc.ABC):
     """n unknowns and r remainders."""
 
     jacobian: np.ndarray  # J, shape (n, n)
-    diffusivities: np.ndarray  # D, shape (n, axes)
+    diffusivities: np.ndarray  # D, shape (n, axes), if L = J - diag(D k^2)
     directions: np.ndarray  # B, shape (n, r)
     reads: list[int]  # the unknowns on which N depends
     autonomous: bool  # whether N is free of t
     forcings: list[SourceSpectrum]
+
+    def operator(self, transform: Transform, kept_fraction: float | None) -> LinearOperator:
+        return DiffusionOperator(self.jacobian, self.diffusivities, transform, kept_fraction)
 
     @abc.abstractmethod
     def remainder(

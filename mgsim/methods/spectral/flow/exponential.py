@@ -125,7 +125,7 @@ class ExponentialFlow(ExponentialStepper, Starts, LimitsSteps, ExplainsFailures)
     def _velocity(self) -> Vector:
         """Cartesian spectra, which may be the state's own."""
         held = self.scheme.state[len(self.case.species) :]
-        if "density" not in self.case.fields:
+        if self.case.flow_type != "compressible":
             return held
         assert self.system.modes is not None
         self.system.modes.reflect(held, self.system.cartesian)
@@ -134,7 +134,7 @@ class ExponentialFlow(ExponentialStepper, Starts, LimitsSteps, ExplainsFailures)
     def _set_velocity(self, velocity: Vector) -> None:
         held = self.scheme.state[len(self.case.species) :]
         assert self.system.modes is not None
-        if "density" in self.case.fields:
+        if self.case.flow_type == "compressible":
             self.system.modes.reflect(velocity, held)
         else:
             for component, spectrum in zip(velocity, held, strict=True):

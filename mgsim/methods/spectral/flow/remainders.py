@@ -60,7 +60,7 @@ def remainders(model: Model, kinetics: Kinetics) -> list[Remainder]:
 def mixture_weights(model: Model) -> dict[int, Expr]:
     """Each species' weight in the density, if that is linear in several and in nothing else."""
     case = model.case
-    density = case.fields.get("density", S.Zero)
+    density = case.fields["density"] if case.flow_type == "compressible" else S.Zero
     slopes = {n: density.diff(phi) for n, phi in enumerate(case.unknowns) if density.has(phi)}
     is_linear = all(slope.is_Number for slope in slopes.values()) and density.is_polynomial()
     return (

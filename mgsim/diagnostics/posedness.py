@@ -1,0 +1,45 @@
+"""Notices an ill-posed problem: one in which ever shorter waves grow ever faster.
+
+Its numbers would depend on the grid and on rounding alone. The test is the usual one, with the
+coefficients frozen, on the state in each patch.
+"""
+
+import numpy as np
+
+from mgsim.diagnostics.patches import Extremes, Patches
+from mgsim.diagnostics.reactions import Reactions
+from mgsim.expressions.nodes import TIME
+
+_BEYOND = 1000  # times the grid's highest wavenumber
+_FELT = 0.1  # the growth of the grid's shortest wave in the whole run, as an exponent
+
+
+def ill_posed_term(
+    reactions: Reactions, patches: Patches, full: Extremes, time: float
+) -> tuple[str, str] | None:
+    """The species and a sentence that names the term. `full` holds concentrations."""
+    if (transport := reactions.transport) is None:
+        return None
+    # The extremes of several species need not meet in any cell.
+    for state in [full.middles, *(full if len(full.lows) == 1 else ())]:
+        values = reactions.values(state, place := patches.positions | {TIME: time})
+        waves = reactions.waves(np.array([1, _BEYOND]))
+        matrices = reactions.jacobian(state, place)[:, None] + transport.matrices(values, waves)
+        found = np.linalg.eigvals(matrices)
+        rates = found.real.max(axis=-1) - 1e-7 * np.abs(found).max(axis=-1)
+        shortest, beyond = np.split(rates, 2, axis=1)
+        is_ill = (shortest * reactions.case.time.end > _FELT) & (beyond > 10 * shortest)
+        if is_ill.any():
+            patch, wave = np.unravel_index(np.argmax(shortest * is_ill), is_ill.shape)
+            far = waves[[len(waves) // 2 + wave]]
+            scores = []
+            for _, term in (suspects := reactions.model.general_transport):
+                own = transport.matrices(values, far, term)[patch, 0]
+                scores.append((np.linalg.eigvals(own).real.max(), np.abs(own).max()))
+            name, term = suspects[scores.index(max(scores))]
+            return name, (
+                f"near {patches.place(int(patch))}, its term {term.text} makes ever shorter waves "
+                "grow ever faster, as backward diffusion does. So the problem is ill-posed. Check "
+                "the signs. If it is a diffusivity that vanishes there, write it as in max(c, 0)"
+            )
+    return None

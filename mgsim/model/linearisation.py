@@ -1,0 +1,96 @@
+"""The species' terms, linearised about a flat state with their coefficients frozen.
+
+A small wave v exp(i k . x) then obeys dv/dt = (J + T(k)) v, where J is the reactions' Jacobian and
+
+    T(k)[row, column] = sum over the entries of coefficient (i k_x)^p (i k_y)^q (i k_z)^r.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import sympy
+from sympy import Expr, S, Symbol
+
+from mgsim.expressions import nodes
+from mgsim.expressions.evaluate import evaluate
+from mgsim.model.model import Model
+from mgsim.model.terms import Term
+from mgsim.model.zeros import NOT_REAL
+
+Orders = tuple[int, ...]  # of a derivative, along each axis
+
+
+class Entry(NamedTuple):
+    row: int
+    column: int
+    orders: Orders
+    coefficient: Expr  # of the concentrations, position and time
+    term: Term
+
+
+class Linearisation:
+    def __init__(self, model: Model) -> None:
+        self._model, unknowns = model, [equation.unknown for equation in model.species]
+        self._columns = {u.symbol: column for column, u in enumerate(unknowns)}
+        self._in_full = {u.symbol: Symbol(u.name) - u.background for u in unknowns}
+        self.entries: list[Entry] = []
+        for row, equation in enumerate(model.species):
+            for term in equation.terms:
+                sums: dict[tuple[int, Orders], Expr] = defaultdict(lambda: S.Zero)
+                for column, orders, slope in self._slopes(as_rate(term, model)):
+                    sums[column, orders] += slope
+                self.entries += [Entry(row, *key, c, term) for key, c in sums.items() if c != 0]
+
+    def when_flat(self, expression: Expr) -> Expr:
+        """A part of a term, in the concentrations, where no derivative is other than zero."""
+        slopes = expression.atoms(nodes.Partial, nodes.Diff)
+        return expression.xreplace(dict.fromkeys(slopes, S.Zero) | self._in_full)
+
+    def matrices(
+        self, values: Mapping[Expr, Any], waves: np.ndarray, term: Term | None = None
+    ) -> np.ndarray:
+        """T, or one term's part, with the shape (*points, waves, species, species).
+
+        `waves` has the shape (waves, axes). A coefficient that is not finite counts as 0.
+        """
+        points, size = np.broadcast_shapes(*map(np.shape, values.values())), len(self._columns)
+        result = np.zeros((*points, len(waves), size, size), complex)
+        for entry in (entry for entry in self.entries if term in (None, entry.term)):
+            coefficient = np.nan_to_num(evaluate(entry.coefficient, values), posinf=0, neginf=0)
+            factors = 1j ** sum(entry.orders) * np.prod(waves**entry.orders, axis=1)
+            result[..., entry.row, entry.column] += np.multiply.outer(coefficient, factors)
+        return result
+
+    def _slopes(self, expression: Expr) -> Iterator[tuple[int, Orders, Expr]]:
+        leaves = {*expression.atoms(nodes.Partial, nodes.Diff), *self._columns}
+        dummies = {leaf: sympy.Dummy() for leaf in sorted(leaves, key=sympy.default_sort_key)}
+        plain = expression.xreplace(dummies)
+        flat = {dummy: self._in_full.get(leaf, S.Zero) for leaf, dummy in dummies.items()}
+        for leaf, dummy in dummies.items():
+            if not plain.has(dummy) or (slope := plain.diff(dummy).xreplace(flat)).has(*NOT_REAL):
+                continue
+            inner, *labels = leaf.args or [leaf]
+            if inner in self._columns:
+                yield (
+                    self._columns[inner],
+                    raised((0,) * len(self._model.axes), labels, self._model),
+                    slope,
+                )
+                continue
+            for column, orders, factor in self._slopes(inner):
+                yield column, raised(orders, labels, self._model), slope * factor
+
+
+def as_rate(term: Term, model: Model) -> Expr:
+    """source - div(flux), in Cartesian coordinates."""
+    pairs = zip(term.flux, model.axes, strict=False)
+    changes = (nodes.Diff(flux, nodes.label(x.name)) for flux, x in pairs if flux != 0)
+    return term.source - sympy.Add(*changes)
+
+
+def raised(orders: Orders, labels: list[Expr], model: Model) -> Orders:
+    """After further derivatives along some axes."""
+    pairs = zip(orders, model.axes, strict=True)
+    return tuple(order + labels.count(nodes.label(axis.name)) for order, axis in pairs)

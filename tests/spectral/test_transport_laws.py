@@ -1,0 +1,277 @@
+"""Derivatives in rates, and diffusivities that vary, against exact and published solutions."""
+
+import numpy as np
+import pytest
+import sympy
+
+from mgsim.errors import InputError, RunError
+from mgsim.fft import vector_lines
+from tests.support import (
+    advance,
+    box,
+    centres,
+    cli,
+    final_series,
+    orders,
+    run,
+    shipped,
+    solve,
+    started,
+    written,
+)
+
+CIRCLE = box(128, edges="0, '2 * pi'")
+
+
+def species(name, **keys):
+    return f"[species.{name}]\n" + "".join(f'{key} = "{value}"\n' for key, value in keys.items())
+
+
+@pytest.mark.parametrize("law", ["-u * diff(u, x)", "-div([u**2 / 2])"])
+@pytest.mark.parametrize("flow", [[], ["flow.type=prescribed"]])
+def test_burgers(law, flow):
+    text = CIRCLE + species("u", diffusivity=0.1, rate=law, initial="0.2 * sin(x) / (1.1 + cos(x))")
+    (x,), decay = centres(text, "time.end=2"), np.exp(-0.2)
+    exact = 0.2 * decay * np.sin(x) / (1.1 + decay * np.cos(x))
+    assert solve(text, "time.end=2", *flow)[0] == pytest.approx(exact, abs=1e-4)
+
+
+KDV = box(256, edges="-20, 20") + species(
+    "u", rate="-6 * u * diff(u, x) - diff(laplacian(u), x)", initial="2 * sech(x)**2"
+)
+
+
+def test_a_soliton_of_korteweg_and_de_vries():
+    (x,) = centres(KDV, "time.end=1")
+    assert solve(KDV, "time.end=1")[0] == pytest.approx(2 / np.cosh(x - 4) ** 2, abs=2e-3)
+
+
+def test_fixed_steps_with_a_complex_operator_are_of_fourth_order():
+    (x,) = centres(KDV, "time.end=1")
+    found = (solve(KDV, "time.end=0.2", f"time.step={h}")[0] for h in (0.002, 0.001, 0.0005))
+    errors = [np.abs(u - 2 / np.cosh(x - 0.8) ** 2).max() for u in found]
+    assert orders(errors) == pytest.approx(4, abs=0.5)
+
+
+@pytest.mark.parametrize("periodic", [True, False])
+@pytest.mark.parametrize(
+    ("law", "growth"),
+    [
+        ("-laplacian(u + laplacian(u)) - dot(grad(u), grad(u)) / 2", lambda k2: k2 - k2**2),
+        (
+            "-0.7 * u - 2 * laplacian(u) - laplacian(laplacian(u)) - u**3",
+            lambda k2: 0.3 - (1 - k2) ** 2,
+        ),
+    ],
+    ids=["Kuramoto-Sivashinsky", "Swift-Hohenberg"],
+)
+def test_small_waves_grow_at_their_rate(law, growth, periodic):
+    text = box(16, 12, edges="0, '8 * pi'", periodic=periodic)
+    text += species("u", rate=law, initial="1e-9 * cos(x / 2) * cos(3 * y / 4)")
+    x, y = centres(text, "time.end=5")
+    exact = np.exp(5 * growth(13 / 16)) * np.cos(x / 2) * np.cos(3 * y / 4)
+    assert 1e9 * solve(text, "time.end=5")[0] == pytest.approx(exact, abs=1e-6)
+
+
+def test_a_plane_wave_of_ginzburg_and_landau():
+    text = box(32, edges="0, '8 * pi'") + '[definitions]\nn = "a**2 + b**2"\n'
+    text += species(
+        "a", rate="a + laplacian(a - b / 2) - n * (a + b / 2)", initial="sqrt(15/16) * cos(x/4)"
+    )
+    text += species(
+        "b", rate="b + laplacian(b + a / 2) - n * (b - a / 2)", initial="sqrt(15/16) * sin(x/4)"
+    )
+    (x,), (a, b) = centres(text, "time.end=5"), solve(text, "time.end=5")
+    exact = np.sqrt(15 / 16) * np.exp(1j * (x / 4 + 35 / 16))
+    assert a + 1j * b == pytest.approx(exact, abs=1e-3)
+
+
+def test_a_kink_of_the_sine_gordon_equation():
+    text = box(256, edges="-20, 20", periodic=False)
+    text += '[definitions]\ns = "x / sqrt(0.75)"\n' + species(
+        "u", rate="v", initial="4 * atan(exp(s))"
+    )
+    text += species("v", rate="laplacian(u) - sin(u)", initial="-sech(s) / sqrt(0.75)")
+    (x,) = centres(text, "time.end=8")
+    exact = 4 * np.arctan(np.exp((x - 4) / np.sqrt(0.75)))
+    assert solve(text, "time.end=8")[0] == pytest.approx(exact, abs=2e-3)
+
+
+def test_a_diffusivity_that_varies_with_position():
+    text = box(400, edges="-5, 5", periodic=False) + species(
+        "c", diffusivity="1.01 + tanh(x)", initial=1
+    )
+    text += '[boundary.ends]\nside = ["x_min", "x_max"]\nvalue = { c = 0 }'
+    found = final_series(text, "time.end=100", "output.series.total=integral(c)")
+    assert found["total"] == pytest.approx(0.86617, rel=3e-4)
+
+
+def test_the_porous_medium_of_barenblatt():
+    text = box(200, edges="-10, 10", periodic=False)
+    text += species("u", diffusivity="2 * max(u, 0)", initial="max(1 - x**2 / 12, 0)")
+    (x,), (found,) = centres(text, "time.end=7"), solve(text, "time.end=7")
+    errors = np.abs(found - np.maximum(1 - x**2 / 48, 0) / 2)
+    assert errors[np.abs(x) < 6].max() < 2e-4
+    assert errors.max() < 5e-3
+
+
+def test_a_diffusivity_that_jumps_takes_finite_volumes(tmp_path):
+    text = box(10, periodic=False) + species("c", diffusivity="1 + 2 * (x > 0.5)")
+    text += "[boundary]\na = { side = 'x_min', value.c = 1 }\nb = { side = 'x_max', value.c = 0 }"
+    found = run(text, tmp_path, "time.end=9", "output.series.flux=outflow(c, b)")
+    assert found["series"]["flux"] == pytest.approx(1.5, rel=1e-6)
+
+
+@pytest.mark.parametrize("coordinates", ["cylindrical", "spherical"])
+def test_a_laplacian_in_a_rate_is_diffusion_on_any_grid(coordinates):
+    text = f"grid = {{ coordinates = '{coordinates}', r = {{ edges = [0, 12], cells = 240 }} }}\n"
+    text += species("c", rate="div(grad(c)) / 4 + 3 * laplacian(c) / 4", initial="exp(-r**2 / 4)")
+    found = final_series(text, "time.end=1", "output.series.c=at(c, 0)")["c"]
+    assert found == pytest.approx(0.5 ** (1 if coordinates == "cylindrical" else 1.5), rel=5e-4)
+
+
+def test_chemotaxis():
+    """The value at the middle comes from an independent calculation."""
+    text = box(400, edges="-6, 6", periodic=False)
+    text += species("n", diffusivity=2, rate="-div(0.2 * n * grad(a))", initial="exp(-x**2)")
+    text += species("a", diffusivity=5.5, rate="(n - a) / 2", initial="cos(pi * x)")
+    series = "output.series={ middle = 'at(n, 0)', total = 'integral(n)' }"
+    found = final_series(text, "time.end=0.1", series)
+    assert found == {
+        "middle": pytest.approx(0.75196, rel=1e-4),
+        "total": pytest.approx(np.sqrt(np.pi), rel=1e-13),
+    }
+
+
+def test_spinodal_decomposition_has_its_energy_and_keeps_its_total():
+    with started(shipped("spinodal")) as simulation:
+        first = simulation.measure().series(simulation.case.output.series)
+        advance(simulation, 20)
+        last = simulation.measure().series(simulation.case.output.series)
+    assert (first["energy"], last["energy"]) == pytest.approx((319.043, 209.43), rel=1e-3)
+    assert last["total"] == pytest.approx(first["total"], rel=1e-12)
+
+
+LAWS = [
+    "div((1 + {a} * u**2) * grad(u))",
+    "laplacian(exp({a} * v))",
+    "-{a} * div(u * grad(v))",
+    "{a} * dot(grad(u), grad(v))",
+    "-{a} * div((2 + tanh(v)) * grad(laplacian(u) - u**3)) / 20",
+    "{a} * (2 + v) * div((2 + cos(x) * cos(t)) * grad(u))",
+    "{a} * diff(diff(u, x), x)**2 / 10",
+]
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_random_laws_with_a_manufactured_solution(seed, monkeypatch):
+    """SymPy works out the source by itself. The seeds go through walls, and through 1 to 3 axes."""
+    random, count = np.random.default_rng(seed), 1 + seed % 3
+    axes, t = sympy.symbols("x y z")[:count], sympy.Symbol("t")
+    is_periodic = [bool((seed // 3 + a) % 2) for a in range(count)]
+    waves = [
+        sympy.cos(x + p * (1 + a)) for a, (x, p) in enumerate(zip(axes, is_periodic, strict=True))
+    ]
+    exact = {"u": sympy.prod(waves) * sympy.exp(-t) / 2, "v": sum(waves) * sympy.cos(t) / 4}
+    picks = random.choice(LAWS, 3, replace=False)
+    law = " + ".join(term.format(a=random.integers(2, 9) / 10) for term in picks)
+
+    def grad(f):
+        return sympy.Matrix([f.diff(x) for x in axes])
+
+    def div(v):
+        return sum(part.diff(x) for part, x in zip(v, axes, strict=True))
+
+    names = {"grad": grad, "div": div, "laplacian": lambda f: div(grad(f)), "dot": sympy.Matrix.dot}
+    rates = {"u": sympy.sympify(law, names | exact), "v": exact["u"]}
+    text = "[grid]\n"
+    for x, periodic in zip(axes, is_periodic, strict=True):
+        edges, cells = ("'2 * pi'", 24) if periodic else ("'pi'", 12)
+        text += f"{x} = {{ edges = [0, {edges}], cells = {cells}, periodic = {str(periodic).lower()} }}\n"
+    for (name, c), own in zip(exact.items(), (law, "u"), strict=True):
+        source = c.diff(t) - div(grad(c)) - rates[name]
+        text += species(name, diffusivity=1, rate=own, source=source, initial=c)
+    if seed == 1:
+        monkeypatch.setattr(vector_lines, "FEWEST_CELLS", 0)
+        text = text.replace("cells = 12", "cells = 16")
+    found = solve(text, "time.end=0.3", "time.tolerance=1e-6")
+    points = centres(text, "time.end=1")
+    for values, c in zip(found, exact.values(), strict=True):
+        assert values == pytest.approx(sympy.lambdify([*axes, t], c)(*points, 0.3), abs=3e-6)
+
+
+@pytest.mark.parametrize("method", ["exponential", "split", "differences"])
+def test_derivatives_in_the_series_between_walls(method):
+    text = box(24, 20, periodic=False) + species("c", initial="cos(pi * x) * cos(2 * pi * y)")
+    text += """
+        [output.series]
+        slope = "at(diff(c, x), 0.01, 0.1)"
+        twist = "at(diff(diff(c, x), y), 0.3, 0.1)"
+        energy = "integral(dot(grad(c), grad(c)))"
+        bend = "mean(c * laplacian(c))"
+    """
+    sin, cos, pi = np.sin, np.cos, np.pi
+    exact = -pi * sin(0.01 * pi) * cos(0.2 * pi), 2 * pi**2 * sin(0.3 * pi) * sin(0.2 * pi)
+    found = final_series(text, "time.end=0", f"solver.method={method}")
+    assert [*found.values()] == pytest.approx([*exact, 1.25 * pi**2, -1.25 * pi**2], rel=1e-7)
+
+
+def test_buoyancy_drives_a_shear_flow():
+    """A force along y that varies with x alone: du/dt = nu u'' + c, where c decays as exp(-t)."""
+    text = box(16, 4, edges="0, '2 * pi'") + species("c", diffusivity=1, initial="sin(x)")
+    text += '[flow]\ntype = "incompressible"\nviscosity = 2\nforce = [0, "c"]'
+    x, _ = centres(text, "time.end=1")
+    exact = (np.exp(-1) - np.exp(-2)) * np.sin(x)
+    assert solve(text, "time.end=1")[2] == pytest.approx(exact, abs=1e-4)
+
+
+WAVE = box(32, periodic=False) + "[time]\nend = 1\n" + species("v", initial=1)
+WAVE += species("u", initial="1 + cos(pi * x) / 2")
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        (["species.u.rate=-laplacian(u)"], r"-laplacian\(u\) makes ever shorter waves"),
+        (["species.u.diffusivity=1 - u"], r"grad u\) makes ever shorter waves"),
+        (["species.u.diffusivity=x - 0.5"], "ill-posed"),
+        (["species.u.rate=laplacian(u + laplacian(u))"], "ill-posed"),
+        (["species.u.rate=v", "species.v.rate=-laplacian(u)"], "ill-posed"),
+        (["species.u.rate=-diff(u, x)"], "needs periodic = true for its -diff"),
+        (["species.u.diffusivity=u", "solver.method=adi"], "adi method cannot solve its div"),
+        (["species.u.diffusivity=1 + t", "solver.method=adi"], "does not change in time"),
+        (["species.u.diffusivity=1 + x", "solver.method=split"], "split method cannot solve"),
+        (["species.u.diffusivity=1 + x", "solver.method=differences"], "cannot solve"),
+        (["species.u.diffusivity=u", "grid.x.grading=2"], "no other method can solve"),
+        (["species.u.diffusivity=1 + (u > 1)"], "which jumps"),
+        (["species.u.rate=laplacian((1 + x) * u)"], "not symmetric at a wall"),
+        (["species.u.diffusivity=u", "boundary.b={ side = 'x_min', value.u = 0 }"], "needs walls"),
+        (["species.u.diffusivity=u", "flow.type=prescribed", "grid.x.periodic=true"], "with flow"),
+    ],
+)
+def test_what_is_ill_posed_or_unsupported_is_refused(settings, message):
+    with pytest.raises(InputError, match=message):
+        solve(WAVE, *settings)
+
+
+def test_a_problem_that_becomes_ill_posed_stops():
+    with pytest.raises(RunError, match="ill-posed"):
+        solve(WAVE, "species.u.diffusivity=(2 - u) / 100", "species.u.rate=2")
+
+
+def test_rounding_that_an_unstable_transport_amplifies_gets_a_warning(tmp_path):
+    text = box(512, edges="-400, 400")
+    text += species("c", rate="laplacian(c**3 - c - laplacian(c))", initial="exp(-x**2 / 16) / 9")
+    (warning,) = (w for w in run(text, tmp_path, "time.end=150")["warnings"] if "rounding" in w)
+    assert "false front" in warning
+
+
+def test_the_onset_of_keller_and_segel(tmp_path):
+    text = "parameters.c = 4\ntime.end = 1" + box(128, 128, edges="0, 50", periodic=False)
+    law = "u * (1 - u) - div(c * u / (1 + u**2) * grad(v))"
+    text += species("u", diffusivity=1, rate=law, initial=1)
+    text += species("v", diffusivity=1, rate="u - v / 10", initial=10)
+    path = written(tmp_path, text)
+    printed = cli("stability", path, "--threshold", "c", "--between", 3, 4.5, "--output", tmp_path)
+    assert "Turing instability for c > 3.464911, setting in at k = 0.562341" in printed
+    assert "du/dt = div(1 grad u) - div([" in cli("check", path, "--output", tmp_path / "run")

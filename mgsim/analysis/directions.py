@@ -59,18 +59,15 @@ def _any_direction(equations: UniformEquations, state: np.ndarray) -> Direction:
     oblique = np.sqrt([0.29, 0.47, 0.61][: len(axes)])
     units = np.array([np.eye(len(axes))[0], oblique / np.linalg.norm(oblique)])
     powers = {2: np.zeros((2, len(state), len(state)), complex)}
-    for entry, value in zip(
-        entries, equations.values([e.coefficient for e in entries], state), strict=True
-    ):
+    values = equations.values([entry.coefficient for entry in entries], state)
+    for entry, value in zip(entries, values, strict=True):
         if power := sum(entry.orders):  # the rest is in the Jacobian
             matrices = powers.setdefault(power, np.zeros_like(powers[2]))
             matrices[:, entry.row, entry.column] += (
                 value * 1j**power * np.prod(units**entry.orders, axis=1)
             )
     if not all(np.allclose(a, b, rtol=1e-12, atol=0) for a, b in powers.values()):
-        need = (
-            "such transport to be alike in all directions. Keep one axis, to study waves along it"
-        )
+        need = "such transport to be alike in all directions. Keep only one axis"
         raise equations.case.refusal("species", f"stability needs {need}")
     along = {p: m if m.imag.any() else m.real for p, (m, _) in powers.items()}
     return Direction(

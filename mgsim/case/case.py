@@ -20,7 +20,7 @@ from mgsim.case.settings import Checkpoint, Output, Solver, Time
 from mgsim.case.values import Table, Whole, context, not_negative
 from mgsim.errors import InputError
 from mgsim.expressions import nodes
-from mgsim.expressions.operators import Derive, along_axes
+from mgsim.expressions.operators import Derive, along_axes, components
 
 
 def refusal(origin: str, problems: list[Problem]) -> InputError:
@@ -197,6 +197,21 @@ class Case(Table):
         values += (self.flow and self.flow.velocity) or ()
         is_noisy = any(isinstance(value, Expr) and value.has(nodes.Noise) for value in values)
         return is_noisy or bool(self.flow and self.flow.random)
+
+    def differentiates_a_jump(self, expression: Expr) -> bool:
+        """Whether `centred` would lose the spike that is the derivative of a jump."""
+
+        def jumps(part: Expr) -> bool:
+            return any(s.free_symbols - {nodes.TIME} for s in self.centred(part).atoms(nodes.Step))
+
+        axes = [sympy.Symbol(name) for name in self.grid.axes]
+        for operator in expression.atoms(nodes.Operator):
+            parts = list(operator.args)
+            if isinstance(operator, nodes.Laplacian):
+                parts += components(operator, axes, nodes.Diff)
+            if any(map(jumps, parts)):
+                return True
+        return False
 
     def centred(self, expression: Expr, derive: Derive | None = None) -> Expr:
         """An expression in terms of the fields that a stepper holds, and of their derivatives.

@@ -32,6 +32,8 @@ def conflicts(case: Case) -> Iterator[Problem]:
         yield "species", f"is missing. Add {example}"
     if case.flow_type == "incompressible" and len(case.grid.axes) == 1:
         yield "flow.type", "on one axis an incompressible flow is uniform. Prescribe it instead"
+    if case.flow and any(map(case.differentiates_a_jump, case.flow.force or ())):
+        yield "flow.force", "takes the derivative of a jump. Smooth it, as with tanh"
     vectors = ["velocity"] if case.flow else []
     for key, names, choices in [
         ("fields", case.output_fields, list(case.fields)),

@@ -90,6 +90,11 @@ def build_case(
         "with a letter."
         for name in filter(is_formula, case.output.series)
     ]
+    case._warnings += [
+        f"{key}: its derivative is that of the smooth pieces, and leaves out the spike at a jump."
+        for key, measure in case.measures.items()
+        if case.differentiates_a_jump(measure)
+    ]
     case._origin = origin
     case._document = _self_contained(document, case)
     return case

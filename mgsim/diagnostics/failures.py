@@ -93,13 +93,15 @@ def explain_collapse(stepper: Solution, time: float, length: float, advice: str)
 def _fastest_change(stepper: Solution, time: float) -> str:
     """The rate points to the culprit, where the largest value might be a bystander's."""
     case = stepper.case
-    rates = {name: _largest_rate(stepper, name, time) for name in case.species}
-    for symbol in case.unknowns[len(case.species) :]:
-        rates[symbol.name] = stepper.domain.locate_largest(stepper.field(symbol))
+    reacting = [] if stepper.model.general_transport else list(case.species)
+    rates = {name: _largest_rate(stepper, name, time) for name in reacting}
+    for equation in stepper.model.evolving[len(reacting) :]:
+        u = equation.unknown
+        rates[u.name] = stepper.domain.locate_largest(stepper.field(u.symbol) + float(u.background))
     name = max(rates, key=lambda name: rates[name][0])
     size, place = rates[name]
     change = f"changes fastest, by {size:.3g} per unit time"
-    return f"{name} {change if name in case.species else f'reaches {size:.3g}'} at {place}."
+    return f"{name} {change if name in reacting else f'reaches {size:.3g}'} at {place}."
 
 
 def _undefined_rate(stepper: Solution, time: float) -> tuple[str, str] | None:

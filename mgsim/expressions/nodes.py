@@ -107,7 +107,10 @@ class Bracket(sympy.Function):
 
 
 class Noise(sympy.Function):
-    """The n-th `noise()` of an expression. The number keeps SymPy from merging two of them."""
+    """The n-th `noise()` of an expression. The number keeps SymPy from merging two of them.
+
+    A second argument is the label of the definition that holds it.
+    """
 
     is_number = False
 

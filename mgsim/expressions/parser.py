@@ -301,7 +301,12 @@ class _Parser:
                 found = _Parser(tokens, self._scope, self._defined, self._depth).whole()
             except ExpressionError as error:
                 raise ExpressionError(f"in definitions.{name}, {error}") from None
-            self._defined[name] = found
+            # Its noise is one field, wherever it is used.
+            own = sorted(
+                (n for n in found.atoms(nodes.Noise) if len(n.args) == 1), key=lambda n: n.args[0]
+            )
+            named = {n: nodes.Noise(k, nodes.label(name)) for k, n in enumerate(own)}
+            self._defined[name] = found.xreplace(named)
         return self._defined[name]
 
     def _labels(self, function: str) -> list[Expr]:

@@ -97,14 +97,16 @@ class Model:
             return [part for branch in value.args[1:] for part in self.by_region(branch)]
         return [value]
 
-    def range_of(self, coefficient: Expr) -> tuple[float, float]:
-        """At the start, over a sample of the cells. NaN if it depends on more than position."""
+    def range_of(self, coefficient: Expr, time: float = 0.0) -> tuple[float, float]:
+        """Over a sample of the cells. NaN if it depends on more than position and time."""
+        if coefficient.is_Number:
+            return float(coefficient), float(coefficient)
         if not coefficient.free_symbols <= {*self.axes, nodes.TIME}:
             return np.nan, np.nan
         most = round(_SAMPLE ** (1 / len(self.axes)))
         lines = (axis.centres[:: 1 + axis.size // most] for axis in self.case.grid.axes.values())
         place = dict(zip(self.axes, np.ix_(*lines), strict=True))
-        values = evaluate(coefficient, place | {nodes.TIME: 0.0})
+        values = evaluate(coefficient, place | {nodes.TIME: time})
         return float(np.min(values)), float(np.max(values))
 
     @cached_property

@@ -21,15 +21,16 @@ PRESSURE = nodes.label("pressure")
 def state_equations(case: Case) -> Iterator[Equation]:
     """Those of the species, then of the velocity, and then any with no time derivative."""
     axes = tuple(map(Symbol, case.grid.axes))
-    rates, laws = _rates(case), Laws(case)
+    shares, laws = _shares(case), Laws(case)
     for name, species in case.species.items():
         unknown = Unknown(
             name, nodes.deviation(name), background=species.background, presence=case.presence(name)
         )
         transport = _in_a_closure if case.is_closure else _in_space
-        reaction, written = laws.split(rates[name])
-        found = _acting([*transport(case, unknown, axes), *written])
-        yield Equation(unknown, axes, found, reaction, _conditions(case, name))
+        own, own_terms = laws.split(species.rate + species.source, unknown.presence)
+        share, shared_terms = laws.split(shares[name])
+        found = _acting([*transport(case, unknown, axes), *own_terms, *shared_terms])
+        yield Equation(unknown, axes, found, own + share, _conditions(case, name))
     if case.flow is not None and case.flow.type != "prescribed":
         for component, axis in zip(case.velocity, axes, strict=True):
             found = _acting(_momentum(case, case.flow, axis, axes))
@@ -95,12 +96,9 @@ def _acting(found: Iterable[Term]) -> tuple[Term, ...]:
     return tuple(term for term in found if any(part != 0 for part in (*term.flux, term.source)))
 
 
-def _rates(case: Case) -> dict[str, Expr]:
-    """For each species: its rate, its source, and its share of each reaction."""
-    parts = {
-        name: [nodes.Where(case.presence(name), species.rate + species.source, 0)]
-        for name, species in case.species.items()
-    }
+def _shares(case: Case) -> dict[str, Expr]:
+    """What each species gains from the [reaction] tables."""
+    parts: dict[str, list[Expr]] = {name: [] for name in case.species}
     for reaction in case.reaction.values():
         speed = _speed(case, reaction)
         for name in {**reaction.equation.reactants, **reaction.equation.products}:

@@ -158,10 +158,11 @@ def _mirrors(case: Case, name: str) -> Mirrors | None:
 def evaluate_with_noise(expression: Expr, case: Case, domain: Domain, stream: str) -> np.ndarray:
     """Each `noise()` draws from a stream of its own, named after the field and its position."""
 
-    def draw(number: Expr, chunk: slice) -> np.ndarray:
-        return standard_normal(case.seed, f"{stream}/{number}", domain.layout.indices(chunk))
+    def draw(call: Expr, chunk: slice) -> np.ndarray:
+        number, owner = (*call.args, stream)[:2]
+        return standard_normal(case.seed, f"{owner}/{number}", domain.layout.indices(chunk))
 
-    noises = {call: functools.partial(draw, *call.args) for call in expression.atoms(nodes.Noise)}
+    noises = {call: functools.partial(draw, call) for call in expression.atoms(nodes.Noise)}
     return domain.evaluate(expression, noises, case.dtype)
 
 

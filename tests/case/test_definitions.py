@@ -135,3 +135,23 @@ def test_an_outflow_at_a_jump_is_that_from_before_it(tmp_path):
     """
     run(text, tmp_path)
     assert list(series(tmp_path)["out"]) == pytest.approx([-1, -1, -2, -3])
+
+
+def test_the_noise_in_a_definition_is_shared():
+    settings = (
+        "species.c.initial=noise() * 0 + n",
+        "species.d.initial=-n",
+        "species.e.initial=noise()",
+    )
+    c, d, e = solve(PLAIN, "definitions.n=noise()", "time.end=0", *settings)
+    assert c == pytest.approx(-d)
+    assert 0.5 < c.std() < (c - e).std()
+
+
+@pytest.mark.parametrize("slope", ["diff(c > 0, x)", "laplacian(abs(c))", "diff(floor(4 * x), x)"])
+def test_the_chain_rule_does_not_drop_a_jump_in_silence(slope):
+    (warning,) = case_of(PLAIN, f"output.series.s=mean({slope})").warnings
+    assert "leaves out the spike" in warning
+    assert not case_of(PLAIN, "output.series.s=mean(diff(abs(c) * (t > 1), x))").warnings
+    with pytest.raises(InputError, match="derivative of a jump"):
+        case_of(PLAIN, "flow.type=incompressible", f"flow.force=['{slope}', 0]")

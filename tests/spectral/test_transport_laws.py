@@ -130,6 +130,42 @@ def test_a_laplacian_in_a_rate_is_diffusion_on_any_grid(coordinates):
     assert found == pytest.approx(0.5 ** (1 if coordinates == "cylindrical" else 1.5), rel=5e-4)
 
 
+def test_a_laplacian_in_a_rate_stops_at_a_solid():
+    text = box(80, edges="-1, 1", periodic=False) + "[region.rock]\nwhere = 'x < 0'\nsolid = true\n"
+    text += species("c", rate="laplacian(c)", initial="cos(pi * x)")
+    (x,) = centres(text, "time.end=0.1")
+    exact = (x > 0) * np.exp(-0.1 * np.pi**2) * np.cos(np.pi * x)
+    assert solve(text, "time.end=0.1")[0] == pytest.approx(exact, abs=5e-4)
+
+
+@pytest.mark.parametrize("method", ["exponential", "adi"])
+def test_the_divergence_of_a_given_flux_is_a_source(method):
+    text = box(8, periodic=False) + species("c", source="-laplacian(cos(pi * x))")
+    (x,), (found,) = (
+        centres(text, "time.end=1"),
+        solve(text, "time.end=1", f"solver.method={method}"),
+    )
+    assert found == pytest.approx(np.pi**2 * np.cos(np.pi * x))
+
+
+def test_a_diffusivity_that_grows_in_time_does_not_hold_the_steps_short():
+    with started(
+        CIRCLE + species("c", diffusivity="t", initial="cos(x)"), "time.end=2"
+    ) as simulation:
+        assert advance(simulation).max() == pytest.approx(np.exp(-2), rel=1e-3)
+        assert simulation.steps < 200
+
+
+def test_converge_mirrors_a_slope_as_sines(tmp_path):
+    text = "definitions.q = 'diff(c, x)'\noutput.fields = ['q']\ntime.end = 0.1"
+    text += box(8, periodic=False) + species("c", diffusivity=1, initial="cos(pi * x)")
+    printed = cli(
+        "converge", written(tmp_path, text), "--only", "grid", "--output", tmp_path / "out"
+    )
+    (row,) = (line for line in printed.splitlines() if "field q" in line)
+    assert float(row.split()[3]) < 1e-12
+
+
 def test_chemotaxis():
     """The value at the middle comes from an independent calculation."""
     text = box(400, edges="-6, 6", periodic=False)
@@ -243,6 +279,7 @@ WAVE += species("u", initial="1 + cos(pi * x) / 2")
         (["species.u.diffusivity=1 + x", "solver.method=split"], "split method cannot solve"),
         (["species.u.diffusivity=1 + x", "solver.method=differences"], "cannot solve"),
         (["species.u.diffusivity=u", "grid.x.grading=2"], "no other method can solve"),
+        (["species.u.source=laplacian(x**2)", "grid.x.periodic=true"], "or be periodic"),
         (["species.u.diffusivity=1 + (u > 1)"], "which jumps"),
         (["species.u.rate=laplacian((1 + x) * u)"], "not symmetric at a wall"),
         (["species.u.diffusivity=u", "boundary.b={ side = 'x_min', value.u = 0 }"], "needs walls"),

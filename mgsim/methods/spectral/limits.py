@@ -51,6 +51,9 @@ def transport_obstacles(model: Model) -> Iterator[Problem]:
     for name, term in model.general_transport:
         if case.cmc is not None:
             yield f"species.{name}", f"a closure cannot stand beside its {term.text} term"
+        elif term.flux and not any(part.has(*case.unknowns) for part in term.flux):
+            cause = "must be smooth, and vanish at walls or be periodic"
+            yield f"species.{name}", f"the given flux in its {term.text} term {cause}"
         elif case.flow and not _suits_flow(term):
             yield f"species.{name}", f"no method can solve its {term.text} term together with flow"
         elif any(step.has(*case.unknowns) for step in as_rate(term, model).atoms(nodes.Step)):
@@ -88,8 +91,16 @@ def ends(model: Model, axis: str) -> tuple[int, int] | None:
 
 
 def mirrors(model: Model, field: str) -> Mirrors:
-    """A species that does not diffuse along an axis is not bound by the values at its ends."""
+    """A species that does not diffuse along an axis is not bound by the values at its ends.
+
+    A definition that is odd at a wall, such as a slope across it, vanishes there.
+    """
     mobile = dict(zip(model.rates, model.diffusivities, strict=True))
+    if field in model.case.definitions and field in model.case.fields:
+        odd = odd_axes(model.case.fields[field], closed_axes(model)) or ()
+        return [
+            (ODD, ODD) if nodes.label(a) in odd else ends(model, a) for a in model.case.grid.axes
+        ]
     return [
         (EVEN, EVEN) if field in mobile and not mobile[field][number] else ends(model, axis)
         for number, axis in enumerate(model.case.grid.axes)

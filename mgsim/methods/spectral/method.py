@@ -75,9 +75,7 @@ class Exponential(_Spectral):
             return 7 * unknowns + _gradients(model) + 3
         remainders = (4 + (model.case.time.step is None)) * _remainders(model)
         extra = 0
-        if (
-            model.general_transport
-        ):  # spectra with their factors, and tables with a row for each mode
+        if model.general_transport:  # spectra with their factors, and a table's row for each mode
             parts = Decomposition(model)
             extra = 3 * (len(parts.sums) + len(parts.functions)) + 5 * unknowns**2
         return 3 * unknowns + remainders + len(kinetics.sources) + extra + 3
@@ -113,11 +111,10 @@ class Split(_Spectral):
 
     def obstacles(self, model: Model) -> Iterator[Problem]:
         yield from super().obstacles(model)
-        yield from (
-            limits.transport_obstacles(model)
-            if model.case.flow
-            else beyond_constant_diffusion(self.name, model)
-        )
+        if model.case.flow:
+            yield from limits.transport_obstacles(model)
+        else:
+            yield from beyond_constant_diffusion(self.name, model)
 
     def settings(self, model: Model) -> tuple[str, ...]:
         return ("splitting", "reaction", "taylor_order", *["dealias"] * bool(model.case.flow))

@@ -1,7 +1,7 @@
 """General transport in the form that an exponential method needs, du/dt = L(k) u + N.
 
-L(k) is the linearisation about the background. A coefficient that varies in space gives it the
-middle of its range, so that what is left to N is the smaller part. N is the whole rate less L u.
+L(k) is the linearisation about the background. A coefficient that varies in space or time gives
+it the middle of its range, so that N is left the smaller part. N is the whole rate less L u.
 """
 
 import itertools
@@ -153,6 +153,8 @@ def _constant_parts(model: Model) -> dict[tuple[int, int], Polynomial]:
     found: dict[tuple[int, int], Polynomial] = defaultdict(lambda: defaultdict(float))
     for row, column, orders, coefficient, _ in Linearisation(model).entries:
         value = coefficient.xreplace(state)
-        if not value.has(*NOT_REAL) and np.isfinite(middle := sum(model.range_of(value)) / 2):
+        times = np.linspace(0, model.case.time.end, 12 if value.has(nodes.TIME) else 1)
+        ends = np.nan if value.has(*NOT_REAL) else [model.range_of(value, time) for time in times]
+        if np.isfinite(middle := (np.min(ends) + np.max(ends)) / 2):
             found[row, column][orders] += middle
     return found

@@ -101,7 +101,9 @@ def _refuse(model: Model, method: Method) -> Exception:
     problems = [(key, f"{cause}. {remedy}") for key, cause in method.obstacles(model)]
     for name, term in () if others else model.general_transport[:1]:
         if not any(term.text in message for _, message in problems):
-            problems.append((f"species.{name}", f"no other method can solve its {term.text} term"))
+            problems.append(
+                (model.case.key_of(name), f"no other method can solve its {term.text} term")
+            )
     return refusal(model.case.origin, problems)
 
 

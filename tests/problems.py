@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from tests.support import box
+from tests.support import box, species
 
 
 class Problem(NamedTuple):
@@ -195,7 +195,61 @@ LAWS = """
     [output.series]
     slope = "at(diff(c, x), 1, 2, 3) + mean(dot(grad(c), grad(n)))"
 """
+# Boundaries of each kind, a solid, a plane inside, drift, a field, a variable and a probe.
+CHANNEL = """
+    [grid]
+    x = { edges = [0, 1, 2], cells = [5, 6], grading = [1, 2] }
+    y = { edges = [0, 1], cells = 8, periodic = true }
+    z = { edges = [0, 1], cells = 4 }
+    [species]
+    a = { diffusivity = "(1 + a) / 50", rate = "div(a * grad(V)) / 9", initial = "1 + sin(2 * pi * y) / 2" }
+    b = { diffusivity = 0.1, rate = "a * g - b * mean(a)" }
+    [field.V]
+    equation = "div((1 + b) * grad(V)) = mean(a) - a"
+    [variable.g]
+    rate = "outflow(a, outlet) - g"
+    [region.block]
+    where = "x < 0.4 and y < 0.25 and z < 0.5"
+    solid = true
+    [flow]
+    type = "prescribed"
+    velocity = ["z * (z > 0.5)", 0, 0]
+    [boundary]
+    inlet = { side = "x_min", value = { a = "1 + g + at(b, 1, 0.5, 0.5)" } }
+    outlet = { side = "x_max", open = ["a", "b"] }
+    mesh = { side = "x = 1", where = "y > 0.5", flux = { a = "-a**2", b = "a**2" } }
+    [output.series]
+    readings = "g + at(V, 2, 0.5, 1) + at(diff(a, y), 0.9, 0.4, 0.2) + mean(laplacian(b)**2)"
+"""
+RESERVOIR = (
+    box(11, 9, 8, edges="0, 4", periodic=False)
+    + """
+    [species.c]
+    diffusivity = 0.1
+    rate = "div(c * grad(V)) + g - at(c, 1, 2, 3)"
+    initial = "1 + cos(pi * x / 4) * cos(pi * y / 2) / 2"
+    [field.V]
+    equation = "laplacian(V) = mean(c**2) - c**2"
+    [variable.g]
+    rate = "integral(c) / 64 - g"
+    [output.series]
+    g = "g"
+"""
+)
+NOISY = box(11, 9, 8, edges="0, 9") + species(
+    "c", diffusivity=1, rate="-c**3", noise="1 + sin(c) / 9"
+)
+NOISY += '[output.series]\nvariance = "mean(c**2)"\n'
+ADI, ITERATIVE = '[solver]\nmethod = "adi"\n', '[solver]\nlinear = "iterative"\n'
+FEW = {"tolerance": 0.01, "every_split": False}
 PROBLEMS = {
+    "channel": timed(CHANNEL + DIRECT, 0.02, 0.08, ["a", "b", "V"], **FEW),
+    "channel by GMRES": timed(
+        CHANNEL + ITERATIVE, 0.02, 0.08, ["a", "b", "V"], **FEW, agreement=1e-8
+    ),
+    "reservoir": timed(RESERVOIR, 0.02, 0.08, ["c", "V"], **FEW),
+    "noise": timed(NOISY, 0.01, 0.04, ["c"], **FEW),
+    "noise in volumes": timed(NOISY + ADI, 0.01, 0.04, ["c"], **FEW),
     "transport laws": timed(
         LAWS, 0.01, 0.04, ["c", "n", "potential"], tolerance=0.01, every_split=False
     ),
@@ -302,3 +356,9 @@ def ring(count, cells):
         text += f'[reaction.r{n}]\nequation = "s{n} + s{(n + 1) % count} -> s{(n + 2) % count}"\n'
         text += f"rate_constant = {1 + n % 3}\n"
     return text
+
+
+# A soliton, 2 sech(x - 4 t)^2.
+KDV = box(256, edges="-20, 20") + species(
+    "u", rate="-6 * u * diff(u, x) - diff(laplacian(u), x)", initial="2 * sech(x)**2"
+)

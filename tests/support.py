@@ -42,6 +42,10 @@ def box(*cells, edges="0, 1", periodic=True):
     return "\n".join(["\n[grid]", *axes, ""])
 
 
+def species(name, table="species", **keys):
+    return f"[{table}.{name}]\n" + "".join(f'{key} = "{value}"\n' for key, value in keys.items())
+
+
 def case_of(text, *settings):
     return build_case(tomllib.loads(text), settings)
 

@@ -12,6 +12,7 @@ import scipy.optimize
 
 from mgsim.analysis.dispersion import Dispersion
 from mgsim.analysis.uniform import UniformEquations
+from mgsim.model.linearisation import oblique
 
 _WIDEST = 6.0  # the logarithm of the largest ratio of two axes' shares in the first search
 
@@ -56,8 +57,7 @@ def _any_direction(equations: UniformEquations, state: np.ndarray) -> Direction:
     """For general transport, which must be alike in all of them."""
     assert equations.transport is not None
     axes, entries = list(equations.case.grid.axes), equations.transport.entries
-    oblique = np.sqrt([0.29, 0.47, 0.61][: len(axes)])
-    units = np.array([np.eye(len(axes))[0], oblique / np.linalg.norm(oblique)])
+    units = np.array([np.eye(len(axes))[0], oblique(len(axes))])
     powers = {2: np.zeros((2, len(state), len(state)), complex)}
     values = equations.values([entry.coefficient for entry in entries], state)
     for entry, value in zip(entries, values, strict=True):

@@ -20,6 +20,7 @@ from sympy import S
 from mgsim.analysis.uniform import UniformEquations
 from mgsim.expressions.nodes import Partial
 from mgsim.model.equations import derivative
+from mgsim.model.linearisation import eliminated
 from mgsim.model.terms import partial
 
 # A growth rate counts as 0 below these parts of the slowest reaction and of the largest eigenvalue.
@@ -39,15 +40,21 @@ class Dispersion:
     def __init__(
         self, equations: UniformEquations, state: np.ndarray, powers: dict[int, np.ndarray]
     ) -> None:
-        case, jacobian = equations.case, equations.jacobian(state)
+        case, jacobian = equations.case, equations.jacobian(state, of_waves=True)
         if not np.isfinite(jacobian).all():
             raise case.refusal("species", "a rate has no finite slope at a steady state")
         self.state = state
-        self._uniform = equations.free.T @ jacobian @ equations.free
+        self._uniform, self._fields = equations.uniform_matrix(state), equations.model.constraints
+        self._waving = list(equations.waving)
+        # With a mean or a field, the longest wave in the box is not like a uniform change.
+        lowest = min((1 + a.periodic) * np.pi / a.length for a in case.grid.axes.values())
+        self._longest = lowest if self._fields or equations.model.reductions else 0.0
         self._constant, self._powers = jacobian, powers
         if (sound := _sound(equations, state)) is not None:
             self._constant, self._powers = np.pad(jacobian, (0, 1)), {2: np.pad(powers[2], (0, 1))}
             self._constant[:-1, -1], self._powers[2][-1] = sound
+            self._waving.append(len(state))
+        jacobian = self._reduced(self._constant)[: len(equations.waving), : len(equations.waving)]
         rates = np.abs(np.linalg.eigvals(jacobian))
         self._rate = rates.max() or np.abs(jacobian).max() or 1.0
         self._slowest = rates[rates > _ROUNDING * self._rate].min(initial=self._rate)
@@ -83,7 +90,7 @@ class Dispersion:
     @functools.cached_property
     def fastest(self) -> Mode:
         """Its wavenumber is infinite if ever shorter waves grow ever faster."""
-        k = self._peak(self._growth) if self.moves else 0.0
+        k = (self._peak(self._growth) if self.moves else 0.0) or self._longest
         value = self.eigenvalues(np.array([min(k, self.wavenumbers[-1])]))[0, 0]
         best = self._mode(k, value)
         return best if best.growth > self.uniform.growth + self.resolution else self.uniform
@@ -130,12 +137,22 @@ class Dispersion:
 
     def _matrices(self, wavenumbers: np.ndarray) -> np.ndarray:
         parts = (np.multiply.outer(wavenumbers**p, matrix) for p, matrix in self._powers.items())
-        return sum(parts, self._constant + np.zeros((len(wavenumbers), 1, 1)))
+        return self._reduced(sum(parts, self._constant + np.zeros((len(wavenumbers), 1, 1))))
+
+    def _reduced(self, matrices: np.ndarray) -> np.ndarray:
+        """Without the fields, which follow at once, and the variables, which feel no wave."""
+        return eliminated(matrices, self._fields)[..., self._waving, :][..., self._waving]
 
     def _transport_rates(self, wavenumbers: Any) -> Any:
         """The size of each unknown's own transport, shape (*wavenumbers, unknowns)."""
         pairs = self._powers.items()
-        return sum(np.multiply.outer(wavenumbers**p, np.abs(np.diag(m))) for p, m in pairs)
+        own = sum(
+            np.multiply.outer(wavenumbers**p, np.abs(np.diag(m))[self._waving]) for p, m in pairs
+        )
+        if not self._fields:
+            return own
+        whole = np.diagonal(self._matrices(np.atleast_1d(wavenumbers)), axis1=1, axis2=2)
+        return own + np.abs(whole).reshape(np.shape(own))
 
     def _growth(self, wavenumbers: np.ndarray) -> np.ndarray:
         values = self.eigenvalues(wavenumbers)[:, 0].real
@@ -186,13 +203,13 @@ def _sound(equations: UniformEquations, state: np.ndarray) -> tuple[np.ndarray, 
     They are the model's, linearised for a wave along the first axis, since a fluid is isotropic.
     """
     model, count = equations.model, len(state)
-    if len(model.evolving) == count or len(model.equations) > len(model.evolving):
+    if len(model.held) == count or len(model.equations) > len(model.held):
         return None  # the velocity is given, or a pressure keeps its divergence at zero
-    momentum, x = model.evolving[count], model.axes[0]
+    momentum, x = model.held[count], model.axes[0]
     column = [-derivative(e.flux[0], momentum.unknown.symbol) for e in model.species]
     row = [-derivative(momentum.source, partial(e.unknown.symbol, x)) for e in model.species]
     row.append(derivative(momentum.flux[0], partial(momentum.unknown.symbol, x)))
-    at_rest = {e.unknown.symbol: S.Zero for e in model.evolving[count:]}
+    at_rest = {e.unknown.symbol: S.Zero for e in model.held[count:]}
     at_rest |= dict.fromkeys(set().union(*(entry.atoms(Partial) for entry in row)), S.Zero)
     entries = [model.in_concentrations(entry.xreplace(at_rest)) for entry in (*column, *row)]
     if not all(entry.free_symbols <= set(equations.symbols) for entry in entries):

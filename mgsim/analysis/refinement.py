@@ -80,8 +80,10 @@ def finer_grid(case: Case, level: int, start: Path) -> Document:
         else:
             table["cells"] = [count * 2**level for count in axis.cells]
     if depends_on_the_grid(case):
-        for name in case.species:
+        for name in document.get("species", {}):
             document["species"][name]["initial"] = str(start.absolute())
+        for name in case.field:
+            document["field"][name]["initial"] = str(start.absolute())
         for region in document.get("region", {}).values():
             region.pop("initial", None)
         if case.flow is not None and case.flow.type != "prescribed":

@@ -9,12 +9,13 @@ import scipy.linalg
 import scipy.optimize
 import sympy
 from mpi4py import MPI
-from sympy import Expr
+from sympy import Expr, S
 
 from mgsim.case.case import Case
+from mgsim.expressions import nodes
 from mgsim.expressions.evaluate import evaluate
 from mgsim.model.kinetics import sparse_jacobian
-from mgsim.model.linearisation import Linearisation
+from mgsim.model.linearisation import Linearisation, eliminated, linearisation_of
 from mgsim.model.model import Model, model_of
 from mgsim.model.zeros import NOT_REAL
 from mgsim.parallel.domain import Domain
@@ -30,10 +31,11 @@ class UniformEquations:
     """dc/dt = R(c). A source that depends on position or time, and on no species, is left out.
 
     The rows of `conserved` are the sums of species that R keeps. Each stays at its initial mean.
+    A [field] has 0 = R instead. One that only its gradients fix counts as conserved.
     """
 
     def __init__(self, case: Case) -> None:
-        if case.is_closure or not case.species:
+        if case.is_closure or not case.species.keys() - case.field.keys() - case.variable.keys():
             raise case.refusal("species", "stability needs species that react and diffuse in space")
         if any(region.diffusivity for region in case.region.values()):
             raise case.refusal("region", "stability needs the same diffusivities everywhere")
@@ -43,13 +45,31 @@ class UniformEquations:
         self.symbols = [sympy.Symbol(name) for name in case.species]
         self.backgrounds = self.model.backgrounds
         self.left_out: list[str] = []
-        self._rates = [
-            self._uniform_part(e.unknown.name, e.reaction)
-            + (self.transport.when_flat(e.source) if self.transport else 0)
+        reactions = [self._uniform_part(e.unknown.name, e.reaction) for e in self.model.species]
+        sources = [
+            self.transport.when_flat(e.source) if self.transport else S.Zero
             for e in self.model.species
         ]
+        #: The fields whose level nothing fixes.
+        self.floating = [n for n in self.model.constraints if not sources[n].has(self.symbols[n])]
+        self._rates = [
+            S.Zero if n in self.floating else r + s
+            for n, (r, s) in enumerate(zip(reactions, sources, strict=True))
+        ]
         self._slopes = sparse_jacobian(self._rates, self.symbols)
+        self._wave_slopes = sparse_jacobian(reactions, self.symbols)
+        for entry in self.transport.entries if self.transport else ():
+            if not any(entry.orders):
+                self._wave_slopes[entry[:2]] = (
+                    self._wave_slopes.get(entry[:2], 0) + entry.coefficient
+                )
+        #: The rows that can carry a wave of their own.
+        self.waving = [
+            n for n, name in enumerate(case.species) if name not in case.field | case.variable
+        ]
         terms = list(map(_coefficients, self._rates))
+        for row in set(self.model.constraints) - set(self.floating):
+            terms[row][sympy.Dummy()] = S.One  # so that it is part of no conserved sum
         kinds = list(dict.fromkeys(term for row in terms for term in row if row[term] != 0))
         table = sympy.Matrix([[row.get(kind, 0) for row in terms] for kind in kinds or [None]])
         sums = np.array([list(v) for v in table.nullspace()], float).reshape(-1, len(terms))
@@ -61,13 +81,22 @@ class UniformEquations:
         given = dict(zip(self.symbols, state, strict=True))
         return np.array([evaluate(expression, given) for expression in expressions], dtype=float)
 
-    def jacobian(self, state: np.ndarray) -> np.ndarray:
-        matrix = np.zeros((len(state), len(state)))
-        for place, value in zip(
-            self._slopes, self.values([*self._slopes.values()], state), strict=True
-        ):
+    def jacobian(self, state: np.ndarray, *, of_waves: bool = False) -> np.ndarray:
+        """That `of_waves` leaves the means as they are."""
+        matrix, slopes = (
+            np.zeros((len(state), len(state))),
+            self._wave_slopes if of_waves else self._slopes,
+        )
+        for place, value in zip(slopes, self.values([*slopes.values()], state), strict=True):
             matrix[place] = value
         return matrix
+
+    def uniform_matrix(self, state: np.ndarray) -> np.ndarray:
+        """For the uniform changes that keep the conserved sums, and that the fields follow."""
+        free, rows = self.free, self.model.constraints
+        if rows:
+            free = scipy.linalg.null_space(np.vstack([self.conserved, np.eye(len(state))[rows]]))
+        return free.T @ eliminated(self.jacobian(state), rows) @ free
 
     def settle(self, start: np.ndarray) -> np.ndarray | None:
         """The steady state that Newton's method finds from a start, if it finds one."""
@@ -148,14 +177,19 @@ def _linearised_transport(model: Model) -> Linearisation | None:
         raise case.refusal("flow.force", "stability cannot linearise a force that the species make")
     if not model.general_transport:
         return None
-    transport = Linearisation(model)
+    for key, law in case.laws.items():
+        if law.has(nodes.Probe, nodes.Outflow, nodes.Area) and not key.startswith("boundary"):
+            raise case.refusal(
+                key, "stability needs a medium without ends, and this reads one place"
+            )
+    transport = linearisation_of(model)
     for name, term in model.general_transport:
         parts = [entry.coefficient for entry in transport.entries if entry.term == term]
         parts += map(transport.when_flat, (term.source, *term.flux))
         if case.flow or not all(p.free_symbols <= species and not p.has(*NOT_REAL) for p in parts):
             cause = "beside a flow" if case.flow else "about a state that is the same everywhere"
             message = f"stability cannot linearise its {term.text} term {cause}"
-            raise case.refusal(f"species.{name}", message)
+            raise case.refusal(case.key_of(name), message)
     return transport
 
 

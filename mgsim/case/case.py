@@ -2,11 +2,11 @@
 
 from collections.abc import Mapping
 from functools import cached_property
-from typing import Annotated, Any
+from typing import Annotated, Any, Self
 
 import numpy as np
 import sympy
-from pydantic import AfterValidator, Field, PrivateAttr
+from pydantic import AfterValidator, Field, PrivateAttr, model_validator
 from sympy import Expr
 
 from mgsim.case.chemistry import ArrayFile, Reaction, Species
@@ -17,6 +17,7 @@ from mgsim.case.geometry import Boundary, Region
 from mgsim.case.grid import ClosureGrid, Grid
 from mgsim.case.names import Problem
 from mgsim.case.settings import Checkpoint, Output, Solver, Time
+from mgsim.case.unknowns import SolvedField, Variable
 from mgsim.case.values import Table, Whole, context, not_negative
 from mgsim.errors import InputError
 from mgsim.expressions import nodes
@@ -37,7 +38,10 @@ class Case(Table):
         dict[str, Any], AfterValidator(lambda _, info: context(info).names.defined)
     ] = Field(default_factory=dict)
     grid: Grid = Field(default_factory=Grid.model_construct)
+    #: A stepper's rows: the input's species, and then its fields and variables in that form.
     species: dict[str, Species] = Field(default_factory=dict)
+    field: dict[str, SolvedField] = Field(default_factory=dict)
+    variable: dict[str, Variable] = Field(default_factory=dict)
     reaction: dict[str, Reaction] = Field(default_factory=dict)
     region: dict[str, Region] = Field(default_factory=dict)
     boundary: dict[str, Boundary] = Field(default_factory=dict)
@@ -52,6 +56,18 @@ class Case(Table):
     _document: Document = PrivateAttr(default_factory=dict)
     _warnings: list[str] = PrivateAttr(default_factory=list)
     _shifts: dict[str, Expr] = PrivateAttr(default_factory=dict)  # of backgrounds, from the input's
+
+    @model_validator(mode="after")
+    def _add_rows(self) -> Self:
+        self.species.update({n: t.as_species() for n, t in (self.field | self.variable).items()})
+        return self
+
+    def key_of(self, name: str) -> str:
+        """The table that declares one of the `species`."""
+        table = (
+            "field" if name in self.field else "variable" if name in self.variable else "species"
+        )
+        return f"{table}.{name}"
 
     @property
     def origin(self) -> str:
@@ -165,12 +181,13 @@ class Case(Table):
             if self.flow.density is not None:
                 fields["density"] = self.flow.density.xreplace(_by_symbol(fields))
             fields |= {f"velocity_{axis}": component for axis, component in velocity.items()}
-            fields |= derived_fields(velocity, self.unknowns)
+            fields |= derived_fields(velocity, self.unknowns, self.grid.coordinates)
         return fields
 
     @property
     def output_fields(self) -> tuple[str, ...]:
-        everything = [*self.species, *(f"velocity_{axis}" for axis in self.grid.axes if self.flow)]
+        everything = [name for name in self.species if name not in self.variable]
+        everything += [f"velocity_{axis}" for axis in self.grid.axes if self.flow]
         return tuple(
             dict.fromkeys(everything if self.output.fields is None else self.output.fields)
         )
@@ -184,10 +201,35 @@ class Case(Table):
     @property
     def array_files(self) -> dict[tuple[str, str, str | int], ArrayFile]:
         """The initial values that come from files, by their place in the input."""
-        given: dict = {("species", name, "initial"): s.initial for name, s in self.species.items()}
+        given: dict = {
+            (*self.key_of(name).split("."), "initial"): s.initial
+            for name, s in self.species.items()
+        }
         components = (self.flow and self.flow.velocity) or ()
         given |= {("flow", "velocity", number): u for number, u in enumerate(components)}
         return {key: value for key, value in given.items() if isinstance(value, ArrayFile)}
+
+    @property
+    def laws(self) -> dict[str, Expr]:
+        """By key, the input's expressions that may hold derivatives or reductions."""
+        found = {self.key_of(name): s.rate + s.source for name, s in self.species.items()}
+        tables = {f"species.{name}.diffusivity": s.diffusivity for name, s in self.species.items()}
+        for name, region in self.region.items():
+            tables |= {f"region.{name}.diffusivity.{s}": d for s, d in region.diffusivity.items()}
+        found |= {key: sympy.Tuple(*each) for key, each in tables.items() if each}
+        found |= {f"reaction.{name}": reaction.speed for name, reaction in self.reaction.items()}
+        for name, boundary in self.boundary.items():
+            found |= {f"boundary.{name}.{key}": each for key, each in boundary.given.items()}
+        return found
+
+    @cached_property
+    def noises(self) -> dict[str, Expr]:
+        """The amplitudes of noise in time, for the species that have any."""
+        return {name: s.noise for name, s in self.species.items() if s.noise != 0}
+
+    @property
+    def has_solved_flow(self) -> bool:
+        return self.flow_type not in (None, "prescribed")
 
     @property
     def is_random(self) -> bool:

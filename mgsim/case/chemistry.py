@@ -32,7 +32,7 @@ def initial_value(value: Any, info: ValidationInfo) -> Expr | ArrayFile:
 
 
 def _diffusivity(value: Any, info: ValidationInfo) -> tuple[Expr, ...]:
-    axes, parse = values.context(info).names.axes, values.expression_in(Names.rate_scope)
+    axes, parse = values.context(info).names.axes, values.expression_in(Names.law_scope)
     if not isinstance(value, dict):
         return (values.not_negative(parse(value, info)),) * len(axes)
     if set(value) != set(axes):
@@ -48,6 +48,7 @@ class Species(Table):
     diffusivity: Diffusivity | None = None
     rate: Law = S.Zero
     source: Law = S.Zero
+    noise: Rate = S.Zero
     initial: Initial | None = None
     background: Coefficient = S.Zero
 

@@ -8,10 +8,9 @@ from sympy import Expr, S
 
 from mgsim.case import values
 from mgsim.case.flow import NotNegative
-from mgsim.case.geometry import Given
 from mgsim.case.grid import NodalAxis
 from mgsim.case.names import Names
-from mgsim.case.values import AsList, FilePath, Number, Positive, Rate, Table
+from mgsim.case.values import AsList, FilePath, Given, Number, Positive, Rate, Table
 
 _MODELS = {
     "expression": {"expression"},

@@ -15,10 +15,16 @@ def closure_conflicts(case: Case, closure: Closure) -> Iterator[Problem]:
     model, given = closure.dissipation, closure.model_fields_set
     space = [name for name in case.grid.axes if name not in ("member", "eta")]
     uses_density = any(s.has(nodes.Unconditional, nodes.VARIANCE) for s in case.measures.values())
-    laws = {f"species.{n}": s.rate + s.source for n, s in case.species.items()}
-    laws |= {f"reaction.{name}": reaction.speed for name, reaction in case.reaction.items()}
-    for key in (key for key, law in laws.items() if law.has(nodes.Operator)):
-        yield key, "a closure takes no derivative in a rate. Remove it"
+    for key, law in case.laws.items():
+        if law.has(nodes.Operator):
+            yield key, "a closure takes no derivative in a rate. Remove it"
+        elif law.has(nodes.Reduction):
+            yield key, "a closure takes no mean, probe or the like in its equations. Remove it"
+    for key in (
+        *map(case.key_of, case.field | case.variable),
+        *(f"species.{n}.noise" for n in case.noises),
+    ):
+        yield key, "does not apply with a closure. Remove it"
     if closure.eta.periodic or closure.eta.size < 3:
         yield (
             "cmc.eta",
@@ -50,7 +56,7 @@ def closure_conflicts(case: Case, closure: Closure) -> Iterator[Problem]:
         yield "cmc.density", "is one density for all space, so N cannot vary there. Remove one"
     for name, boundary in case.boundary.items():
         is_end = all(side.axis != "eta" and np.isinf(side.position) for side in boundary.side)
-        if boundary.flux or boundary.wall or boundary.where != 1 or not is_end:
+        if boundary.mentioned - set(boundary.value) or boundary.where != 1 or not is_end:
             yield f"boundary.{name}", "a closure takes only values, on whole sides of [grid]"
     for key, series in case.measures.items():
         if series.has(nodes.Outflow, nodes.Area, nodes.Operator) or closure.study:

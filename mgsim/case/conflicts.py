@@ -34,6 +34,13 @@ def conflicts(case: Case) -> Iterator[Problem]:
         yield "flow.type", "on one axis an incompressible flow is uniform. Prescribe it instead"
     if case.flow and any(map(case.differentiates_a_jump, case.flow.force or ())):
         yield "flow.force", "takes the derivative of a jump. Smooth it, as with tanh"
+    if case.flow and any(force.has(nodes.Reduction) for force in case.flow.force or ()):
+        yield "flow.force", "cannot hold a mean, a probe or the like. Give its value"
+    for name, table in case.field.items():
+        if not table.equation.has(sympy.Symbol(name)):
+            yield f"field.{name}.equation", f"does not hold {name}, so it cannot fix it. Correct it"
+    if case.noises and case.time.steady:
+        yield "time.steady", "a run with noise never becomes steady. Remove one of them"
     vectors = ["velocity"] if case.flow else []
     for key, names, choices in [
         ("fields", case.output_fields, list(case.fields)),
@@ -48,7 +55,7 @@ def conflicts(case: Case) -> Iterator[Problem]:
     for name in case.output.series:
         if name == "t" or not name.isprintable():
             yield f"output.series.{name}", "cannot head a column. Choose another name"
-    for key, measure in case.measures.items():
+    for key, measure in (case.laws | case.measures).items():
         for probe in sorted(measure.atoms(nodes.Probe), key=sympy.default_sort_key):
             yield from _probe_conflicts(case, key, probe)
     for name, reaction in case.reaction.items():

@@ -78,7 +78,9 @@ class Flow(Table):
         return self
 
 
-def derived_fields(velocity: dict[str, Expr], unknowns: list[Expr]) -> dict[str, Expr]:
+def derived_fields(
+    velocity: dict[str, Expr], unknowns: list[Expr], coordinates: str
+) -> dict[str, Expr]:
     """The divergence and vorticity of a velocity that is given by axis."""
 
     def slope(component: str, axis: str) -> Expr:
@@ -86,8 +88,12 @@ def derived_fields(velocity: dict[str, Expr], unknowns: list[Expr]) -> dict[str,
 
     axes = list(velocity)
     fields = {"divergence": sympy.Add(*(slope(axis, axis) for axis in axes))}
+    if coordinates != "cartesian":
+        spreading = 1 if coordinates == "cylindrical" else 2
+        fields["divergence"] += spreading * velocity["r"] / sympy.Symbol("r")
     if len(axes) == 2:
-        fields["vorticity"] = slope(axes[1], axes[0]) - slope(axes[0], axes[1])
+        first, second = ("z", "r") if "r" in axes else axes
+        fields["vorticity"] = slope(second, first) - slope(first, second)
     if len(axes) == 3:
         curl = {
             f"vorticity_{a}": slope(c, b) - slope(b, c)

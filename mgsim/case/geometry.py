@@ -3,19 +3,30 @@
 from typing import Annotated, Any, NamedTuple, Self
 
 import numpy as np
-from pydantic import BeforeValidator, Field, PlainValidator, ValidationInfo, model_validator
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    Field,
+    PlainValidator,
+    ValidationInfo,
+    model_validator,
+)
 from sympy import Expr, S
 
 from mgsim.case import values
 from mgsim.case.chemistry import Diffusivity
 from mgsim.case.grid import Axis
 from mgsim.case.names import Names
-from mgsim.case.values import AsList, Rate, SpeciesName, Table
+from mgsim.case.values import AsList, FieldName, SpeciesName, Table
 from mgsim.errors import suggestion
 
 Test = Annotated[Expr, BeforeValidator(values.expression_in(Names.position_scope))]
 Initial = Annotated[Expr, BeforeValidator(values.expression_in(Names.initial_scope))]
-Given = Annotated[Expr, BeforeValidator(values.expression_in(Names.given_scope))]
+Value = Annotated[Expr, BeforeValidator(values.expression_in(Names.value_scope))]
+Flux = Annotated[Expr, BeforeValidator(values.expression_in(Names.flux_scope))]
+SpeciesOrField = Annotated[
+    str, AfterValidator(lambda v, info: values.context(info).names.check_species_or_field(v))
+]
 
 
 class Region(Table):
@@ -65,16 +76,30 @@ def _side(value: Any, info: ValidationInfo) -> Side:
 class Boundary(Table):
     side: Annotated[tuple[Annotated[Side, PlainValidator(_side)], ...], AsList, Field(min_length=1)]
     where: Test = S.One
-    value: dict[SpeciesName, Given] = Field(default_factory=dict)
-    flux: dict[SpeciesName, Rate] = Field(default_factory=dict)
+    value: dict[SpeciesOrField, Value] = Field(default_factory=dict)
+    flux: dict[SpeciesName, Flux] = Field(default_factory=dict)
+    gradient: dict[FieldName, Flux] = Field(default_factory=dict)
     wall: Annotated[tuple[SpeciesName, ...], AsList] = ()
+    open: Annotated[tuple[SpeciesName, ...], AsList] = ()
 
     @model_validator(mode="after")
     def _check_conditions(self) -> Self:
         for name in self.value:
             if name in self.flux or name in self.wall:
                 raise ValueError(f"{name} has a value, which rules out a flux or a wall. Keep one")
+            if name in self.gradient:
+                raise ValueError(f"{name} has a value, which rules out a gradient. Keep one")
+        for name in self.open:
+            if name in self.value or name in self.flux or name in self.wall:
+                raise ValueError(f"{name} is open, which rules out any other condition. Keep one")
         return self
 
-    def mentions(self, species: str) -> bool:
-        return species in self.value or species in self.flux or species in self.wall
+    @property
+    def mentioned(self) -> set[str]:
+        return {*self.value, *self.flux, *self.gradient, *self.wall, *self.open}
+
+    @property
+    def given(self) -> dict[str, Expr]:
+        """The expressions of its conditions, by their keys."""
+        tables = {"value": self.value, "flux": self.flux, "gradient": self.gradient}
+        return {f"{k}.{name}": each for k, table in tables.items() for name, each in table.items()}

@@ -17,17 +17,17 @@ STEADY_END = 1000  # what time.end is, if a steady solve gives none
 
 def idle_keys(case: Case, document: Document) -> Iterator[Problem]:
     """`document` is the complete input. Each key comes with the reason."""
-    if case.seed and not case.is_random:
+    if case.seed and not (case.is_random or case.noises):
         yield "seed", "nothing is random. Use noise() in an initial value, or remove it"
     for name, reaction in case.reaction.items():
         if all(reaction.net_gain(species) == 0 for species in case.species):
             yield f"reaction.{name}", "it gives back all that it takes. Correct its equation"
     yield from _passing_tests(case)
-    series = case.output.series.values()
+    series = (*case.output.series.values(), *case.laws.values())
     readings = (r for each in series for r in each.atoms(nodes.Outflow, nodes.Area))
     measured = {nodes.unlabel(reading.args[-1]) for reading in readings}
     for name, boundary in case.boundary.items():
-        if not (boundary.value or boundary.flux or boundary.wall or name in measured):
+        if not (boundary.mentioned or name in measured):
             yield f"boundary.{name}", "no series uses it. Give it a value, a flux or a wall"
     if case.cmc is not None and case.is_closure:
         yield from _in_a_closure(case, case.cmc, document)

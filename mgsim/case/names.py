@@ -23,11 +23,12 @@ MOST_SPECIES = 100
 Problem = tuple[str, str]  # the key, and what is wrong with it
 
 _MISPLACED = {
-    "noise": "noise() belongs in a species' initial value",
+    "noise": "noise() belongs in an initial value. For noise in time, give species.NAME.noise",
     **dict.fromkeys(
-        ["mean", "integral", "at", "outflow", "area", "unconditional"],
-        "it belongs under [output.series]",
+        ["mean", "integral", "at", "outflow", "area"],
+        "it belongs under [output.series], in a rate, or in a boundary's condition",
     ),
+    "unconditional": "it belongs under [output.series]",
     **dict.fromkeys(
         ["diff", "grad", "div", "laplacian", "dot"],
         "it belongs in a rate, a source, a force or a series",
@@ -56,6 +57,8 @@ class Names:
                 "continuation" in closure
             )
         self.species = list(_table(document, "species"))
+        self.solved_fields = list(_table(document, "field"))
+        self.variables = list(_table(document, "variable"))
         self.regions = list(_table(document, "region"))
         self.boundaries = list(_table(document, "boundary"))
         self.flow_fields = _flow_fields(_table(document, "flow"), self.axes)
@@ -141,43 +144,65 @@ class Names:
         return Scope(names, excluded=_MISPLACED | dict.fromkeys(self.flow_fields, reason))
 
     def law_scope(self) -> Scope:
-        """For a rate in the cells, or a force: derivatives too."""
-        return dataclasses.replace(self.rate_scope(), functions=self._operators())
-
-    def series_scope(self) -> Scope:
-        """For a series: all that a rate may use, and the reductions."""
-
-        def reduction(name: str, node: type, count: int) -> Callable[[list[Expr]], Expr]:
-            def build(arguments: list[Expr]) -> Expr:
-                expect_arguments(name, arguments, count)
-                return node(*arguments)
-
-            return build
-
-        functions: dict[str, Callable[[list[Expr]], Expr | None]] = {
-            "mean": reduction("mean", nodes.Mean, 1),
-            "integral": reduction("integral", nodes.Total, 1),
-            "at": reduction("at", nodes.Probe, 1 + len(self.axes)),
-            "min": lambda arguments: nodes.Smallest(*arguments) if len(arguments) == 1 else None,
-            "max": lambda arguments: nodes.Largest(*arguments) if len(arguments) == 1 else None,
-            **self._operators(),
-            "unconditional": reduction("unconditional", nodes.Unconditional, 1),
+        """For a rate in the cells, or a force: derivatives too, and the linear reductions."""
+        boundary = ("boundary", self.boundaries)
+        functions: dict[str, Callable] = {
+            "mean": _reduction("mean", nodes.Mean, 1),
+            "integral": _reduction("integral", nodes.Total, 1),
+            "at": _reduction("at", nodes.Probe, 1 + len(self.axes)),
             "outflow": lambda arguments: nodes.Outflow(*arguments),
             "area": lambda arguments: nodes.Area(*arguments),
+            **self._operators(),
         }
-        boundary = ("boundary", self.boundaries)
-        labels = {"outflow": [("species", self.species), boundary], "area": [boundary]}
+        movers = ("species", self.species + self.solved_fields)
+        labels = {"outflow": [movers, boundary], "area": [boundary]}
+        return dataclasses.replace(self.rate_scope(), functions=functions, labels=labels)
+
+    def flux_scope(self) -> Scope:
+        """For a boundary's flux or gradient: derivatives only inside a reduction."""
+        reason = "a derivative on a boundary belongs inside at(), mean() or integral()"
+        return dataclasses.replace(self.law_scope(), only_reduced={nodes.Operator: reason})
+
+    def value_scope(self) -> Scope:
+        """For a boundary's value: the species only inside a reduction."""
+        reason = "this can depend on position and time only, and on mean(), at() and the like"
+        return dataclasses.replace(self.law_scope(), only_reduced=self._local(reason))
+
+    def variable_scope(self) -> Scope:
+        """For a variable's rate: position too only inside a reduction."""
+        reason = "a variable is one number. Put it inside mean(), integral() or at()"
+        local = self._local(reason) | dict.fromkeys(map(sympy.Symbol, self.axes), reason)
+        return dataclasses.replace(self.law_scope(), only_reduced=local)
+
+    def series_scope(self) -> Scope:
+        """For a series: all that a rate may use, the flow's fields, and the other reductions."""
+        scope = self.law_scope()
+        functions: dict[str, Callable] = {
+            **scope.functions,
+            "min": lambda arguments: nodes.Smallest(*arguments) if len(arguments) == 1 else None,
+            "max": lambda arguments: nodes.Largest(*arguments) if len(arguments) == 1 else None,
+            "unconditional": _reduction("unconditional", nodes.Unconditional, 1),
+        }
         names = {
-            **self.rate_scope().names,
+            **scope.names,
+            **{name: nodes.Mean(sympy.Symbol(name)) for name in self.variables},
             **{n: sympy.Symbol(n) for n in self.flow_fields + self.closure_fields},
         }
-        return Scope(names, functions, _MISPLACED, labels)
+        return Scope(names, functions, _MISPLACED, scope.labels)
 
     def check_species(self, name: str) -> str:
         """Pass the name of a species through, and refuse any other."""
         if name not in self.species:
             raise ValueError(f"'{name}' is not a species. {suggestion(name, self.species)}")
         return name
+
+    def check_field(self, name: str) -> str:
+        if name not in self.solved_fields:
+            raise ValueError(f"'{name}' is not a [field]. {suggestion(name, self.solved_fields)}")
+        return name
+
+    def check_species_or_field(self, name: str) -> str:
+        return name if name in self.solved_fields else self.check_species(name)
 
     def check_region(self, name: str) -> str:
         if name not in self.regions:
@@ -214,17 +239,25 @@ class Names:
         return {name: sympy.Symbol(name) for name in [*self.axes, "t"]}
 
     def _fields(self) -> dict[str, Expr]:
-        symbols = [*map(sympy.Symbol, self.species), *map(nodes.deviation, self.species)]
+        names = *self.species, *self.solved_fields, *self.variables
+        symbols = [*map(sympy.Symbol, names), *map(nodes.deviation, self.species)]
         return {symbol.name: symbol for symbol in symbols}
+
+    def _local(self, reason: str) -> dict[Any, str]:
+        """The unknowns that vary in space."""
+        return {c: reason for name, c in self._fields().items() if name not in self.variables}
 
     def _check_spelling(self, parameters: list[str]) -> None:
         taken = dict.fromkeys([*KEYWORDS, *CONSTANTS], "part of the expression language")
         taken |= {"t": "the time"} | dict.fromkeys(self.axes, "an axis")
-        taken |= {nodes.deviation(name).name: f"the deviation of {name}" for name in self.species}
+        unknowns = *self.species, *self.solved_fields, *self.variables
+        taken |= {nodes.deviation(name).name: f"the deviation of {name}" for name in unknowns}
         taken |= dict.fromkeys(self.flow_fields, "a field of the flow")
         taken |= dict.fromkeys(self.closure_fields, "a field of the closure")
         for table, kind, names in [
             ("species", "a species", self.species),
+            ("field", "a field", self.solved_fields),
+            ("variable", "a variable", self.variables),
             ("parameters", "a parameter", parameters),
             ("definitions", "a definition", list(self._definitions.texts)),
         ]:
@@ -261,6 +294,14 @@ class Names:
         for name in order if free else ():
             given = self.parse(definitions[name], self.coefficient_scope())
             self.symbolic[name] = sympy.Symbol(name) if name in free else given
+
+
+def _reduction(name: str, node: type, count: int) -> Callable[[list[Expr]], Expr]:
+    def build(arguments: list[Expr]) -> Expr:
+        expect_arguments(name, arguments, count)
+        return node(*arguments)
+
+    return build
 
 
 def _table(document: Document, key: str) -> Document:

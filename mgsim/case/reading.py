@@ -27,6 +27,7 @@ _EXAMPLES = {
     "edges": "edges = [0, 1]",
     "cells": "cells = 64",
     "equation": 'equation = "2 X + Y -> 3 X"',
+    "field equation": 'equation = "laplacian(V) = n - p"',
     "type": 'type = "compressible", "incompressible" or "prescribed"',
     "where": 'where = "x < 0.5"',
     "side": 'side = "x_min"',
@@ -182,7 +183,8 @@ def _explain(details: ErrorDetails) -> Problem | None:
     if kind == "extra_forbidden":
         return key, f"unknown key. {suggestion(last, _keys_of(location[:-1]))}"
     if kind in ("missing", "too_short"):
-        return key, f"is missing. Add {_EXAMPLES.get(last, 'it')}"
+        example = _EXAMPLES.get(f"{location[0]} {last}") or _EXAMPLES.get(last, "it")
+        return key, f"is missing. Add {example}"
     if kind == "literal_error":
         choices = extra["expected"].replace(" or ", ", ").replace("'", "").split(", ")
         given = details["input"]

@@ -56,21 +56,14 @@ class Solver(Table):
 
 
 def _one_number(series: Expr) -> Expr:
-    loose = sorted(symbol.name for symbol in _symbols_outside_reductions(series))
+    found = series.free_symbols & nodes.outside_reductions(series).free_symbols
+    loose = sorted(map(str, found - {nodes.TIME, nodes.VARIANCE, nodes.SCALE}))
     if loose:
         raise ValueError(
             f"'{loose[0]}' varies in space, but a series is one number at each time. "
             "Put it inside mean(), integral(), min(), max() or at()"
         )
     return series
-
-
-def _symbols_outside_reductions(expression: Expr) -> set[Expr]:
-    if isinstance(expression, nodes.Reduction):
-        return set()
-    if expression.is_Symbol:
-        return {expression} - {nodes.TIME, nodes.VARIANCE, nodes.SCALE}
-    return set().union(*map(_symbols_outside_reductions, expression.args))
 
 
 Series = Annotated[

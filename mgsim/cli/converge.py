@@ -42,12 +42,16 @@ def execute(arguments: argparse.Namespace, comm: MPI.Comm) -> None:
     options, case = within_the_job(run_options(arguments), comm), load_case(arguments, comm)
     if case.cmc is not None and (case.cmc.study or case.cmc.continuation):
         raise case.refusal("cmc", "has many solutions. Sweep cmc.eta.cells and time.tolerance")
-    if not (case.time.end and 3 <= arguments.levels <= 8):
+    if case.noises:
+        cause = "each rerun would draw other noise, so no two can be compared"
+        remedy = "Sweep seed with time.tolerance or the cells, and compare the means"
+        raise case.refusal(f"species.{next(iter(case.noises))}.noise", f"{cause}. {remedy}")
+    if not ((case.time.end or case.field) and 3 <= arguments.levels <= 8):
         raise InputError("An order needs a time.end above 0, and --levels from 3 to 8.")
     study = _Study(case, arguments, comm, options)
     try:
         steps = study.solve("as_given", refinement.as_given(case))
-        has_steps = not (case.cmc and case.cmc.scheme == "steady")
+        has_steps = bool(case.time.end) and not (case.cmc and case.cmc.scheme == "steady")
         if arguments.only != "grid" and has_steps:
             study.refine_steps(steps["time"] / steps["steps"])
         if arguments.only != "steps":

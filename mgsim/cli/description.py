@@ -65,6 +65,8 @@ def _equations(case: Case) -> Iterator[str]:
         present = (e for e in model_of(case.changed(region=regions)).species if e.unknown.presence)
         yield from (f"{f'in {name}' if name else 'elsewhere'}: {_equation(e)}" for e in present)
     yield from map(_equation, model.equations[len(model.species) if case.region else 0 :])
+    for name, amplitude in case.noises.items():
+        yield f"d{name} also gains ({as_text(amplitude)}) dW: white noise, in Ito's sense"
     if case.flow_type == "prescribed":
         yield f"u = {_vector(tuple(case.velocity))}"
     if case.flow_type == "compressible":
@@ -107,7 +109,8 @@ def _regions(case: Case) -> Iterator[str]:
         facts += ["solid"] * region.solid
         yield f"{name}, where {as_text(region.where)}: {', '.join(facts) or 'as elsewhere'}"
     if case.region:
-        own = {name: species.diffusivity for name, species in case.species.items()}
+        others = case.field | case.variable
+        own = {name: s.diffusivity for name, s in case.species.items() if name not in others}
         yield f"otherwise: {', '.join(diffusivities(own))}"
 
 
@@ -122,7 +125,9 @@ def _boundaries(case: Case) -> Iterator[str]:
         place = " and ".join(map(_side, boundary.side))
         place += "" if boundary.where == 1 else f" where {as_text(boundary.where)}"
         inflows = {f"inflow of {species}": flux for species, flux in boundary.flux.items()}
+        inflows |= {f"inward gradient of {field}": g for field, g in boundary.gradient.items()}
         facts = [_listed(boundary.value | inflows), *(f"a wall to {s}" for s in boundary.wall)]
+        facts += [f"open to {species}" for species in boundary.open]
         yield f"{name}, on {place}: {', '.join(filter(None, facts)) or 'no condition'}"
     if any(not axis.periodic for name, axis in case.grid.axes.items() if name in "xyzr"):
         yield "otherwise: walls"
@@ -134,7 +139,7 @@ def _initial_values(case: Case) -> Iterator[str]:
         for region_name, region in case.region.items():
             if name in region.initial:
                 text += f"; {as_text(region.initial[name])} in {region_name}"
-        yield f"{name} = {text}"
+        yield f"{name} = {text}{', as a first guess' * (name in case.field)}"
     if case.flow and case.flow.type != "prescribed":
         noise = f" + noise of energy {case.flow.random.energy:g}" if case.flow.random else ""
         yield f"u = {_vector(case.flow.velocity) if case.flow.velocity else 0}{noise}"

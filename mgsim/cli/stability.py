@@ -98,11 +98,13 @@ def _notes(equations: UniformEquations) -> Iterator[str]:
     case = equations.case
     if equations.left_out:
         yield f"the source of {', '.join(equations.left_out)} varies, and is left out."
-    if any(boundary.value or boundary.flux for boundary in case.boundary.values()):
+    if any(boundary.given for boundary in case.boundary.values()):
         yield "the boundaries are left out: this is for a medium without ends."
+    if case.noises:
+        yield "the noise is left out."
     if case.flow is not None:
         yield "the fluid is taken to be at rest."
-    if count := len(equations.conserved):
+    if count := len(equations.conserved) - len(equations.floating):
         yield f"the reactions keep {count} sum(s) of species, which stay at their initial means."
         if equations.mean_is_sampled:
             yield "on so large a grid, those means come from a sample of cells and are rough."

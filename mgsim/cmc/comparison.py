@@ -28,7 +28,7 @@ from mgsim.expressions.evaluate import evaluate
 from mgsim.expressions.nodes import DISSIPATION, ETA, TIME
 from mgsim.model.model import model_of
 from mgsim.parallel.domain import Domain, Values
-from mgsim.stepping.abilities import Averages, Derivatives
+from mgsim.stepping.abilities import Averages, Spectra
 from mgsim.stepping.controller import StepController
 from mgsim.stepping.stepper import Solution
 
@@ -39,10 +39,10 @@ class Comparison(Averages):
     KEYS = ("closure", "before", "now")
 
     def __init__(self, simulated: Solution) -> None:
-        assert isinstance(simulated, Derivatives)
+        assert isinstance(simulated, Spectra)
         self.memory: dict[str, Any] = {}
         self._derivative, self._diffusivity = (
-            simulated.derivative,
+            simulated.differentiate,
             simulated.model.diffusivities[0, 0],
         )
         self._simulated, self._case = simulated, simulated.case

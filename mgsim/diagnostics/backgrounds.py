@@ -29,7 +29,7 @@ def all_backgrounds(case: Case, found: Found) -> np.ndarray:
 def may_move(case: Case, name: str, method: Method) -> bool:
     """A mirrored end that is fixed stays at the background, which must then stay too."""
     is_held = method.has(Trait.HIGH_ORDER) and any(name in b.value for b in case.boundary.values())
-    return not (case.species[name].declares_background or is_held or case.cmc)
+    return not (case.species[name].declares_background or is_held or case.cmc or name in case.field)
 
 
 def find_backgrounds(

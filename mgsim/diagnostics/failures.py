@@ -24,7 +24,7 @@ def require_finite_rates(stepper: Solution, time: float) -> None:
     if found := _undefined_rate(stepper, time):
         name, place = found
         raise stepper.case.refusal(
-            f"species.{name}",
+            stepper.case.key_of(name),
             f"its rate, source or reactions are not finite at t = {time:g}, {place}. {UNDEFINED}",
         )
     flow, measurements = stepper.case.flow, Measurements(stepper, time)
@@ -95,7 +95,7 @@ def _fastest_change(stepper: Solution, time: float) -> str:
     case = stepper.case
     reacting = [] if stepper.model.general_transport else list(case.species)
     rates = {name: _largest_rate(stepper, name, time) for name in reacting}
-    for equation in stepper.model.evolving[len(reacting) :]:
+    for equation in stepper.model.held[len(reacting) :]:
         u = equation.unknown
         rates[u.name] = stepper.domain.locate_largest(stepper.field(u.symbol) + float(u.background))
     name = max(rates, key=lambda name: rates[name][0])

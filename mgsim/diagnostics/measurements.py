@@ -19,6 +19,7 @@ from mgsim.stepping.abilities import (
     GivenFields,
     Interpolates,
     Probes,
+    Spectra,
 )
 from mgsim.stepping.stepper import Solution
 from mgsim.stepping.times import inside
@@ -35,6 +36,7 @@ class Measurements:
         self._stepper = stepper
         self._domain = stepper.domain
         self._time = time
+        self._before = inside(0, time)[1]  # the fields have yet to feel a jump at this time
         self._fields: dict[Expr, np.ndarray] = {}
         self._reductions: dict[Expr, float] = {}
         self._probes: dict[tuple[float, ...], dict[Expr, float]] = {}
@@ -56,7 +58,7 @@ class Measurements:
         """The shells' wavenumbers, and the energy of a field or of the velocity for unit |k|."""
         case = self._stepper.case
         parts = case.velocity if name == "velocity" else [case.fields[name]]
-        found = [self._able(Derivatives).shell_spectrum(self.field(part)) for part in parts]
+        found = [self._able(Spectra).shell_spectrum(self.field(part)) for part in parts]
         return {"wavenumber": found[0][0], name: np.sum([energy for _, energy in found], axis=0)}
 
     def _able(self, ability: Callable[..., Ability]) -> Ability:
@@ -68,16 +70,14 @@ class Measurements:
 
     def _fetch(self, field: Expr) -> np.ndarray:
         if field not in self._fields and isinstance(field, nodes.Partial):
-            given = self._fetch(field.args[0]), self._axes_of(field)
-            self._fields[field] = self._able(Derivatives).derivative(*given)
+            self._fields[field] = self._able(Derivatives).derivative(
+                field, self._before, self._fetch
+            )
         elif field in self._given:
             return self._able(GivenFields).given_field(field, self._time)
         elif field not in self._fields:
             self._fields[field] = self._stepper.field(field)
         return self._fields[field]
-
-    def _axes_of(self, slope: Expr) -> list[int]:
-        return [list(self._domain.grid.axes).index(nodes.unlabel(a)) for a in slope.args[1:]]
 
     def _values(self, expression: Expr, unknown: Callable[[Expr], Any]) -> dict[Expr, Any]:
         """The fields and reductions in an expression, found in the same order on every rank."""
@@ -105,8 +105,7 @@ class Measurements:
             return self._probe(integrand, tuple(map(float, node.args[1:])))
         if isinstance(node, nodes.Outflow):
             species, boundary = map(nodes.unlabel, node.args)
-            before = inside(0, self._time)[1]  # the fields have yet to feel a jump at this time
-            return self._able(Boundaries).outflow(species, boundary, before, self._fetch)
+            return self._able(Boundaries).outflow(species, boundary, self._before, self._fetch)
         if isinstance(node, nodes.Area):
             return self._able(Boundaries).area(nodes.unlabel(integrand))
 
@@ -144,8 +143,9 @@ class Measurements:
             if field in self._probes[point]:
                 return self._probes[point][field]
             if isinstance(field, nodes.Partial):
-                given = self._fetch(field), self._axes_of(field), point
-                return self._able(Derivatives).interpolate_derivative(*given)
+                return self._able(Derivatives).probe_derivative(
+                    field, point, self._before, self._fetch
+                )
             return self._able(Interpolates).interpolate(self._fetch(field), point)
 
         values = self._values(expression, there)

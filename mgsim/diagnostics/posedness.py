@@ -8,16 +8,27 @@ import numpy as np
 
 from mgsim.diagnostics.patches import Extremes, Patches
 from mgsim.diagnostics.reactions import Reactions
+from mgsim.errors import RunError
 from mgsim.expressions.nodes import TIME
 
 _BEYOND = 1000  # times the grid's highest wavenumber
 _FELT = 0.1  # the growth of the grid's shortest wave in the whole run, as an exponent
 
 
-def ill_posed_term(
+def require_well_posed(
+    reactions: Reactions, patches: Patches, full: Extremes, time: float, *, has_begun: bool
+) -> None:
+    """`full` holds concentrations."""
+    if (found := _ill_posed_term(reactions, patches, full, time)) and has_begun:
+        raise RunError(f"The equation of {found[0]} cannot go on from t = {time:.6g}: {found[1]}.")
+    if found:
+        raise reactions.case.refusal(reactions.case.key_of(found[0]), found[1])
+
+
+def _ill_posed_term(
     reactions: Reactions, patches: Patches, full: Extremes, time: float
 ) -> tuple[str, str] | None:
-    """The species and a sentence that names the term. `full` holds concentrations."""
+    """The species and a sentence that names the term."""
     if (transport := reactions.transport) is None:
         return None
     # The extremes of several species need not meet in any cell.

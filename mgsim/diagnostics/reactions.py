@@ -11,7 +11,7 @@ from sympy import Expr
 from mgsim.expressions.evaluate import evaluate
 from mgsim.expressions.nodes import TIME
 from mgsim.model.kinetics import sparse_jacobian
-from mgsim.model.linearisation import Linearisation
+from mgsim.model.linearisation import Linearisation, linearisation_of
 from mgsim.model.model import Model
 from mgsim.model.traces import trace_growth_rates
 
@@ -85,9 +85,9 @@ class Reactions:
 
     @functools.cached_property
     def transport(self) -> Linearisation | None:
-        """If there is more to it than diffusion, and no flow."""
-        is_general = self.model.general_transport and not self.case.flow
-        return Linearisation(self.model) if is_general else None
+        """If there is more to it than diffusion, and no flow that is solved for."""
+        is_general = self.model.general_transport and not self.case.has_solved_flow
+        return linearisation_of(self.model) if is_general else None
 
     def waves(self, fractions: np.ndarray) -> np.ndarray:
         """Along each axis and along the diagonal, as fractions of the grid's highest k."""

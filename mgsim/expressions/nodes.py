@@ -153,6 +153,11 @@ class Area(Reduction):
     """The area of the boundary with this label."""
 
 
+def outside_reductions(expression: Expr) -> Expr:
+    """With a symbol of no meaning in place of each."""
+    return expression.xreplace({node: sympy.Dummy() for node in expression.atoms(Reduction)})
+
+
 def label(name: str) -> sympy.Symbol:
     """A name as an argument, which no substitution for a field or a parameter can touch."""
     return sympy.Symbol(f"'{name}")
@@ -195,6 +200,12 @@ def differentiate(expression: Expr, axis: sympy.Symbol, fields: Sequence[Expr]) 
             field, *axes = leaf.args or [leaf]
             total += plain.diff(dummy) * Partial(field, *sorted([*axes, label(axis.name)], key=str))
     return total.xreplace({dummy: leaf for leaf, dummy in dummies.items()})
+
+
+def derivative_order(expression: Expr) -> int:
+    """The most derivatives that are taken one after another, in a model's expression."""
+    own = len(expression.args) - 1 if isinstance(expression, Partial | Diff) else 0
+    return own + max(map(derivative_order, expression.args), default=0)
 
 
 def is_polynomial(expression: Expr, symbol: Expr) -> bool:

@@ -45,6 +45,7 @@ class Scope:
     `labels` gives the choices for each argument of a function that takes names, not values.
     `definitions` are texts, each of which is parsed in this scope wherever its name stands.
     `excluded` says why a name that exists elsewhere cannot be used here.
+    `only_reduced` says why a symbol, or a class of node, may stand only inside a reduction.
     """
 
     names: Mapping[str, Expr]
@@ -52,6 +53,7 @@ class Scope:
     excluded: Mapping[str, str] = field(default_factory=dict)
     labels: Mapping[str, Sequence[tuple[str, Sequence[str]]]] = field(default_factory=dict)
     definitions: Mapping[str, str] = field(default_factory=dict)
+    only_reduced: Mapping[Expr | type, str] = field(default_factory=dict)
 
 
 def parse(text: str, scope: Scope, *, may_be_vector: bool = False) -> Expr:
@@ -61,6 +63,11 @@ def parse(text: str, scope: Scope, *, may_be_vector: bool = False) -> Expr:
         _scalars([expression])
     if not all(math.isfinite(float(number)) for number in expression.atoms(sympy.Number)):
         raise ExpressionError(f"the value is not a finite number. {UNDEFINED}")
+    bare = nodes.outside_reductions(expression) if scope.only_reduced else expression
+    for part, reason in scope.only_reduced.items():
+        if bare.has(part):
+            what = "" if isinstance(part, type) else f"'{part}' cannot be used here: "
+            raise ExpressionError(what + reason)
     return expression
 
 

@@ -15,6 +15,13 @@ _OPERATORS = {
     nodes.Both: "and",
     nodes.Either: "or",
 }
+_REDUCTIONS = {
+    nodes.Mean: "mean",
+    nodes.Total: "integral",
+    nodes.Probe: "at",
+    nodes.Outflow: "outflow",
+    nodes.Area: "area",
+}
 
 
 def as_text(expression: Expr | float) -> str:
@@ -40,6 +47,8 @@ class _Printer(StrPrinter):
             return f"({f' {_OPERATORS[call.func]} '.join(sides)})"
         if isinstance(call, nodes.Noise):
             return "noise()"
+        if call.func in _REDUCTIONS:
+            return f"{_REDUCTIONS[call.func]}({self.stringify(call.args, ', ')})".replace("'", "")
         if isinstance(call, nodes.Divergence):
             return f"div([{self.stringify(call.args, ', ')}])"
         if isinstance(call, nodes.Operator):

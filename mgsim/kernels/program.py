@@ -122,16 +122,17 @@ def compile_terms(
     terms: Sequence[Expr],
     watched: Sequence[Expr] = (),
     *,
+    scalars: Sequence[Expr] = (),
     dtype: np.dtype,
     coordinates: Mapping[Expr, np.ndarray],
     is_small: bool = False,
 ) -> Kernel:
-    """A kernel of t that reads the fields, writes the terms, and returns the largest value of each
-    expression in `watched`.
+    """A kernel of t and the `scalars` that reads the fields, writes the terms, and returns the
+    largest value of each expression in `watched`.
     """
     program = Program(dtype, coordinates)
     values = {field: program.load() for field in fields}
-    values[TIME] = program.scalar()
+    values |= {symbol: program.scalar() for symbol in (TIME, *scalars)}
     program.store([S(term).xreplace(values) for term in terms])
     program.largest([term.xreplace(values) for term in watched])
     return program.compile(is_small=is_small)

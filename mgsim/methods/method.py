@@ -9,8 +9,6 @@ from collections.abc import Iterator
 from typing import ClassVar
 
 from mgsim.case.names import Problem
-from mgsim.expressions import nodes
-from mgsim.fft.basis import EVEN
 from mgsim.model.equations import Location
 from mgsim.model.model import Model
 from mgsim.parallel.domain import Domain
@@ -74,7 +72,7 @@ class Method(abc.ABC):
         return 0.0
 
     def checkpoint_arrays(self, model: Model) -> int:
-        return len(model.evolving)
+        return len(model.held)
 
     def objection(self, model: Model) -> str | None:
         """Why it should not be the default for a model that it can solve."""
@@ -89,10 +87,6 @@ class Method(abc.ABC):
         case, mirrors = model.case, self.mirrors(model, "")
         if case.output.spectra and mirrors != [None] * len(model.axes):
             yield "output.spectra", "need a spectral method on a periodic grid. Remove them"
-        if mirrors is None or set(mirrors) - {None, (EVEN, EVEN)}:
-            need = "a spectral method, on a grid that is periodic or has walls"
-            for key in (key for key, each in case.measures.items() if each.has(nodes.Operator)):
-                yield key, f"derivatives need {need}. Remove it, or use outflow()"
 
     def mirrors(self, model: Model, field: str) -> Mirrors | None:
         """For a method that expands its fields in waves, or could."""
@@ -109,7 +103,7 @@ def beyond_linear_transport(name: str, model: Model, *allowed: str) -> Iterator[
     parts = zip(model.equations, model.coefficients, model.other_terms, strict=True)
     for equation, row, others in parts:
         unknown = equation.unknown
-        key = f"species.{unknown.name}"
+        key = model.case.key_of(unknown.name)
         if unknown.location is not Location.CELLS or not unknown.has_time_derivative:
             yield key, f"the {name} method needs each unknown to be a field with a time derivative"
         kinds = {kind for along in row for kind, value in along._asdict().items() if value != 0}
@@ -120,4 +114,4 @@ def beyond_linear_transport(name: str, model: Model, *allowed: str) -> Iterator[
 def beyond_constant_diffusion(name: str, model: Model) -> Iterator[Problem]:
     """The obstacles to a method that has no transport but that, and the flow."""
     for species, term in model.general_transport:
-        yield f"species.{species}", f"the {name} method cannot solve its {term.text} term"
+        yield model.case.key_of(species), f"the {name} method cannot solve its {term.text} term"

@@ -37,11 +37,19 @@ class Unknown:
 
 
 class Condition(NamedTuple):
-    """What one boundary does to one unknown. A flux is into the cells beside it."""
+    """What one boundary does to one unknown. A flux or a gradient is into the cells beside it.
+
+    With a gradient, the equation's own flux passes. So an open end has the gradient 0.
+    """
 
     value: Expr | None = None
     flux: Expr | None = None
-    is_wall: bool = False
+    is_wall: bool = False  # whether it parts the cells on its two sides
+    gradient: Expr | None = None
+
+    @property
+    def expressions(self) -> list[Expr]:
+        return [part for part in (self.value, self.flux, self.gradient) if part is not None]
 
 
 class Coefficients(NamedTuple):
@@ -79,6 +87,12 @@ class Equation:
     def source(self) -> Expr:
         """S."""
         return sympy.Add(*(term.source for term in self.terms))
+
+    @cached_property
+    def order(self) -> int:
+        """Of its highest derivative in space."""
+        fluxes = (1 + nodes.derivative_order(part) for part in self.flux if part != 0)
+        return max([*fluxes, nodes.derivative_order(self.source)])
 
     def split(self, unknowns: set[Expr]) -> tuple[list[Coefficients], list[Term]]:
         """The coefficients for each axis, and the terms that are not wholly of that form."""

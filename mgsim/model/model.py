@@ -13,8 +13,10 @@ from mgsim.case.case import Case
 from mgsim.case.reading import with_free_parameters
 from mgsim.expressions import nodes
 from mgsim.expressions.evaluate import evaluate
-from mgsim.model.equations import Coefficients, Equation
+from mgsim.model.equations import Coefficients, Equation, Location
+from mgsim.model.frozen import freeze
 from mgsim.model.kinetics import Kinetics, analyse
+from mgsim.model.laws import Laws
 from mgsim.model.statement import state_equations
 from mgsim.model.terms import Term, advection
 
@@ -31,10 +33,17 @@ class Model:
         self.case, self.parameters = case, parameters
         self.axes = tuple(map(Symbol, case.grid.axes))
         with doing("stating the equations"):
-            self.equations = tuple(state_equations(case))
+            self.equations = tuple(state_equations(case, laws := Laws(case)))
+        #: Each mean, integral, probe, outflow or area, by the symbol that stands for it.
+        self.reductions = laws.reductions
+        #: The equations of the case's `species`, and so of its fields and variables too.
         self.species = tuple(e for e in self.equations if e.unknown.kind == "species")
-        #: The equations with a time derivative. Their unknowns are the fields that a stepper holds.
-        self.evolving = tuple(e for e in self.equations if e.unknown.has_time_derivative)
+        #: The rows among them that have no time derivative.
+        self.constraints = [
+            n for n, e in enumerate(self.species) if not e.unknown.has_time_derivative
+        ]
+        #: The equations whose unknowns a stepper holds: all but the pressure's.
+        self.held = tuple(e for e in self.equations if e.unknown.kind != "pressure")
 
     def with_free(self, names: Collection[str]) -> "Model":
         """The same model with some parameters as symbols, to be differentiated or varied."""
@@ -66,6 +75,11 @@ class Model:
         return [others for _, others in self._split]
 
     @cached_property
+    def frozen(self) -> list[list[Coefficients]]:
+        """For each of the `species`, by axis: its own transport, which may depend on the state."""
+        return [freeze(equation, self.case.unknowns) for equation in self.species]
+
+    @cached_property
     def diffusivities(self) -> np.ndarray:
         """Of the species, outside any region, with the shape (species, axes).
 
@@ -80,15 +94,23 @@ class Model:
 
     @cached_property
     def general_transport(self) -> list[tuple[str, Term]]:
-        """With its species, each term but the flow and diffusion that is constant by region."""
-        found, case = [], self.case
-        for equation in () if case.is_closure else self.species:
+        """With its unknown, each term but a species' flow, and its diffusion if that is constant
+        by region.
+        """
+        found = []
+        for equation in () if self.case.is_closure else self.species:
             c = equation.unknown
-            carried = advection(c.name, c.background + c.symbol, case.velocity)
-            for term in (term for term in equation.terms if term != carried):
-                if not self._is_plain_diffusion(dataclasses.replace(equation, terms=(term,))):
+            is_species = c.has_time_derivative and c.location is Location.CELLS
+            for term in (term for term in equation.terms if term != self.advection(equation)):
+                alone = dataclasses.replace(equation, terms=(term,))
+                if not (is_species and self._is_plain_diffusion(alone)):
                     found.append((c.name, term))
         return found
+
+    def advection(self, equation: Equation) -> Term:
+        """The term by which the flow would carry a species."""
+        c = equation.unknown
+        return advection(c.name, c.background + c.symbol, self.case.velocity)
 
     def by_region(self, value: Expr) -> list[Expr]:
         """What a coefficient is in each region."""
@@ -120,13 +142,14 @@ class Model:
     @property
     def volume_terms(self) -> list[Expr]:
         """Every expression in the cells through which t may enter the equations."""
-        return [*self.rates.values(), *dict.fromkeys(self._given_parts())]
+        noises = self.case.noises.values()
+        return [*self.rates.values(), *noises, *dict.fromkeys(self._given_parts())]
 
     @property
     def boundary_terms(self) -> list[Expr]:
-        """The values and fluxes that the boundaries give, in the input's own names."""
+        """The values, fluxes and gradients that the boundaries give, in the input's own names."""
         conditions = (c for equation in self.equations for c in equation.conditions.values())
-        return [part for c in conditions for part in (c.value, c.flux) if part is not None]
+        return [part for c in conditions for part in c.expressions]
 
     def in_concentrations(self, expression: Expr) -> Expr:
         """An expression in the input's names, with the species in place of their deviations."""
@@ -144,10 +167,10 @@ class Model:
     @cached_property
     def _split(self) -> list[tuple[list[Coefficients], list[Term]]]:
         symbols = {equation.unknown.symbol for equation in self.equations}
-        return [equation.split(symbols) for equation in self.equations]
+        return [equation.split({*symbols, *self.reductions}) for equation in self.equations]
 
     def _is_plain_diffusion(self, equation: Equation) -> bool:
-        row, others = equation.split(set(self.case.unknowns))
+        row, others = equation.split({*self.case.unknowns, *self.reductions})
         values = [value for along in row for value in self.by_region(along.diffusivity)]
         is_constant = all(
             v.free_symbols <= {*self.parameters} and not v.is_negative for v in values
@@ -158,7 +181,8 @@ class Model:
         """The largest pieces of the terms that hold no derivative, and no solved velocity."""
         hidden = [e.unknown.symbol for e in self.equations if e.unknown.kind != "species"]
         terms = (term for equation in self.equations for term in equation.terms)
-        for whole in (part for term in terms for part in (*term.flux, term.source)):
+        wholes = [part for term in terms for part in (*term.flux, term.source)]
+        for whole in (*wholes, *(reduction.args[0] for reduction in self.reductions.values())):
             walk = sympy.preorder_traversal(whole)
             for node in walk:
                 if isinstance(node, nodes.Partial) or not node.has(nodes.TIME):

@@ -1,6 +1,6 @@
 """Finds the species that the equations cannot take below zero.
 
-That is so if, wherever such a species is zero, its reactions and fluxes add to it or leave it, and
+That is so if, wherever such a species is zero, its reactions and terms add to it or leave it, and
 no boundary holds it below zero. Interval arithmetic proves it for all positions and times, given
 that the other such species are not negative either. A species for which the proof fails is left
 alone, so none is ever held up wrongly.
@@ -13,9 +13,12 @@ import numpy as np
 import sympy
 from sympy import Expr, S, Symbol
 
+from mgsim.expressions import nodes
 from mgsim.expressions.intervals import enclose
 from mgsim.expressions.nodes import TIME, exact_tests
+from mgsim.model.frozen import by_chain_rule
 from mgsim.model.model import Model
+from mgsim.model.terms import Term, partial
 from mgsim.model.zeros import NOT_REAL
 
 _HUGE, _TINY = 1e30, sympy.Dummy("'tiny")
@@ -34,18 +37,38 @@ class Positivity:
             parts += [terms.get((c.name, boundary)) for boundary, _ in conditions]
             given = (model.in_concentrations(part) for part in parts if part is not None)
             self._at_zero.append([_at_zero(part, c) for part in given])
+        for row, others in enumerate(model.other_terms[: len(self._symbols)]):
+            self._at_zero[row] += [self._term_at_zero(row, term) for term in others]
         self.kept = functools.lru_cache(maxsize=16)(self._kept)
 
     def _kept(self, negative: frozenset[int] = frozenset()) -> frozenset[int]:
         """The species that stay at or above zero, if those named are below it now."""
-        others = self._model.other_terms
-        kept = {n for n in range(len(self._symbols)) if n not in negative and not others[n]}
+        kept = set(range(len(self._symbols))) - negative - set(self._model.constraints)
         while True:
             holds = functools.partial(is_never_negative, self._model, concentrations=kept)
             failed = {n for n in kept if not all(map(holds, self._at_zero[n]))}
             if not failed:
                 return frozenset(kept)
             kept -= failed
+
+    def _term_at_zero(self, row: int, term: Term) -> Expr:
+        """What it adds at a minimum of zero, or NaN if a flux may drain that.
+
+        There the species has no slope, and diffusion that is well posed can only add to it.
+        """
+        model, u = self._model, self._model.species[row].unknown.symbol
+
+        def there(expression: Expr, *flat: Expr) -> Expr:
+            level = by_chain_rule(expression, model.case.unknowns).xreplace(
+                dict.fromkeys(flat, S.Zero)
+            )
+            hidden = {slope: nodes.label(str(slope)) for slope in level.atoms(nodes.Partial)}
+            return _at_zero(model.in_concentrations(level.xreplace(hidden)), self._symbols[row])
+
+        drains = (there(f, partial(u, x)) != 0 for f, x in zip(term.flux, model.axes, strict=False))
+        if model.species[row].order > 2 or any(drains):
+            return S.NaN
+        return there(term.source, *(partial(u, *[x] * n) for x in model.axes for n in (1, 2)))
 
 
 def _at_zero(expression: Expr, c: Symbol) -> Expr:
@@ -74,7 +97,8 @@ def is_never_negative(model: Model, expression: Expr, concentrations: Container[
         if symbol is _TINY:
             return 1e-100, 1e-100
         # For t too, and not up to the run's end, which an extension would change.
-        is_signed = symbol != TIME and names.index(symbol.name) not in concentrations
+        is_kept = symbol.name in names and names.index(symbol.name) in concentrations
+        is_signed = symbol != TIME and not is_kept
         return -_HUGE * is_signed, _HUGE
 
     ranges = {symbol: np.array(span(symbol), np.float64) for symbol in expression.free_symbols}

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 
+import numpy as np
 import sympy
 from sympy import Expr, S, Symbol
 
@@ -9,28 +10,43 @@ from mgsim.case.case import Case
 from mgsim.case.chemistry import Reaction
 from mgsim.case.flow import Flow
 from mgsim.expressions import nodes
+from mgsim.expressions.evaluate import evaluate
 from mgsim.expressions.text import as_text
 from mgsim.model import terms
-from mgsim.model.equations import Condition, Equation, Unknown
+from mgsim.model.equations import Condition, Equation, Location, Unknown
+from mgsim.model.frozen import freeze
 from mgsim.model.laws import Laws
 from mgsim.model.terms import Term
 
 PRESSURE = nodes.label("pressure")
 
 
-def state_equations(case: Case) -> Iterator[Equation]:
-    """Those of the species, then of the velocity, and then any with no time derivative."""
-    axes = tuple(map(Symbol, case.grid.axes))
-    shares, laws = _shares(case), Laws(case)
+def state_equations(case: Case, laws: Laws) -> Iterator[Equation]:
+    """Those of the species, fields and variables; then of the velocity; and last the pressure's."""
+    axes, shares = tuple(map(Symbol, case.grid.axes)), _shares(case)
     for name, species in case.species.items():
         unknown = Unknown(
-            name, nodes.deviation(name), background=species.background, presence=case.presence(name)
+            name,
+            nodes.deviation(name),
+            background=species.background,
+            presence=case.presence(name),
+            location=Location.GLOBAL if name in case.variable else Location.CELLS,
+            has_time_derivative=name not in case.field,
         )
-        transport = _in_a_closure if case.is_closure else _in_space
+        conditions = _conditions(case, laws, name)
+        if name in case.field or name in case.variable:
+            whole = _like_diffusion(species.rate, unknown, axes, laws)
+            yield Equation(unknown, axes, _acting(whole), conditions=conditions)
+            continue
+        moves = (
+            _in_a_closure(case, unknown, axes)
+            if case.is_closure
+            else _in_space(case, unknown, axes, laws)
+        )
         own, own_terms = laws.split(species.rate + species.source, unknown.presence)
         share, shared_terms = laws.split(shares[name])
-        found = _acting([*transport(case, unknown, axes), *own_terms, *shared_terms])
-        yield Equation(unknown, axes, found, own + share, _conditions(case, name))
+        found = _acting([*moves, *own_terms, *shared_terms])
+        yield Equation(unknown, axes, found, own + share, conditions)
     if case.flow is not None and case.flow.type != "prescribed":
         for component, axis in zip(case.velocity, axes, strict=True):
             found = _acting(_momentum(case, case.flow, axis, axes))
@@ -40,7 +56,7 @@ def state_equations(case: Case) -> Iterator[Equation]:
         yield Equation(pressure, axes, (terms.divergence(case.velocity),))
 
 
-def _in_space(case: Case, c: Unknown, axes: tuple[Symbol, ...]) -> Iterator[Term]:
+def _in_space(case: Case, c: Unknown, axes: tuple[Symbol, ...], laws: Laws) -> Iterator[Term]:
     """dc/dt = div(D grad c) - div(c u) + R"""
     default = case.species[c.name].diffusivity or (S.Zero,) * len(axes)
     by_region = {
@@ -51,10 +67,25 @@ def _in_space(case: Case, c: Unknown, axes: tuple[Symbol, ...]) -> Iterator[Term
         case.by_region({name: given[a] for name, given in by_region.items()}, default[a])
         for a in range(len(axes))
     ]
-    text = terms.diffusion(c.name, c.symbol, diffusivity, axes).text  # in the input's names
-    held = [case.centred(along) for along in diffusivity]
-    yield terms.diffusion(c.name, c.symbol, held, axes)._replace(text=text)
+    yield terms.diffusion(c.name, c.symbol, diffusivity, axes, laws.held)
     yield terms.advection(c.name, c.background + c.symbol, case.velocity)
+
+
+def _like_diffusion(whole: Expr, u: Unknown, axes: tuple[Symbol, ...], laws: Laws) -> list[Term]:
+    """A field's equation may have either sign. This gives it that in which the field diffuses, so
+    that its flux runs down its gradient.
+    """
+    found = laws.terms(whole, u.presence)
+    if u.has_time_derivative:
+        return found
+    frozen = freeze(Equation(u, axes, tuple(found)), laws.case.unknowns)
+    lead = sympy.Add(*(along.diffusivity + along.curvature for along in frozen))
+    lines = (axis.centres[:: 1 + axis.size // 16] for axis in laws.case.grid.axes.values())
+    values = dict.fromkeys([*lead.free_symbols, *lead.atoms(nodes.Partial)], 1e-9)
+    is_negative = (
+        np.nansum(evaluate(lead, values | dict(zip(axes, np.ix_(*lines), strict=True)))) < 0
+    )
+    return laws.terms(-whole, u.presence) if is_negative else found
 
 
 def _in_a_closure(case: Case, q: Unknown, axes: tuple[Symbol, ...]) -> Iterator[Term]:
@@ -116,10 +147,16 @@ def _speed(case: Case, reaction: Reaction) -> Expr:
     return nodes.Where(case.by_region(active, int(reaction.regions is None)), reaction.speed, 0)
 
 
-def _conditions(case: Case, species: str) -> dict[str, Condition]:
+def _conditions(case: Case, laws: Laws, name: str) -> dict[str, Condition]:
     """In the input's order. Where two boundaries cover one face, the later one holds."""
-    return {
-        name: Condition(b.value.get(species), b.flux.get(species), species in b.wall)
-        for name, b in case.boundary.items()
-        if b.mentions(species)
-    }
+    found = {}
+    for key, b in case.boundary.items():
+        if name in b.mentioned:
+            given = (
+                b.value.get(name),
+                b.flux.get(name),
+                S.Zero if name in b.open else b.gradient.get(name),
+            )
+            value, flux, gradient = (e if e is None else laws.with_symbols(e) for e in given)
+            found[key] = Condition(value, flux, name in b.wall or gradient is not None, gradient)
+    return found

@@ -6,7 +6,7 @@ a stepper holds them, in their derivatives (`Partial`), in those of other expres
 what the equation does. `laws` makes the terms that an input writes out for itself.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import sympy
@@ -30,12 +30,14 @@ def partial(unknown: Expr, *axes: Symbol) -> Expr:
     return nodes.Partial(unknown, *sorted((nodes.label(axis.name) for axis in axes), key=str))
 
 
-def diffusion(name: str, unknown: Expr, diffusivity: Vector, axes: Axes) -> Term:
-    """div(D grad c), where D has a value for each axis."""
+def diffusion(
+    name: str, unknown: Expr, diffusivity: Vector, axes: Axes, held: Callable[[Expr], Expr] = S
+) -> Term:
+    """div(D grad c), where D has a value for each axis. `held` puts it in a stepper's unknowns."""
     texts = list(map(as_text, diffusivity))
     shown = texts[0] if len(set(texts)) == 1 else f"diag({', '.join(texts)})"
     shown = f"({shown})" if len(set(texts)) == 1 and diffusivity[0].is_Add else shown
-    flux = [-d * partial(unknown, x) for d, x in zip(diffusivity, axes, strict=True)]
+    flux = [-held(d) * partial(unknown, x) for d, x in zip(diffusivity, axes, strict=True)]
     return Term(f"div({shown} grad {name})", flux)
 
 

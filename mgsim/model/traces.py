@@ -38,3 +38,9 @@ def trace_growth_rates(model: Model) -> list[Expr | None]:
             may_grow = not is_never_negative(model, -growth, range(len(symbols)))
         found.append(growth if may_grow else None)
     return found
+
+
+def regrowing_rows(model: Model) -> np.ndarray:
+    """The species that can regrow from a trace, and that keep a trace's digits."""
+    pairs = zip(trace_growth_rates(model), model.backgrounds, strict=True)
+    return np.flatnonzero([growth is not None and not origin for growth, origin in pairs])

@@ -31,7 +31,7 @@ def initial_deviation(
 
     Collective.
     """
-    species, key = case.species[name], f"species.{name}.initial"
+    species, key = case.species[name], f"{case.key_of(name)}.initial"
     background = species.background if background is None else background
     given = species.background if species.initial is None else species.initial
     if isinstance(given, ArrayFile):
@@ -126,7 +126,7 @@ def resampling_warnings(case: Case) -> list[str]:
     """Refuses a file that cannot give its initial value, but reads none of the values."""
     warnings = []
     for (table, name, part), source in case.array_files.items():
-        key, field_name = f"species.{name}.initial", name
+        key, field_name = f"{table}.{name}.initial", name
         if table == "flow":
             key, field_name = f"flow.velocity[{part}]", case.velocity[int(part)].name
         with _stored(case, key, field_name, source) as field:

@@ -83,6 +83,8 @@ def resume(simulation: Simulation, path: Path, log: Log) -> Record:
             given = initial_deviation(case, simulation.domain, name)
             stepper.set_fields({symbol: np.where(is_free, stepper.field(symbol), given)})
     simulation.heed_the_input()
+    if is_new_physics:
+        simulation.settle()
     earlier, present = (
         d.get("output", {}).get("series", {}) for d in (_input(record), case.document)
     )

@@ -18,13 +18,13 @@ from mgsim.case.case import Case
 from mgsim.diagnostics import backgrounds
 from mgsim.diagnostics.exhaustion import Exhaustion
 from mgsim.diagnostics.patches import Extremes, Patches
-from mgsim.diagnostics.posedness import ill_posed_term
+from mgsim.diagnostics.posedness import require_well_posed
 from mgsim.diagnostics.reactions import Reactions
 from mgsim.diagnostics.regrowth import Regrowth
 from mgsim.diagnostics.resolution import coarse_front, long_split_step
 from mgsim.diagnostics.rounding import RoundingGrowth, Spoiling
+from mgsim.diagnostics.sharpness import sharp_fronts
 from mgsim.diagnostics.stiffness import INTERVAL, STIFF, StepHistory, fastest_reaction
-from mgsim.errors import RunError
 from mgsim.methods.method import Method, Trait
 from mgsim.model.model import model_of
 from mgsim.parallel.domain import Domain
@@ -101,13 +101,14 @@ class Selection:
         if self._reacts:
             fields = self._extremes(deviations, {})
             full = fields.plus(backgrounds.all_backgrounds(self._case, {}))
-            if found := ill_posed_term(self._reactions, self._patches, full, time):
-                raise self._case.refusal(f"species.{found[0]}", found[1])
+            require_well_posed(self._reactions, self._patches, full, time, has_begun=False)
             plan = plan._replace(
                 backgrounds=self._find_backgrounds(plan.method, fields, time, self._case.time.step)
             )
             plan = self._avoid_exhaustion(plan, full, time)
-            if plan.method.has(Trait.TRANSFORMS):
+            if self._reactions.transport:
+                plan = self._avoid_ringing(plan, full, time, np.zeros(()))
+            if plan.method.has(Trait.TRANSFORMS) and not self._case.noises:
                 if plan.backgrounds:
                     fields = self._extremes(deviations, plan.backgrounds)
                 is_free = self._is_free(plan)
@@ -132,21 +133,29 @@ class Selection:
             self._reacts
             and plan.method.has(Trait.SPLITTING)
             and not is_adaptive
-            and _is_power(steps, 4)
+            and steps.bit_count() == steps.bit_length() % 2 == 1  # a power of 4
         ):
             self._report("stiffness", long_split_step(stepper, time, length))
         if self._reacts and steps in (4, 64):
             warning = coarse_front(stepper, plan.method, self._reactions, self._patches, time)
             self._report("front", warning)
-        is_due = steps % INTERVAL == 0 or _is_power(steps, 2) or time == self._case.time.end
-        if self._reactions.transport and is_due:
-            self._require_well_posed(stepper, time)
+        if self._reactions.transport and (
+            steps % INTERVAL == 0 or steps.bit_count() == 1 or time == self._case.time.end
+        ):
+            self.plan = self._review_transport(stepper, time, steps)
+            if self.plan != plan:
+                self._history.start_afresh()
+                if can_start_again:
+                    self._start_again()
+                return Action.START_AGAIN if can_start_again else Action.CARRY_ON
         if self._may_run_out and (self._exhaustion.is_urgent or steps % INTERVAL == 0):
             fields = self._patches.extremes(map(stepper.field, stepper.model.kinetics.deviations))
             self.plan = self._avoid_exhaustion(plan, fields.plus(stepper.model.backgrounds), time)
             if self.plan != plan:
                 self._history.start_afresh()
                 return Action.CARRY_ON
+        if self._case.noises:  # which swamps any rounding error, and sets the steps
+            return None
         judges_rounding = self._rounding_is_due(stepper, time, steps)
         judges_steps = is_adaptive and steps % INTERVAL == 0
         judges_backgrounds = steps % 8 == 0 and backgrounds.may_be_depleted(
@@ -233,13 +242,26 @@ class Selection:
         self._has_inherited_error = True
         return True
 
-    def _require_well_posed(self, stepper: Solution, time: float) -> None:
+    def _review_transport(self, stepper: Solution, time: float, steps: int) -> Plan:
         fields = self._patches.extremes(map(stepper.field, self._case.unknowns))
         full = fields.plus(stepper.model.backgrounds)
-        if found := ill_posed_term(self._reactions, self._patches, full, time):
-            raise RunError(
-                f"The equation of {found[0]} cannot go on from t = {time:.6g}: {found[1]}."
-            )
+        require_well_posed(self._reactions, self._patches, full, time, has_begun=True)
+        # By then a rough start has had time to fade.
+        is_rough = isinstance(stepper, HasRoundingError) and steps >= 16
+        roughness = stepper.roughness if is_rough else np.zeros(())  # type: ignore[attr-defined]
+        return self._avoid_ringing(self.plan, full, time, roughness)
+
+    def _avoid_ringing(
+        self, plan: Plan, full: Extremes, time: float, roughness: np.ndarray
+    ) -> Plan:
+        if not self._is_free(plan) or self._case.noises:
+            return plan
+        cause = sharp_fronts(self._reactions, self._patches, full, time, roughness)
+        return (
+            self._turn_local(plan, cause)._replace(backgrounds={})
+            if cause and self._has_memory()
+            else plan
+        )
 
     def _start_again(self) -> None:
         self._rounding.start_afresh(is_exact=not self._case.array_files)
@@ -331,7 +353,9 @@ class Selection:
         found = backgrounds.not_depleted(self._reactions, plan.backgrounds, fields)
         # A run may also come near a steady state that it did not start from.
         is_long = settings.step is None and settings.end - time > _WORTH_EXPANDING * length
-        is_due = plan.method.has(Trait.EXACT_LINEAR_PART) and steps >= 128 and _is_power(steps, 2)
+        is_due = (
+            plan.method.has(Trait.EXACT_LINEAR_PART) and steps >= 128 and steps.bit_count() == 1
+        )
         if is_long and is_due and not (plan.backgrounds or self._is_pinned):
             found = self._find_backgrounds(plan.method, fields, time, length)
         self.plan = plan._replace(backgrounds=found)
@@ -400,7 +424,3 @@ class Selection:
     def _extremes(self, deviations: Deviations, found: backgrounds.Found) -> Extremes:
         species = self._case.species.items()
         return self._patches.extremes(deviations(n, found.get(n, s.background)) for n, s in species)
-
-
-def _is_power(number: int, base: int) -> bool:
-    return number > 0 and base ** round(np.log(number) / np.log(base)) == number

@@ -15,18 +15,29 @@ from mgsim.diagnostics.failures import explain_collapse, explain_failure, requir
 from mgsim.diagnostics.measurements import Measurements
 from mgsim.expressions import nodes
 from mgsim.methods.method import Method
+from mgsim.methods.prescribed import flow_warnings
 from mgsim.model.model import Model, model_of
 from mgsim.parallel.domain import Domain
 from mgsim.registry import build_comparison, choose_method
 from mgsim.run.given_fields import Given, checked_fields, present_field
 from mgsim.run.initial import initial_deviation, initial_velocity
+from mgsim.run.noise import NoisySteps
 from mgsim.run.selection import Action, Deviations, Plan, Selection
 from mgsim.run.steadiness import Steadiness
-from mgsim.stepping.abilities import GivenFields, History, Inspects, Reports, Resumes, Starts
+from mgsim.stepping.abilities import (
+    Constraints,
+    GivenFields,
+    History,
+    Inspects,
+    Reports,
+    Resumes,
+    Starts,
+)
 from mgsim.stepping.control import Control, StepFailedError, build_control
 from mgsim.stepping.doubling import largest_size
 from mgsim.stepping.events import find_events
 from mgsim.stepping.stepper import Solution, SteadySolver
+from mgsim.stepping.times import inside
 
 if TYPE_CHECKING:
     from mgsim.cmc.comparison import Comparison
@@ -80,6 +91,8 @@ class Simulation:
             self.stepper.complete_start(velocity)
         if isinstance(self.stepper, SteadySolver):
             self.stepper.solve()
+        self.stepper.warnings += flow_warnings(self.case)
+        self.settle()
         self.status = self.stepper.status
         if self.comparison:
             self.comparison.start()
@@ -128,6 +141,7 @@ class Simulation:
         for name in case.species:
             if nodes.deviation(name) in found:
                 self.empty_absent_cells(name)
+        self.settle()
         self.status = None if self.status == "steady" else self.status
         self.steadiness.fields_were_set()
         if self.comparison and not self.steps:
@@ -139,6 +153,11 @@ class Simulation:
             masked = nodes.Where(case.presence(name), symbol, -case.species[name].background)
             values = self.domain.evaluate(masked, {symbol: self.stepper.field(symbol)}, case.dtype)
             self.stepper.set_fields({symbol: values})
+
+    def settle(self, time: float | None = None) -> None:
+        """Solve for the [field]s, after anything on which they depend has jumped."""
+        if self.stepper.model.constraints and isinstance(self.stepper, Constraints):
+            self.stepper.settle(float(self.time) if time is None else time)
 
     def check_rates(self) -> None:
         """Refuse equations that are undefined from the outset."""
@@ -201,6 +220,8 @@ class Simulation:
         self.domain.close()
 
     def _advance(self, time: Fraction, target: Fraction) -> Fraction:
+        if self.case.field and (not time or self._events.switches_at(float(time))):
+            self.settle(inside(float(time), 1e-9 * float(target - time))[0])
         try:
             return self.control.advance(time, target)
         except StepFailedError as failure:
@@ -216,7 +237,7 @@ class Simulation:
         if action is Action.CARRY_ON:
             self._change_plan(self._deviations({}))
         elif action is Action.START_AGAIN:
-            self._change_plan(self._initial_deviation)
+            self._change_plan(self._initial_deviation, 0.0)
             self.notes[-1] += " The steps so far are taken again with it."
             self.control.start_afresh(reached := Fraction(0))
             while reached < self.time:
@@ -225,12 +246,13 @@ class Simulation:
             raise explain_collapse(self.stepper, time, step, selection.known_trouble)
         self._pass_on_warnings()
 
-    def _change_plan(self, deviations: Deviations) -> None:
-        """Replace the stepper of a simulation that has begun."""
+    def _change_plan(self, deviations: Deviations, time: float | None = None) -> None:
+        """Replace the stepper of a simulation that has begun. The fields are at `time`, or now."""
         velocity = {u: self.stepper.field(u) for u in self.case.unknowns[len(self.case.species) :]}
         earlier, control, steadiness = self._built, self.control, self.steadiness
         self._follow_plan(deviations)
         self.stepper.set_fields(velocity)
+        self.settle(time)
         self.control.take_over(control, self.time)
         self.steadiness.take_over(steadiness)
         if self.steps:
@@ -251,11 +273,13 @@ class Simulation:
                 stepper.measure = lambda: self.measure().series(case.output.series)
             self.comparison = build_comparison(stepper)
             kinks = stepper.kinks if isinstance(stepper, GivenFields) else ()
-            events = find_events(model_of(self.case), kinks, self.comm)
+            self._events = events = find_events(model_of(self.case), kinks, self.comm)
             self.control, self.steadiness = (
                 build_control(stepper, events),
                 Steadiness(stepper, events),
             )
+            if case.noises:
+                self.control = NoisySteps(stepper, events, self.control)
         if deviations is not None:
             for name, species in self.stepper.case.species.items():
                 values = deviations(name, species.background)

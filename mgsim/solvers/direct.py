@@ -27,7 +27,7 @@ class SparseLU:
 
         is_kept = rows >= 0
         active, pairs = np.unique([rows[is_kept], columns[is_kept]], return_inverse=True)
-        size, own = len(active), np.arange(len(active))
+        self._active, size, own = active, len(active), np.arange(len(active))
         i, j = np.hstack([pairs.reshape(2, -1), [own, own]])
         pattern = csc_matrix((np.ones(len(i)), (i, j)), (size, size))
         order = reverse_cuthill_mckee(pattern + pattern.T, symmetric_mode=True) if size else own
@@ -48,13 +48,13 @@ class SparseLU:
         self._places = np.full(len(rows), self._length)  # one past the end, if left out
         self._places[is_kept] = places[: len(places) - size]
 
-    def factorise(self, values: np.ndarray, tau: float) -> Solve:
+    def factorise(self, values: np.ndarray, tau: float, mass: np.ndarray | None = None) -> Solve:
         """A function that solves the system for an array of any shape, and may overwrite it.
 
-        Its result is NaN if the matrix is singular.
+        `mass` takes the place of the 1 for each unknown. A singular matrix gives NaN.
         """
         data = -tau * np.bincount(self._places, values, self._length + 1)[:-1]
-        data[self._diagonal] += 1
+        data[self._diagonal] += 1 if mass is None else mass[self._active]
         order, inverse = self._order, self._banded(data) if self.is_banded else self._sparse(data)
 
         def solve(right_side: np.ndarray) -> np.ndarray:

@@ -1,7 +1,8 @@
 """Solves the stages of an implicit step, u - start = known + tau F(u, t), by Newton's method.
 
 Arrays have the shape (species, *block). A factorisation is kept from stage to stage and from step
-to step, for as long as the iteration converges quickly with it.
+to step, for as long as the iteration converges quickly with it. A row that is a *constraint* has
+no time derivative, and its equation is 0 = F.
 """
 
 import math
@@ -85,7 +86,9 @@ class StageSolver:
         accuracy: float,
         most: int,
         point: np.ndarray | None,
+        constraints: Sequence[int] = (),
     ) -> None:
+        self._constraints = list(constraints)
         self._system, self._linear, self._accuracy, self._most = system, linear, accuracy, most
         self._point, self._arrays = point, [system.zeros() for _ in range(3)]
         self._state, self._residual, self._update = map(_rows, self._arrays)
@@ -112,11 +115,16 @@ class StageSolver:
         """scale F, as a new array."""
         np.copyto(self._arrays[0], fields)
         self._rates(time, scale)
-        return self._arrays[1].copy()
+        return self._moving(self._arrays[1].copy())
+
+    def filtered(self, error: np.ndarray) -> np.ndarray:
+        """An error over 1 - tau dF/du, in which stiff modes count less. It may overwrite it."""
+        return self.inverse(self._moving(error))
 
     def fastest_growth(self) -> float:
-        """The largest dR_i/du_i on this rank, after a solve."""
-        return float((self._jacobian.diagonal if self.diagonal is None else self.diagonal).max())
+        """The largest dR_i/du_i, after a solve."""
+        own = float((self._jacobian.diagonal if self.diagonal is None else self.diagonal).max())
+        return self._comm.allreduce(own, MPI.MAX) if self._comm else own
 
     def towards(self, fields: np.ndarray, change: np.ndarray) -> np.ndarray:
         """fields + change, but stopping at any level on the way. It may overwrite the change."""
@@ -152,7 +160,10 @@ class StageSolver:
     def propose(self, *, renew: bool) -> Update:
         (start, known, time, tau), system = self._stage, self._system
         self._rates(time, tau)
+        held = self._residual[rows] if (rows := self._constraints) else None
         self._kernels["complete_residual"](self._state, start, known, self._residual, self._update)
+        if rows:
+            self._residual[rows] = self._update[rows] = held
         is_exact = system.has_constant_jacobian and self._linear.is_direct
         is_exact = is_exact and self.made_for is not None and self.made_for[1] == tau
         if renew and not is_exact:
@@ -177,6 +188,11 @@ class StageSolver:
         self._kernels["apply"](self._state, self._update, fraction, levels)
         if self._lowest is not None and not is_last:
             np.maximum(self._state, self._lowest[:, None], out=self._state)
+
+    def _moving(self, array: np.ndarray) -> np.ndarray:
+        if self._constraints:
+            array[self._constraints] = 0
+        return array
 
     def _solve_for_update(self, solve: Inverse) -> None:
         if (found := solve(update := self._arrays[2])) is not update:
@@ -211,9 +227,15 @@ class StageSolver:
             maxima[4, 0] = math.inf if lag > max(self._accuracy, 1e-6) / 10 else maxima[4, 0]
         if self._comm:
             self._comm.Allreduce(MPI.IN_PLACE, maxima, MPI.MAX)
-        limits = self.floors, self._accuracy, self._epsilon
+        limits, unsettled = (self.floors, self._accuracy, self._epsilon), 0.0
+        if rows := self._constraints:  # they have units of their own, and may hardly change
+            share = max(self._accuracy / 1000, 1e-10, 100 * self._epsilon)
+            unsettled = np.nan_to_num(
+                maxima[0, rows] / (share * maxima[2, rows] + 1e-300), nan=np.inf
+            ).max()
+            maxima[:, rows] = 0
         size, cut, held = kernels["judge"](maxima, *limits, self._allowed)
-        return Update(size, max(maxima[0].tolist()), cut > 1, held > 0.03)
+        return Update(max(size, unsettled), max(maxima[0].tolist()), cut > 1, held > 0.03)
 
     def _refined(self, first: np.ndarray, reduction: float) -> np.ndarray:
         """Preconditioned on the left, so that the residual is a measure of the error."""

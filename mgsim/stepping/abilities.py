@@ -46,20 +46,44 @@ class Boundaries(abc.ABC):
 
 
 class Derivatives(abc.ABC):
-    """For `diff()`, the vorticity and spectra."""
+    """For `diff()` and the vorticity."""
 
     @abc.abstractmethod
-    def derivative(self, values: np.ndarray, axes: Sequence[int]) -> np.ndarray: ...
+    def derivative(self, slope: Expr, time: float, fields: Fields) -> np.ndarray:
+        """The values of a `Partial`."""
 
     @abc.abstractmethod
-    def interpolate_derivative(
-        self, values: np.ndarray, axes: Sequence[int], point: Sequence[float]
-    ) -> float:
-        """`values` are those that `derivative` gave for these axes."""
+    def probe_derivative(
+        self, slope: Expr, point: Sequence[float], time: float, fields: Fields
+    ) -> float: ...
+
+
+class Spectra(abc.ABC):
+    """For spectra."""
+
+    @abc.abstractmethod
+    def differentiate(self, values: np.ndarray, axes: Sequence[int]) -> np.ndarray:
+        """Any field, along axes that are periodic or end in walls. They may repeat."""
 
     @abc.abstractmethod
     def shell_spectrum(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """k and E(k), whose sum times the spacing of k is the mean of values^2 / 2."""
+
+
+class Constraints(abc.ABC):
+    """For a [field]."""
+
+    @abc.abstractmethod
+    def settle(self, time: float) -> None:
+        """Solve for those, after the other unknowns or the equations have jumped."""
+
+
+class FiltersNoise(abc.ABC):
+    """It knows how fast each wave decays, so a step with noise need not follow the shortest."""
+
+    @abc.abstractmethod
+    def add_noise(self, symbol: Expr, increments: np.ndarray, length: float) -> None:
+        """For one of the two kicks round a step of this length."""
 
 
 class Averages(abc.ABC):

@@ -31,6 +31,11 @@ class Control(abc.ABC):
         self._controller = StepController(_FIRST)
         self.rejections = 0
 
+    @property
+    def wanted(self) -> Fraction:
+        """The next step, if nothing cuts it short."""
+        return self._controller.wanted
+
     @abc.abstractmethod
     def advance(self, time: Fraction, target: Fraction) -> Fraction:
         """Take one step that does not pass `target`, and return its length."""

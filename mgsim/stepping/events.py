@@ -55,10 +55,10 @@ def _terms_of(model: Model) -> Iterator[TimedTerm]:
     yield from (TimedTerm(expression, centres) for expression in model.volume_terms)
     for name, condition in (pair for e in model.equations for pair in e.conditions.items()):
         boundary = case.boundary[name]
-        for side, given in itertools.product(boundary.side, (condition.value, condition.flux)):
+        for side, given in itertools.product(boundary.side, condition.expressions):
             axis = axes[symbol := sympy.Symbol(side.axis)]
             plane = centres | {symbol: axis.faces[[side.face(axis)]]}
-            yield TimedTerm(nodes.Where(boundary.where, 0 if given is None else given, 0), plane)
+            yield TimedTerm(nodes.Where(boundary.where, given, 0), plane)
     for row in dict.fromkeys(map(tuple, model.coefficients)):
         for (symbol, axis), along in zip(axes.items(), row, strict=True):
             if along.diffusivity.free_symbols & axes.keys():

@@ -53,8 +53,8 @@ class TrBdf2:
         # The three values of d h F are first, stage - first, and change - (w / d) stage.
         error = (1 + 2 * _W) / (3 * _D) * stage - 4 * _W / (3 * _D) * first
         error -= 2 / 3 * (change - fields)
-        error = self.stages.inverse(error)  # which keeps stiff modes from counting extra
-        change += self.stages.inverse(error.copy())
+        error = self.stages.filtered(error)
+        change += self.stages.filtered(error.copy())
         return Step(change, error)
 
     def fixed_step(

@@ -21,7 +21,7 @@ def test_a_pressure_is_an_unknown_with_no_time_derivative():
     model = model_of(case_of(PROBLEMS["incompressible"].text))
     found = [(e.unknown.kind, e.unknown.has_time_derivative) for e in model.equations]
     assert found == [("species", True), *[("velocity", True)] * 3, ("pressure", False)]
-    assert [e.unknown.symbol for e in model.evolving] == model.case.unknowns
+    assert [e.unknown.symbol for e in model.held] == model.case.unknowns
 
 
 def test_the_compressible_terms_add_up_to_the_stress_that_they_expand():

@@ -13,8 +13,8 @@ from mgsim.methods.method import (
     beyond_constant_diffusion,
     beyond_linear_transport,
 )
+from mgsim.methods.prescribed import leaks
 from mgsim.methods.spectral import limits
-from mgsim.methods.spectral.flow.leaks import leaks
 from mgsim.model.model import Model
 from mgsim.parallel.domain import Domain
 from mgsim.stepping.stepper import Solution

@@ -24,7 +24,7 @@ from mgsim.methods.finite_volume.surfaces import Surface, boundary_planes, local
 from mgsim.model.depletion import depletion_of
 from mgsim.model.kinetics import are_linear, sparse_jacobian
 from mgsim.model.model import Model
-from mgsim.model.traces import trace_growth_rates
+from mgsim.model.traces import regrowing_rows
 from mgsim.parallel.domain import Domain
 from mgsim.parallel.tiles import aligned
 
@@ -76,9 +76,7 @@ class Equations:
 
     @functools.cached_property
     def traces(self) -> np.ndarray:
-        """The species that can regrow from a trace, and that keep a trace's digits."""
-        pairs = zip(trace_growth_rates(self.model), self.model.backgrounds, strict=True)
-        return np.flatnonzero([growth is not None and not origin for growth, origin in pairs])
+        return regrowing_rows(self.model)
 
     @functools.cached_property
     def stencil(self) -> Stencil:

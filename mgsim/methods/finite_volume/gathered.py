@@ -51,15 +51,21 @@ class GatheredIntegrator:
             self._own.forget_steps()
 
     def advance(self, fields: np.ndarray, time: float, length: float, is_trial: bool) -> Outcome:
-        blocks, outcome = self._comm.gather(fields), None
-        if self._own:
-            outcome = self._own.advance(self._joined(blocks, self._fields), time, length, is_trial)
-        self._scatter(self._own and self._fields, fields)
-        return self._comm.bcast(outcome)
+        return self._on_whole(fields, Integrator.advance, time, length, is_trial)
+
+    def settle(self, fields: np.ndarray, time: float) -> bool:
+        return self._on_whole(fields, Integrator.settle, time)
 
     def close(self) -> None:
         if self._own:
             self._whole.close()
+
+    def _on_whole(self, fields: np.ndarray, method: Callable, *arguments: object) -> Any:
+        blocks, outcome = self._comm.gather(fields), None
+        if self._own:
+            outcome = method(self._own, self._joined(blocks, self._fields), *arguments)
+        self._scatter(self._own and self._fields, fields)
+        return self._comm.bcast(outcome)
 
     def _joined(self, blocks: Any, whole: np.ndarray) -> np.ndarray:
         for part, block in zip(self._parts, blocks, strict=True):

@@ -9,14 +9,15 @@ from typing import Any
 import numpy as np
 from sympy import Expr
 
-from mgsim.methods.finite_volume.equations import Equations
 from mgsim.methods.finite_volume.gathered import GatheredIntegrator
 from mgsim.methods.finite_volume.integrator import Integrator
+from mgsim.methods.finite_volume.inverses import AlternatingInverse, DirectInverse
 from mgsim.methods.finite_volume.lines import LineSolver
 from mgsim.model.model import Model
 from mgsim.parallel.domain import Domain
 from mgsim.parallel.pencils import Block
 from mgsim.parallel.tiles import aligned
+from mgsim.solvers.stages import LinearSolver
 from mgsim.stepping.abilities import History
 from mgsim.stepping.stepper import Stepper
 
@@ -28,7 +29,7 @@ class ImplicitStepper(Stepper, History):
     is_monotone: (
         bool  # whether the discretisation in space keeps concentrations from going negative
     )
-    history_arrays: int  # as for an `Integrator`. The linear solver is direct if there are any
+    history_arrays: int  # as for an `Integrator`
 
     def __init__(self, model: Model, domain: Domain) -> None:
         super().__init__(model, domain)
@@ -37,10 +38,11 @@ class ImplicitStepper(Stepper, History):
         self._is_current = False  # whether the integrator has taken up `memory` and the history
 
     @abc.abstractmethod
-    def discretise(self, domain: Domain) -> Equations: ...
+    def discretise(self, domain: Domain) -> Any:
+        """The equations on a domain, as a `System`."""
 
     @functools.cached_property
-    def equations(self) -> Equations:
+    def equations(self) -> Any:
         return self.discretise(self.domain)
 
     def step(self, time: float, length: float) -> bool:
@@ -83,17 +85,29 @@ class ImplicitStepper(Stepper, History):
         if isinstance(integrator := vars(self).get("integrator"), GatheredIntegrator):
             integrator.close()
 
+    @property
+    def is_gathered(self) -> bool:
+        """Whether the linear solver is a direct one, which needs the whole grid."""
+        return bool(self.history_arrays)
+
+    def linear_solver(self, equations: Any) -> LinearSolver:
+        return (
+            DirectInverse(equations)
+            if self.is_gathered
+            else AlternatingInverse(equations, self.lines)
+        )
+
     @functools.cached_property
     def lines(self) -> LineSolver:
         return LineSolver(self.equations.sweeping_medium(), self.domain, self.case.dtype)
 
     @functools.cached_property
     def integrator(self) -> Integrator | GatheredIntegrator:
-        def build(equations: Equations) -> Integrator:
-            lines = None if self.history_arrays else self.lines
-            return Integrator(equations, lines, self.history_arrays, is_monotone=self.is_monotone)
+        def build(equations: Any) -> Integrator:
+            parts = self.model, equations, self.linear_solver(equations), self.history_arrays
+            return Integrator(*parts, is_monotone=self.is_monotone)
 
-        if self.history_arrays and self.domain.comm.size > 1:
+        if self.is_gathered and self.domain.comm.size > 1:
             history = self._saved_history
             return GatheredIntegrator(self.domain, history, lambda d: build(self.discretise(d)))
         return build(self.equations)
@@ -103,11 +117,15 @@ class ImplicitStepper(Stepper, History):
         """Until there is an integrator, which may never be needed."""
         return np.zeros((self.history_arrays, *self._fields.shape), self._fields.dtype)
 
-    def _advance(self, time: float, length: float, *, is_trial: bool) -> float:
+    def resumed_integrator(self) -> Integrator | GatheredIntegrator:
+        """Once it has taken up any memory and history that a restart has brought."""
         if not self._is_current:
             self.integrator.resume(self._saved_history, self.memory.pop("implicit", {}))
             self._is_current = True
-        outcome = self.integrator.advance(self._fields, time, length, is_trial)
+        return self.integrator
+
+    def _advance(self, time: float, length: float, *, is_trial: bool) -> float:
+        outcome = self.resumed_integrator().advance(self._fields, time, length, is_trial)
         self.error_order, self.growth = outcome.error_order, outcome.growth
         self.sizes = outcome.sizes if len(outcome.sizes) else self.sizes
         return outcome.error

@@ -6,11 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mgsim.methods.finite_volume.equations import Equations
-from mgsim.methods.finite_volume.inverses import AlternatingInverse, DirectInverse
-from mgsim.methods.finite_volume.lines import LineSolver
 from mgsim.model.depletion import depletion_of
-from mgsim.solvers.stages import NoConvergenceError, StageSolver
+from mgsim.model.model import Model
+from mgsim.solvers.constraints import solve_constraints
+from mgsim.solvers.stages import LinearSolver, NoConvergenceError, StageSolver, System
 from mgsim.stepping.bdf import Bdf, Past
 from mgsim.stepping.bounds import Bounds
 from mgsim.stepping.stepper import floored_sizes
@@ -33,30 +32,38 @@ class Outcome(NamedTuple):
 
 
 class Integrator:
-    """The solver is direct if there are no `lines`. Without `is_monotone`, the equations in space
-    may themselves lead below zero, so nothing is held at zero.
+    """Without `is_monotone`, the equations in space may themselves lead below zero, so nothing is
+    held at zero.
 
     Later steps depend on `history`, of shape (arrays, species, *block), and on `memory`. Its first
     array is the state of the Jacobian, and any others are the changes for BDF steps.
     """
 
     def __init__(
-        self, equations: Equations, lines: LineSolver | None, arrays: int, *, is_monotone: bool
+        self,
+        model: Model,
+        equations: System,
+        linear: LinearSolver,
+        arrays: int,
+        *,
+        is_monotone: bool,
     ) -> None:
-        case, depletion = equations.case, depletion_of(equations.model)
+        case, depletion = model.case, depletion_of(model)
+        self._equations, self.linear, self._constraints = equations, linear, model.constraints
         self._case, self._exhaustible = case, sorted(depletion.exhaustible)
         self._is_singular = bool(depletion.singular)
         self.history = np.zeros((arrays, *equations.zeros().shape), case.dtype)
-        linear = AlternatingInverse(equations, lines) if lines else DirectInverse(equations)
         is_adaptive = case.time.step is None
         accuracy = min(1e-2, 10 * case.time.tolerance) if is_adaptive else 1e-10
         most = 10 if is_adaptive else 40  # an adaptive step is better made shorter
         if self._is_singular:  # the edge of an exhausted zone moves a cell in a few iterations
             most += 30 if is_adaptive else 4 * max(case.grid.shape)
         point = self.history[0] if arrays else None
-        self._stages = stages = StageSolver(equations, linear, accuracy, most, point)
+        self._stages = stages = StageSolver(
+            equations, linear, accuracy, most, point, model.constraints
+        )
         kept: Callable = depletion.positivity.kept if is_monotone else lambda _: frozenset()
-        self._bounds = Bounds(equations.domain, case.dtype, equations.model.backgrounds, kept)
+        self._bounds = Bounds(equations.domain, case.dtype, model.backgrounds, kept)
         self.scheme = TrBdf2(stages, self._bounds)
         self._bdf = Bdf(stages, self.history[1:], equations.domain.comm) if arrays > 1 else None
         # GMRES and a wide stencil would both leave a trace with no digit right.
@@ -85,6 +92,12 @@ class Integrator:
         if self._bdf:
             self._bdf.past = Past()
 
+    def settle(self, fields: np.ndarray, time: float) -> bool:
+        """Solve the constraints in place, and return whether that succeeded. Collective."""
+        invert = self.linear.of_constraints  # type: ignore[attr-defined]
+        self._stages.resume(None)
+        return solve_constraints(self._equations, invert, self._constraints, fields, time)
+
     def advance(self, fields: np.ndarray, time: float, length: float, is_trial: bool) -> Outcome:
         """In place, if it is taken. A step that `is_trial` must meet the tolerance. Collective."""
         try:
@@ -109,6 +122,10 @@ class Integrator:
             is_stuck = self._is_singular and self._failures > 1
             new, errors = self.scheme.adaptive_step(fields, time, length, looks_ahead=is_stuck)
         found, floors = self._bounds.extremes(fields, new, errors), self._stages.floors
+        if rows := self._constraints:  # their errors follow from the others'
+            found.sizes[rows] = found.errors[rows] = 0
+            if bdf:
+                maxima[:, rows] = 0
         if rows := self._exhaustible:
             floors[rows] = np.maximum(floors, _EXHAUSTED * found.old_sizes)[rows]
         tolerance, sizes = self._case.time.tolerance, np.maximum(found.sizes, floors)

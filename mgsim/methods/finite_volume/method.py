@@ -7,7 +7,8 @@ import numpy as np
 
 from mgsim.case.names import Problem
 from mgsim.expressions.nodes import TIME, Step
-from mgsim.methods.method import Method, Trait, beyond_linear_transport
+from mgsim.methods.finite_volume.schemes import has_waves, is_general, reach
+from mgsim.methods.method import Method, Trait
 from mgsim.model.depletion import depletion_of
 from mgsim.model.model import Model
 from mgsim.parallel.domain import Domain
@@ -25,6 +26,10 @@ class FiniteVolumes(Method):
     widest_cell = 0.5
 
     def build(self, model: Model, domain: Domain) -> Solution:
+        if is_general(model):
+            from mgsim.methods.finite_volume.general.stepper import GeneralStepper
+
+            return GeneralStepper(model, domain)
         from mgsim.methods.finite_volume.stepper import FiniteVolumeStepper
 
         return FiniteVolumeStepper(model, domain)
@@ -32,25 +37,22 @@ class FiniteVolumes(Method):
     def obstacles(self, model: Model) -> Iterator[Problem]:
         if model.case.cmc is not None:
             yield "cmc", "a closure needs a method of its own, or a spectral one beside it"
-        elif model.case.flow:
-            yield "solver.method", "adi cannot solve flow"
-        else:
-            yield from beyond_linear_transport(self.name, model, "diffusivity")
-            for equation, row in zip(model.species, model.coefficients, strict=False):
-                given = [along.diffusivity for along in row]
-                if any(d.has(TIME) or not model.range_of(d)[0] >= 0 for d in given):
-                    need = "a diffusivity that is not negative, and does not change in time"
-                    yield f"species.{equation.unknown.name}", f"the adi method needs {need}"
+        elif model.case.has_solved_flow:
+            yield "solver.method", "adi takes only a flow that is prescribed"
 
     def settings(self, model: Model) -> tuple[str, ...]:
         return ("linear",)
 
     def arrays(self, model: Model) -> float:
+        if is_general(model):  # the graph, its derivatives, and the products that chain them
+            return len(model.species) * (60 + 130 * len(model.axes) * reach(model))
         return (2 * len(model.species) if may_be_factorised(model) else implicit_arrays(model)) + 1
 
     def first_rank_bytes(self, model: Model) -> float:
-        is_used = suits_a_direct_solver(model) and not may_be_factorised(model)
-        return factor_bytes(model) * is_used
+        if is_general(model):
+            whole = 8 * self.arrays(model) * math.prod(model.case.grid.shape)
+            return (factor_bytes(model, reach(model)) + whole) * is_factorised(model)
+        return factor_bytes(model) * (suits_a_direct_solver(model) and not may_be_factorised(model))
 
     def checkpoint_arrays(self, model: Model) -> int:
         return len(model.species) * (1 + history_arrays(model))
@@ -69,15 +71,23 @@ def history_arrays(model: Model) -> int:
     A direct solver keeps the state of its Jacobian. With one, adaptive steps are BDF steps, which
     keep five changes, unless the rates have kinks at times that cannot be foreseen.
     """
-    if not suits_a_direct_solver(model):
+    if not (is_general(model) or suits_a_direct_solver(model)):
         return 0
     axes, terms = set(model.axes), (*model.rates.values(), *model.boundary_terms)
     tests = (test.free_symbols for term in terms for test in term.atoms(Step))
     has_kinks = any(not (symbols <= axes or symbols == {TIME}) for symbols in tests)
-    return 1 if model.case.time.step or has_kinks or depletion_of(model).singular else 6
+    is_one_step = model.case.time.step or model.case.noises or has_kinks
+    is_one_step = is_one_step or (is_general(model) and has_waves(model))
+    return 1 if is_one_step or depletion_of(model).singular else 6
 
 
-def suits_a_direct_solver(model: Model, reach: int = 1) -> bool:
+def is_factorised(model: Model) -> bool:
+    """For general equations. An incomplete LU does little for high orders and for fields."""
+    is_hard = bool(model.constraints) or any(equation.order > 2 for equation in model.species)
+    return suits_a_direct_solver(model, reach(model), is_hard=is_hard)
+
+
+def suits_a_direct_solver(model: Model, reach: int = 1, *, is_hard: bool = False) -> bool:
     """For a stencil that reaches so many cells each way. The number of ranks plays no part, so that
     it cannot change a result.
 
@@ -90,7 +100,7 @@ def suits_a_direct_solver(model: Model, reach: int = 1) -> bool:
     given = {v for row in model.coefficients for c in row for v in model.by_region(c.diffusivity)}
     diffusivities = [end for value in given for end in model.range_of(value) if end > 0] or [1.0]
     scales = max(axis.length for axis in axes) / min(np.diff(axis.faces).min() for axis in axes)
-    is_wide = scales**2 * max(diffusivities) / min(diffusivities) > _WIDE_RANGE
+    is_wide = is_hard or scales**2 * max(diffusivities) / min(diffusivities) > _WIDE_RANGE
     # While the edge of a dead zone moves, no factorisation lasts for more than one iteration.
     usual = _MOST_ENTRIES / (8 if depletion_of(model).exhaustible else 1)
     most = (_MOST_IF_FLAT if len(axes) == 2 else _MOST_IF_SOLID) if is_wide else usual

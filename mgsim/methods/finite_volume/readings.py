@@ -8,15 +8,15 @@ import numpy as np
 
 from mgsim.case.grid import Axis
 from mgsim.methods.finite_volume.equations import Equations
-from mgsim.methods.finite_volume.medium import ratio
-from mgsim.methods.finite_volume.surfaces import Surface
+from mgsim.methods.finite_volume.medium import Medium, ratio
+from mgsim.methods.finite_volume.surfaces import Surface, local_surfaces
+from mgsim.parallel.domain import Domain
 
 
 class Readings:
     def __init__(self, equations: Equations) -> None:
         self._equations, self._medium = equations, equations.medium
         self._volumes = functools.cache(self._find_volumes)
-        self.area = functools.cache(self._find_area)
 
     def outflow(self, fields: np.ndarray, species: int, boundary: str, time: float) -> float:
         """What the cells beside a boundary lose to it. Passing through a plane is no loss."""
@@ -37,7 +37,7 @@ class Readings:
         equations, medium, layout = self._equations, self._medium, self._equations.domain.layout
         equations.neighbourhood.exchange(fields)
         sums = np.zeros((2, len(fields)))
-        for cell in itertools.product(*map(_cells_at, medium.axes, point)):
+        for cell in itertools.product(*map(cells_at, medium.axes, point)):
             if all(
                 part.start <= i < part.stop for i, part in zip(cell, layout.slices, strict=True)
             ):
@@ -54,28 +54,13 @@ class Readings:
         totals, counts = equations.domain.comm.allreduce(sums)
         return np.where(counts > 0, ratio(totals, counts), -equations.model.backgrounds)
 
-    def _find_area(self, boundary: str) -> float:
-        """The faces with a cell that is not solid on either side, each counted once."""
-        medium, species, total = self._medium, list(self._medium.model.rates), 0.0
-        for surface in self._equations.surfaces:
-            neighbours, inside = medium.across(*surface.place)
-            is_shared = inside & medium.exists(species, neighbours)
-            shares = medium.exists(species, surface.cells) / (1 + is_shared)
-            total += surface.exposure * float((shares * self._beside(surface, boundary)).sum())
-        return self._equations.domain.comm.allreduce(total)
-
     def _find_volumes(self, boundary: str) -> tuple[np.ndarray, np.ndarray]:
         """The numbers of a boundary's faces, and the volumes of their near cells."""
         assert self._equations.faces is not None
-        volumes = self._equations.faces.listed(lambda surface: self._beside(surface, boundary))
+        volumes = self._equations.faces.listed(
+            lambda surface: _beside(self._medium, surface, boundary)
+        )
         return np.flatnonzero(volumes), volumes[volumes != 0]
-
-    def _beside(self, surface: Surface, boundary: str) -> np.ndarray:
-        """The volume of each cell of a surface whose face belongs to a boundary, and else 0."""
-        volumes = self._medium.covered(boundary, *surface.place)
-        for name, index in zip(self._medium.names, surface.cells, strict=True):
-            volumes = volumes * self._medium.case.grid.cell_measures(name)[index]
-        return volumes
 
     def _face_values(
         self, fields: np.ndarray, cells: list[np.ndarray], axis: int, side: int, time: float
@@ -95,7 +80,26 @@ class Readings:
         return near + np.array(weights) * (far - near)
 
 
-def _cells_at(axis: Axis, position: float) -> range:
+def area_of(medium: Medium, domain: Domain, boundary: str) -> float:
+    """The faces with a cell that is not solid on either side, each counted once."""
+    species, total = list(medium.model.rates), 0.0
+    for surface in local_surfaces(medium, domain.layout):
+        neighbours, inside = medium.across(*surface.place)
+        is_shared = inside & medium.exists(species, neighbours)
+        shares = medium.exists(species, surface.cells) / (1 + is_shared)
+        total += surface.exposure * float((shares * _beside(medium, surface, boundary)).sum())
+    return domain.comm.allreduce(total)
+
+
+def _beside(medium: Medium, surface: Surface, boundary: str) -> np.ndarray:
+    """The volume of each cell of a surface whose face belongs to a boundary, and else 0."""
+    volumes = medium.covered(boundary, *surface.place)
+    for name, index in zip(medium.names, surface.cells, strict=True):
+        volumes = volumes * medium.case.grid.cell_measures(name)[index]
+    return volumes
+
+
+def cells_at(axis: Axis, position: float) -> range:
     slack = 1e-12 * axis.length
     first, last = np.searchsorted(axis.faces[1:-1], [position - slack, position + slack])
     return range(first, last + 1)

@@ -1,21 +1,28 @@
 """The finite-volume method, as the time loop sees it."""
 
+import functools
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
+from sympy import Expr
 
+from mgsim.expressions.nodes import Probe
 from mgsim.methods.finite_volume.douglas import Douglas
 from mgsim.methods.finite_volume.equations import Equations
 from mgsim.methods.finite_volume.implicit import ImplicitStepper
 from mgsim.methods.finite_volume.method import history_arrays, may_be_factorised
-from mgsim.methods.finite_volume.readings import Readings
+from mgsim.methods.finite_volume.readings import Readings, area_of
 from mgsim.methods.finite_volume.survey import survey
 from mgsim.model.model import Model
 from mgsim.parallel.domain import Domain
-from mgsim.stepping.abilities import Boundaries, Fields, HasRoundingError, Probes
+from mgsim.stepping.abilities import Boundaries, Derivatives, Fields, HasRoundingError, Probes
+
+if TYPE_CHECKING:
+    from mgsim.methods.finite_volume.general.readings import GeneralReadings
 
 
-class FiniteVolumeStepper(ImplicitStepper, Probes, Boundaries, HasRoundingError):
+class FiniteVolumeStepper(ImplicitStepper, Probes, Boundaries, Derivatives, HasRoundingError):
     """A fixed step is a factorised one where that is safe. Any other is fully implicit."""
 
     is_monotone = has_been_implicit = True
@@ -25,6 +32,7 @@ class FiniteVolumeStepper(ImplicitStepper, Probes, Boundaries, HasRoundingError)
         self.history_arrays = history_arrays(model)
         self.warnings += survey(self.equations.medium, domain)
         self._readings, self._douglas = Readings(self.equations), None
+        self._area = functools.cache(functools.partial(area_of, self.equations.medium, domain))
         if may_be_factorised(model):
             self._douglas, self._spare = Douglas(self.equations, self.lines), self.equations.zeros()
         else:
@@ -48,4 +56,19 @@ class FiniteVolumeStepper(ImplicitStepper, Probes, Boundaries, HasRoundingError)
         return self._readings.outflow(self._fields, row, boundary, time)
 
     def area(self, boundary: str) -> float:
-        return self._readings.area(boundary)
+        return self._area(boundary)
+
+    def derivative(self, slope: Expr, time: float, fields: Fields) -> np.ndarray:
+        return self._general.derivative(self._fields, slope, time)
+
+    def probe_derivative(
+        self, slope: Expr, point: Sequence[float], time: float, fields: Fields
+    ) -> float:
+        return self._general.reduce(self._fields, [Probe(slope, *point)], time)[0]
+
+    @functools.cached_property
+    def _general(self) -> "GeneralReadings":
+        from mgsim.methods.finite_volume.general.equations import GeneralEquations
+        from mgsim.methods.finite_volume.general.readings import GeneralReadings
+
+        return GeneralReadings(GeneralEquations(self.model, self.domain))

@@ -30,6 +30,7 @@ _DOUBLE = np.dtype(np.float64)
 
 class SurfaceReaction:
     """For some `faces` that all have the same `fluxes`, one for each species, in the input's names.
+    Any rows after those of the species stand for the model's reductions, which are only read.
 
     `means`, `resistances` and `result` have the shape (species, all faces). `solve` reads the
     first, and writes q to the last.
@@ -47,7 +48,7 @@ class SurfaceReaction:
     ) -> None:
         parts = separate_reactions(model.case, fluxes)
         laws = [centred_flux(model.case, part.expression) for part in parts]
-        symbols = [equation.unknown.symbol for equation in model.species]
+        symbols = [*model.case.unknowns, *model.reductions]
         #: The species that the rates read, and those that they change.
         self.reads = [n for n, phi in enumerate(symbols) if any(law.has(phi) for law in laws)]
         self.changes = [n for n, flux in enumerate(fluxes) if flux != 0]
@@ -66,7 +67,10 @@ class SurfaceReaction:
             fields=[*m, *r, scale],
             scalars=[TIME],
             floors=[*(2e-15 * Absolute(mean) for mean in m), *[S.Infinity] * len(rates)],
-            origins=[*model.backgrounds[self.reads], *[0.0] * len(rates)],
+            origins=[
+                *np.pad(model.backgrounds, (0, len(model.reductions)))[self.reads],
+                *[0.0] * len(rates),
+            ],
             levels=[(self.reads.index(n), position, width) for n, position, width in levels],
             dtype=_DOUBLE,
             coordinates=positions,

@@ -9,7 +9,7 @@ import sympy
 from mgsim.case.case import refusal
 from mgsim.errors import UNDEFINED
 from mgsim.expressions.evaluate import evaluate
-from mgsim.expressions.nodes import TIME
+from mgsim.expressions.nodes import TIME, Reduction
 from mgsim.methods.finite_volume.medium import Medium
 from mgsim.methods.finite_volume.surfaces import local_surfaces
 from mgsim.parallel.domain import Domain
@@ -29,7 +29,11 @@ def survey(medium: Medium, domain: Domain) -> list[str]:
     for name, boundary in case.boundary.items():
         problems.append((f"boundary.{name}", "covers no face. Correct where, or refine the grid"))
         idle = "has no effect: there the species is absent or immobile, or a later boundary holds"
-        for table, species in [("value", boundary.value), ("flux", boundary.flux)]:
+        for table, species in [
+            ("value", boundary.value),
+            ("flux", boundary.flux),
+            ("gradient", boundary.gradient),
+        ]:
             if f"boundary.{name}" in effective:
                 problems += [
                     (f"boundary.{name}.{table}.{s}", f"{idle}. Remove it") for s in species
@@ -66,7 +70,13 @@ def _effective(medium: Medium, domain: Domain) -> Iterator[str]:
             for row, species in enumerate(case.species):
                 reaches = face.near[row] > 0 if species in boundary.value else face.present[row]
                 if (reaches & (face.boundary[row] == number)).any():
-                    table = "value" if species in boundary.value else "flux"
+                    table = (
+                        "value"
+                        if species in boundary.value
+                        else "gradient"
+                        if species in boundary.gradient
+                        else "flux"
+                    )
                     yield f"boundary.{name}.{table}.{species}"
 
 
@@ -95,16 +105,12 @@ def _undefined(medium: Medium, domain: Domain) -> Iterator[str]:
         place = surface.cells, surface.axis, surface.side
         values = medium.face_positions(*place) | {TIME: 1e-300}
         for name, boundary in medium.case.boundary.items():
-            for table, conditions in [("value", boundary.value), ("flux", boundary.flux)]:
-                for species, given in conditions.items():
-                    known = given.free_symbols <= values.keys()
-                    if (
-                        known
-                        and (
-                            medium.covered(name, *place) & ~np.isfinite(evaluate(given, values))
-                        ).any()
-                    ):
-                        yield f"boundary.{name}.{table}.{species}"
+            for key, given in boundary.given.items():
+                is_known = given.free_symbols <= values.keys() and not given.has(Reduction)
+                if is_known and np.any(
+                    medium.covered(name, *place) & ~np.isfinite(evaluate(given, values))
+                ):
+                    yield f"boundary.{name}.{key}"
 
 
 def _approximations(medium: Medium, domain: Domain) -> Iterator[tuple[tuple[str, str], str]]:

@@ -8,10 +8,13 @@ and from other sums. For Cahn and Hilliard's equation, dc/dt = laplacian(c^3 - c
 
 which costs two transforms. Nothing is differentiated by the chain rule, so a flux adds nothing to
 the mode k = 0, and its total is conserved.
+
+A field whose equation is P(k) V + a sum = 0 is that sum over -P. A reduction is one of a sum.
 """
 
+import functools
+import graphlib
 from collections import defaultdict
-from typing import NamedTuple
 
 import sympy
 from sympy import Expr, S
@@ -29,19 +32,17 @@ _Form = dict[tuple[Expr, Orders], Expr]  # the number that multiplies each deriv
 _SLOPES = nodes.Partial, nodes.Diff
 
 
-class Function(NamedTuple):
-    expression: Expr  # of unknowns, of the symbols of `sums`, of position and of time
-    level: int  # its sums hold only functions of lower levels
-
-
 class Decomposition:
-    """`rates` has a sum for each species: all but the reactions' linear part and their sources."""
+    """`rates` has a sum for each row: all but the reactions' linear part and their sources.
+
+    `functions` are of unknowns, the symbols of `sums` and of reductions, position and time.
+    """
 
     def __init__(self, model: Model) -> None:
         self._model, self._unknowns = model, model.case.unknowns
         self._none, self._closed = (0,) * len(model.axes), closed_axes(model)
         self._symbols: dict[tuple[str, Expr], Expr] = {}
-        self.functions: dict[Expr, Function] = {}
+        self.functions: dict[Expr, Expr] = {}
         self.sums: dict[Expr, Sum] = {}
         self.odd: dict[Expr, Odd] = defaultdict(frozenset)  # of each function and each sum
         forms = [
@@ -50,7 +51,38 @@ class Decomposition:
         for direction, expression in model.kinetics.remainders:
             for form, weight in zip(forms, direction, strict=True):
                 form[expression, self._none] += weight
+        #: For each field, its own polynomial and the rest of its equation.
+        self.fields: dict[Expr, tuple[Polynomial, Sum]] = {}
+        for row in model.constraints:
+            (rest,), forms[row] = self._as_sums([forms[row]]), {}
+            self.fields[self._unknowns[row]] = rest.pop(self._unknowns[row], {}), rest
         self.rates = self._as_sums(forms)
+        #: For each reduction, the symbol of the sum that it reduces.
+        self.reduced = {s: self._sum(node.args[0]) for s, node in model.reductions.items()}
+
+    def reads(self, symbol: Expr) -> list[Expr]:
+        """The symbols from which any other is worked out. A species has none."""
+        if symbol in self.functions:
+            known = {*self._unknowns, *self.sums, *self.reduced}
+            return sorted(self.functions[symbol].free_symbols & known, key=str)
+        if symbol in self.reduced:
+            return [self.reduced[symbol]]
+        return list(self.fields[symbol][1] if symbol in self.fields else self.sums.get(symbol, ()))
+
+    @functools.cached_property
+    def levels(self) -> dict[Expr, int] | None:
+        """How many passes over the grid each symbol takes. None if a field depends on itself."""
+        symbols = *self.functions, *self.sums, *self.fields, *self.reduced
+        levels: dict[Expr, int] = {}
+        try:
+            for symbol in graphlib.TopologicalSorter(
+                {s: self.reads(s) for s in symbols}
+            ).static_order():
+                before = max((levels[read] for read in self.reads(symbol)), default=0)
+                levels[symbol] = before + (symbol in self.functions)
+        except graphlib.CycleError:
+            return None
+        return levels
 
     def _form(self, expression: Expr) -> _Form:
         form: _Form = defaultdict(lambda: S.Zero)
@@ -83,12 +115,12 @@ class Decomposition:
 
     def _function(self, expression: Expr) -> Expr:
         if (symbol := self._symbol("function", expression)) not in self.functions:
-            plain = self._with_sums(expression)
-            read = (a for s in plain.free_symbols for a in self.sums.get(s, ()))
-            level = max(
-                (self.functions[a].level + 1 for a in read if a in self.functions), default=0
-            )
-            self.functions[symbol] = Function(plain, level)
+            self.functions[symbol] = self._with_sums(expression)
+        return symbol
+
+    def _sum(self, expression: Expr) -> Expr:
+        if (symbol := self._symbol("sum", expression)) not in self.sums:
+            (self.sums[symbol],) = self._as_sums([self._form(expression)])
         return symbol
 
     def _with_sums(self, expression: Expr) -> Expr:
@@ -100,9 +132,7 @@ class Decomposition:
         if not linear:
             return expression.func(*map(self._with_sums, expression.args))
         number = linear[0].as_coeff_Mul()[0]
-        unit = sympy.Add(*(term / number for term in linear))
-        if (symbol := self._symbol("sum", unit)) not in self.sums:
-            (self.sums[symbol],) = self._as_sums([self._form(unit)])
+        symbol = self._sum(sympy.Add(*(term / number for term in linear)))
         return sympy.Add(number * symbol, *(self._with_sums(t) for t in terms if t not in linear))
 
     def _symbol(self, kind: str, expression: Expr) -> Expr:
@@ -112,6 +142,11 @@ class Decomposition:
         assert odd is not None
         self.odd[symbol] = odd
         return symbol
+
+
+@functools.lru_cache(maxsize=4)
+def decomposition_of(model: Model) -> Decomposition:
+    return Decomposition(model)
 
 
 def closed_axes(model: Model) -> Odd:

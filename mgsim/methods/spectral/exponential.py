@@ -10,9 +10,10 @@ from mpi4py import MPI
 from sympy import Expr, S
 
 from mgsim.fft.transform import Transform
+from mgsim.methods.fields import judge_balance
 from mgsim.methods.spectral.adams import Adams
 from mgsim.methods.spectral.krogstad import Krogstad
-from mgsim.methods.spectral.limits import ends
+from mgsim.methods.spectral.limits import ends, has_flow_system
 from mgsim.methods.spectral.probe import DefectCorrection
 from mgsim.methods.spectral.scheme import Scheme
 from mgsim.methods.spectral.step_check import check_step, is_check_due
@@ -23,14 +24,15 @@ from mgsim.model.kinetics import analyse
 from mgsim.model.model import Model
 from mgsim.parallel.domain import Domain
 from mgsim.parallel.pencils import Block
-from mgsim.stepping.abilities import Fields, History, Resumes
+from mgsim.stepping.abilities import Constraints, Fields, FiltersNoise, History, Resumes
 from mgsim.stepping.stepper import relative_error
+from mgsim.stepping.times import inside
 
 _GROWTH_BETWEEN_CLEANINGS = 5.0  # as an exponent
 _CHECK_INTERVAL = 16  # fixed steps
 
 
-class ExponentialStepper(SpectralStepper, History, Resumes):
+class ExponentialStepper(SpectralStepper, History, Resumes, Constraints, FiltersNoise):
     """Sizes and errors are sums of |mode|. That bounds the largest value on the grid, so a small
     structure in a large box is held to the tolerance as firmly as one that fills it.
     """
@@ -42,6 +44,7 @@ class ExponentialStepper(SpectralStepper, History, Resumes):
         self.system = system = self._build_system()
         self._operator = system.operator(self.transform, case.dealias)
         self.scheme = self._choose_scheme(adaptive=reacts and case.time.step is None)
+        self._decays = functools.cache(self._operator.decays)
         self._growth_rate = domain.comm.allreduce(self._operator.largest_growth_rate(), MPI.MAX)
 
     def step(self, time: float, length: float) -> bool:
@@ -65,6 +68,24 @@ class ExponentialStepper(SpectralStepper, History, Resumes):
         if error <= 1:
             self._accept(time, length)
         return error
+
+    def settle(self, time: float) -> None:
+        assert isinstance(self.system, GeneralTransport)
+        self.system.solve_fields(time, self.scheme.state)
+        self._judge_fields(time)
+
+    def inspect(self, time: float) -> None:
+        super().inspect(time)
+        self._judge_fields(time)
+
+    def add_noise(self, symbol: Expr, increments: np.ndarray, length: float) -> None:
+        """With z = h times a mode's own rate of decay, two kicks of variance (h / 2) tanh(z) / z
+        give it the exact variance of an Ornstein-Uhlenbeck process, however long the step.
+        """
+        spectrum = self._transformed(increments)
+        spectrum *= self._noise_filter(self.case.unknowns.index(symbol), length)
+        self.spectrum(symbol)[...] += spectrum
+        self.scheme.state_changed()
 
     def spectrum(self, symbol: Expr) -> np.ndarray:
         return self.scheme.state[self.case.unknowns.index(symbol)]
@@ -114,25 +135,37 @@ class ExponentialStepper(SpectralStepper, History, Resumes):
     @functools.cached_property
     def _correction(self) -> DefectCorrection | None:
         applies = self.kinetics.remainders and self.model.diffusivities.all()
-        has_more = self.case.flow or self.model.general_transport
+        has_more = self.case.flow or self.model.general_transport or self.case.noises
         if self.case.dealias is not None or has_more or not applies:
             return None
         return DefectCorrection(self.domain, self.kinetics, self.model.diffusivities)
 
     def _build_system(self) -> System:
         if self.model.general_transport:
-            return GeneralTransport(self.model, self.transform)
+            return GeneralTransport(self.model, self.transform, self.interpolate)
         return ReactionDiffusion(self.model, self.kinetics, self.transform)
 
     def _choose_scheme(self, *, adaptive: bool) -> Scheme:
         """Adams needs the fewer transforms, but is stable only if it can choose order and step."""
         system, shared = self.system, (self.system, self._operator, self.transform)
-        if adaptive and system.reads and system.autonomous and not self.case.flow:
+        is_free = adaptive and not has_flow_system(self.model)
+        if is_free and system.reads and system.autonomous and not self.case.noises:
             return Adams(*shared, self.memory)
-        return Krogstad(*shared, may_be_exact=adaptive and not self.case.flow)
+        return Krogstad(*shared, may_be_exact=is_free)
+
+    def _judge_fields(self, time: float) -> None:
+        if self.model.constraints and isinstance(self.system, GeneralTransport):
+            for row, sizes in self.system.imbalances(self.scheme.state):
+                judge_balance(self, row, time, *sizes)
+
+    def _noise_filter(self, row: int, length: float) -> np.ndarray:
+        z = np.maximum(np.abs(length * self._decays(row)), 1e-30)
+        return np.append(np.sqrt(np.tanh(z) / z), 0).astype(self.case.dtype)[self._operator.rows]
 
     def _propose(self, time: float, length: float) -> np.ndarray:
-        return self.domain.comm.allreduce(self.scheme.propose(time, length))
+        sizes = self.domain.comm.allreduce(self.scheme.propose(time, length))
+        sizes[self.model.constraints] = 0  # a field has units of its own, and no error
+        return sizes
 
     def _admits(self, time: float, length: float) -> bool:
         """Whether the equations hold for the proposal."""
@@ -145,6 +178,8 @@ class ExponentialStepper(SpectralStepper, History, Resumes):
 
     def _accept(self, time: float, length: float) -> None:
         self.scheme.accept()
+        if self.model.constraints and isinstance(self.system, GeneralTransport):
+            self.system.solve_fields(inside(time, length)[1], self.scheme.state)
         # Rounding gives a spectrum a part that belongs to no real field. The nonlinear terms cannot
         # see it, so where L is unstable it would grow until it swamped the solution.
         rate = self._growth_rate / _GROWTH_BETWEEN_CLEANINGS

@@ -6,7 +6,7 @@ from mgsim.case.names import Problem
 from mgsim.expressions import nodes
 from mgsim.fft.basis import EVEN, ODD
 from mgsim.methods.method import Mirrors
-from mgsim.methods.spectral.decomposition import closed_axes
+from mgsim.methods.spectral.decomposition import closed_axes, decomposition_of
 from mgsim.methods.spectral.symmetry import odd_axes
 from mgsim.model.linearisation import as_rate
 from mgsim.model.model import Model
@@ -26,6 +26,9 @@ def _unmet_needs(model: Model) -> Iterator[Problem]:
     case = model.case
     if case.grid.coordinates != "cartesian":
         yield "grid.coordinates", "Cartesian coordinates"
+    if any(ODD in (ends(model, name) or ()) for name in case.grid.axes):
+        for key in (key for key, each in case.measures.items() if each.has(nodes.Operator)):
+            yield key, "walls or periodic = true for derivatives"
     for name, axis in case.grid.axes.items():
         if not axis.uniform:
             yield f"grid.{name}", "cells of equal width"
@@ -40,32 +43,60 @@ def _unmet_needs(model: Model) -> Iterator[Problem]:
         given = [(e.unknown, e.conditions[name]) for e in model.equations if name in e.conditions]
         if boundary.where != 1 or interior:
             yield f"boundary.{name}", "each boundary to be a whole side"
+        elif any(c.gradient not in (None, 0) for _, c in given):
+            yield f"boundary.{name}", "each gradient to be 0"
         elif any(c.flux not in (None, 0) or c.value not in (None, u.background) for u, c in given):
             yield f"boundary.{name}", "a wall, or the species' background as the value"
 
 
+def has_flow_system(model: Model) -> bool:
+    """Beside general transport, a prescribed flow is just one more term of that."""
+    return model.case.has_solved_flow or bool(model.case.flow and not model.general_transport)
+
+
 def transport_obstacles(model: Model) -> Iterator[Problem]:
     """To the exponential method, from the terms that an input writes out for itself."""
-    case, closed = model.case, closed_axes(model)
-    is_walled = not any(b.value or any(b.flux.values()) for b in case.boundary.values())
-    for name, term in model.general_transport:
-        if case.cmc is not None:
-            yield f"species.{name}", f"a closure cannot stand beside its {term.text} term"
-        elif term.flux and not any(part.has(*case.unknowns) for part in term.flux):
-            cause = "must be smooth, and vanish at walls or be periodic"
-            yield f"species.{name}", f"the given flux in its {term.text} term {cause}"
-        elif case.flow and not _suits_flow(term):
-            yield f"species.{name}", f"no method can solve its {term.text} term together with flow"
-        elif any(step.has(*case.unknowns) for step in as_rate(term, model).atoms(nodes.Step)):
-            yield f"species.{name}", f"no method can solve its {term.text} term, which jumps"
-        elif not is_walled:
-            yield "boundary", f"the exponential method needs walls for the {term.text} term"
-        elif odd_axes(as_rate(term, model), closed) != frozenset():
-            need = f"periodic = true for its {term.text} term, which is not symmetric at a wall"
-            yield f"species.{name}", f"the exponential method needs {need}"
-    forces = (term for equation in model.evolving[len(model.species) :] for term in equation.terms)
+    yield from (problems := list(_term_obstacles(model)))
+    case = model.case
+    forces = (term for equation in model.held[len(model.species) :] for term in equation.terms)
     if not all(_suits_flow(term._replace(flux=())) for term in forces):
         yield "flow.force", "a force can hold only first derivatives of the species"
+    if model.constraints and not problems:
+        parts = decomposition_of(model)
+        if parts.levels is None or not all(own for own, _ in parts.fields.values()):
+            need = "equation to be linear in its field, with constant coefficients"
+            yield case.key_of(next(iter(case.field))), f"the exponential method needs each {need}"
+
+
+def _term_obstacles(model: Model) -> Iterator[Problem]:
+    case, closed = model.case, closed_axes(model)
+    is_walled = not any(b.value or any(b.flux.values()) for b in case.boundary.values())
+    beyond_flow = {*model.reductions, *(case.unknowns[row] for row in model.constraints)}
+    awkward = [
+        symbol
+        for symbol, node in model.reductions.items()
+        if isinstance(node, nodes.Outflow | nodes.Area)
+        or odd_axes(node.args[0], closed) != frozenset()
+    ]
+    for name, term in model.general_transport:
+        key, rate = case.key_of(name), as_rate(term, model)
+        if case.cmc is not None:
+            yield key, f"a closure cannot stand beside its {term.text} term"
+        elif term.flux and not any(part.has(*case.unknowns) for part in term.flux):
+            cause = "must be smooth, and vanish at walls or be periodic"
+            yield key, f"the given flux in its {term.text} term {cause}"
+        elif case.has_solved_flow and (
+            not _suits_flow(term) or rate.has(*beyond_flow) or name in case.variable
+        ):
+            yield key, f"no method can solve its {term.text} term together with flow"
+        elif awkward or any(step.has(*case.unknowns) for step in rate.atoms(nodes.Step)):
+            cause = "beside that reading at a wall" if awkward else "which jumps"
+            yield key, f"the exponential method cannot solve its {term.text} term, {cause}"
+        elif not is_walled:
+            yield "boundary", f"the exponential method needs walls for the {term.text} term"
+        elif odd_axes(rate, closed) != frozenset():
+            need = f"periodic = true for its {term.text} term, which is not symmetric at a wall"
+            yield key, f"the exponential method needs {need}"
 
 
 def _suits_flow(term: Term) -> bool:

@@ -16,7 +16,7 @@ from mgsim.methods.method import (
     beyond_linear_transport,
 )
 from mgsim.methods.spectral import limits
-from mgsim.methods.spectral.decomposition import Decomposition
+from mgsim.methods.spectral.decomposition import decomposition_of
 from mgsim.methods.spectral.operator import coupling
 from mgsim.model.model import Model
 from mgsim.parallel.domain import Domain
@@ -47,7 +47,7 @@ class Exponential(_Spectral):
     reason = "the default for a box with equal cells"
 
     def build(self, model: Model, domain: Domain) -> Solution:
-        if model.case.flow:
+        if limits.has_flow_system(model):
             from mgsim.methods.spectral.flow.exponential import ExponentialFlow
 
             return ExponentialFlow(model, domain)
@@ -70,13 +70,13 @@ class Exponential(_Spectral):
         return ("dealias",)
 
     def arrays(self, model: Model) -> float:
-        unknowns, kinetics = len(model.evolving), model.kinetics
-        if model.case.flow:
+        unknowns, kinetics = len(model.held), model.kinetics
+        if limits.has_flow_system(model):
             return 7 * unknowns + _gradients(model) + 3
         remainders = (4 + (model.case.time.step is None)) * _remainders(model)
         extra = 0
         if model.general_transport:  # spectra with their factors, and a table's row for each mode
-            parts = Decomposition(model)
+            parts = decomposition_of(model)
             extra = 3 * (len(parts.sums) + len(parts.functions)) + 5 * unknowns**2
         return 3 * unknowns + remainders + len(kinetics.sources) + extra + 3
 
@@ -92,8 +92,10 @@ class Exponential(_Spectral):
         """The fields, and any earlier remainders that the Adams scheme keeps."""
         remainders, case = model.kinetics.remainders, model.case
         has_time = any(remainder.expression.has(TIME) for remainder in remainders)
-        is_multistep = case.time.step is None and not (case.flow or has_time)
-        return len(model.evolving) + 3 * _remainders(model) * is_multistep
+        is_multistep = case.time.step is None and not (
+            limits.has_flow_system(model) or has_time or case.noises
+        )
+        return len(model.held) + 3 * _remainders(model) * is_multistep
 
 
 class Split(_Spectral):
@@ -111,7 +113,7 @@ class Split(_Spectral):
 
     def obstacles(self, model: Model) -> Iterator[Problem]:
         yield from super().obstacles(model)
-        if model.case.flow:
+        if limits.has_flow_system(model):
             yield from limits.transport_obstacles(model)
         else:
             yield from beyond_constant_diffusion(self.name, model)
@@ -126,7 +128,7 @@ class Split(_Spectral):
             yield "solver.taylor_order", 'has no effect. Set solver.reaction = "taylor"'
 
     def arrays(self, model: Model) -> float:
-        unknowns = len(model.evolving)
+        unknowns = len(model.held)
         copies = 2 * unknowns * (model.case.time.step is None)  # for step doubling
         return copies + (8 * unknowns + _gradients(model) + 3 if model.case.flow else unknowns + 4)
 

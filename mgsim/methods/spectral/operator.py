@@ -2,11 +2,12 @@
 
 import abc
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from mgsim.model.linearisation import eliminated, oblique
 from mgsim.parallel.tiles import pieces
 
 if TYPE_CHECKING:  # the choice of a method reads this file, and must not wait for Numba
@@ -41,6 +42,10 @@ class LinearOperator(abc.ABC):
         each = 8 * self.reach.size
         for batch in pieces(self.count, each, max(1 << 18, 16 * each)):
             yield batch, self._matrices(batch)
+
+    def decays(self, unknown: int) -> np.ndarray:
+        """Minus the real part of its diagonal entry, in each distinct matrix."""
+        return -np.concatenate([each[unknown, unknown].real for _, each in self.batches()])
 
     def largest_growth_rate(self) -> float:
         """The largest real part of an eigenvalue among this rank's modes, or 0."""
@@ -91,17 +96,19 @@ class DiffusionOperator(LinearOperator):
 class PolynomialOperator(LinearOperator):
     """L = J + T(k). An entry of T gives the number that multiplies each derivative, by its orders.
 
-    Only an odd order makes it complex, and only a periodic axis has one.
+    Only an odd order makes it complex, and only a periodic axis has one. The `constraints` are
+    rows with no time derivative, which are eliminated.
     """
 
     def __init__(
         self,
         jacobian: np.ndarray,
         transport: Mapping[tuple[int, int], Mapping[tuple[int, ...], float]],
+        constraints: Sequence[int],
         transform: "Transform",
         kept_fraction: float | None,
     ) -> None:
-        self._jacobian, self._transport = jacobian, transport
+        self._jacobian, self._transport, self._constraints = jacobian, transport, constraints
         pattern, axes = jacobian != 0, range(len(transform.bases))
         for place in transport:
             pattern[place] = True
@@ -119,7 +126,10 @@ class PolynomialOperator(LinearOperator):
             shape = [lines[a].shape[1] if any(orders[a] for orders in every) else 1 for a in axes]
             rows, places = np.arange(np.prod(shape)).reshape(shape), np.indices(shape)
             self._waves = np.stack([lines[a][:, places[a].ravel()] for a in axes], axis=1)
-        super().__init__(coupling(pattern), rows, self._waves.shape[2], transform, kept_fraction)
+        reach, fields = coupling(pattern), list(constraints)
+        reach[fields] = reach[:, fields] = False
+        reach[fields, fields] = True
+        super().__init__(reach, rows, self._waves.shape[2], transform, kept_fraction)
 
     def _matrices(self, batch: slice) -> np.ndarray:
         matrices = self._at(self._waves[..., batch])
@@ -132,16 +142,20 @@ class PolynomialOperator(LinearOperator):
             for orders, number in polynomial.items():
                 powers = [waves[order % 2, axis] ** order for axis, order in enumerate(orders)]
                 matrices[place] += number * 1j ** sum(orders) * np.prod(powers, axis=0)
-        return matrices
+        if not self._constraints:
+            return matrices
+        return np.ascontiguousarray(
+            np.moveaxis(eliminated(np.moveaxis(matrices, 2, 0), self._constraints), 0, 2)
+        )
 
     def _is_isotropic(self, axes: int) -> bool:
         """Whether it depends on k^2 alone. Each degree is compared along two directions."""
-        oblique = np.sqrt([0.29, 0.47, 0.61][:axes])
-        oblique /= np.linalg.norm(oblique)
         for polynomial in self._transport.values():
             for degree in set(map(sum, polynomial)):
                 own = {orders: c for orders, c in polynomial.items() if sum(orders) == degree}
-                found = sum(number * np.prod(oblique**orders) for orders, number in own.items())
+                found = sum(
+                    number * np.prod(oblique(axes) ** orders) for orders, number in own.items()
+                )
                 straight = own.get((degree, *[0] * (axes - 1)), 0)
                 if degree % 2 or abs(found - straight) > 1e-14 * abs(straight):
                     return False

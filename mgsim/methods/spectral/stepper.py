@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 from sympy import Expr
 
-from mgsim.expressions.nodes import deviation
+from mgsim.expressions.nodes import deviation, unlabel
 from mgsim.fft.basis import EVEN, ODD, Basis
 from mgsim.fft.shells import Resolution, Shells
 from mgsim.fft.transform import Transform
@@ -23,12 +23,13 @@ from mgsim.stepping.abilities import (
     Inspects,
     Interpolates,
     Probes,
+    Spectra,
 )
 from mgsim.stepping.stepper import Stepper
 
 
 class SpectralStepper(
-    Stepper, Probes, Interpolates, Boundaries, Derivatives, Inspects, HasRoundingError
+    Stepper, Probes, Interpolates, Boundaries, Derivatives, Spectra, Inspects, HasRoundingError
 ):
     """A stepper whose fields are trigonometric polynomials."""
 
@@ -49,19 +50,21 @@ class SpectralStepper(
         """Not to be changed. The velocity's components may be along any orthogonal directions."""
         return self._transformed(self.field(symbol))
 
-    def derivative(self, values: np.ndarray, axes: Sequence[int]) -> np.ndarray:
-        """Along axes that are periodic or end in walls. They may repeat."""
+    def derivative(self, slope: Expr, time: float, fields: Fields) -> np.ndarray:
+        return self.differentiate(fields(slope.args[0]), self._axes_of(slope))
+
+    def differentiate(self, values: np.ndarray, axes: Sequence[int]) -> np.ndarray:
         orders, spectrum = self._orders(axes), self._transformed(values)
         spectrum *= self._calculus.factor({orders: 1.0}, ())
         return self._calculus.transform(self._calculus.odd_after(orders)).backward(spectrum)
 
-    def interpolate_derivative(
-        self, values: np.ndarray, axes: Sequence[int], point: Sequence[float]
+    def probe_derivative(
+        self, slope: Expr, point: Sequence[float], time: float, fields: Fields
     ) -> float:
         bases = list(self.bases)
-        for axis in self._calculus.odd_after(self._orders(axes)):
+        for axis in self._calculus.odd_after(self._orders(self._axes_of(slope))):
             bases[axis] = dataclasses.replace(bases[axis], ends=(ODD, ODD))
-        return self.interpolate(values, point, bases)
+        return self.interpolate(fields(slope), point, bases)
 
     def shell_spectrum(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         shells = Shells(self.transform)
@@ -87,7 +90,7 @@ class SpectralStepper(
             if name in case.species:
                 roughness[number] = float(np.sqrt(shares.max()))
             crowded = self._resolution.crowded_axes(name, shares)
-            if crowded and not self._is_under_resolved:
+            if crowded and not (self._is_under_resolved or case.noises):
                 self._is_under_resolved = True
                 self.warnings.append(
                     f"at t = {time:.6g} {name} is under-resolved: its highest modes hold "
@@ -130,6 +133,9 @@ class SpectralStepper(
     @functools.cached_property
     def _calculus(self) -> Calculus:
         return Calculus(self.transform)
+
+    def _axes_of(self, slope: Expr) -> list[int]:
+        return [list(self.case.grid.axes).index(unlabel(label)) for label in slope.args[1:]]
 
     def _orders(self, axes: Sequence[int]) -> tuple[int, ...]:
         return tuple(map(axes.count, range(len(self.bases))))

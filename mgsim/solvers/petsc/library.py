@@ -1,4 +1,4 @@
-"""PETSc, which only a closure needs, and the options that an input gives it."""
+"""PETSc, which few runs need, and the options that an input gives it."""
 
 import contextlib
 import ctypes
@@ -19,7 +19,8 @@ try:
     from petsc4py import PETSc
 except ImportError as error:
     raise InputError(
-        f"[cmc] needs petsc4py, which cannot be loaded: {error}. "
+        "[cmc] needs petsc4py, as does general transport on a large grid. "
+        f"It cannot be loaded: {error}. "
         'Run `make setup`, or `pip install ".[cmc]"` in the project\'s folder.'
     ) from None
 

@@ -9,7 +9,6 @@ from sympy import Expr
 from mgsim.expressions.nodes import TIME
 from mgsim.fft.shells import Shells
 from mgsim.methods.spectral.exponential import ExponentialStepper
-from mgsim.methods.spectral.flow.leaks import leaks
 from mgsim.methods.spectral.flow.modes import Vector, random_velocity
 from mgsim.methods.spectral.flow.system import Transport
 from mgsim.methods.spectral.krogstad import Krogstad
@@ -51,8 +50,6 @@ class ExponentialFlow(ExponentialStepper, Starts, LimitsSteps, ExplainsFailures)
     def complete_start(self, given: Mapping[Expr, np.ndarray]) -> None:
         case, flow = self.case, self.case.flow
         assert flow is not None
-        if flow.type == "prescribed":
-            self.warnings += leaks(case)
         if flow.type == "incompressible":
             pairs = [(values, self.field(symbol) - values) for symbol, values in given.items()]
             size, change = self.domain.comm.allreduce(

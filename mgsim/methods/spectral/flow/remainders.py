@@ -32,7 +32,7 @@ def exact_diffusivities(model: Model) -> np.ndarray:
     """Shape (unknowns, axes). A compressible velocity is held in components across k, and last
     along it. Those decay as a component does that is across an axis, or along it.
     """
-    rows = model.coefficients[: len(model.evolving)]
+    rows = model.coefficients[: len(model.held)]
     table = np.array([[float(along.diffusivity) for along in row] for row in rows])
     if len(viscous := table[len(model.species) :]):
         viscous[:-1], viscous[-1] = viscous[0, -1], viscous[0, 0]
@@ -42,7 +42,7 @@ def exact_diffusivities(model: Model) -> np.ndarray:
 def remainders(model: Model, kinetics: Kinetics) -> list[Remainder]:
     constraints = [e.unknown.symbol for e in model.equations if not e.unknown.has_time_derivative]
     mixture, found = _mixture_gradient(model), []
-    for number, equation in enumerate(model.evolving):
+    for number, equation in enumerate(model.held):
         source, u = equation.source.xreplace(mixture), equation.unknown.symbol
         if equation.unknown.kind == "species":
             source += sympy.Add(*(r.direction[number] * r.expression for r in kinetics.remainders))

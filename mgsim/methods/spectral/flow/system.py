@@ -41,7 +41,7 @@ class Transport(System):
         assert case.flow is not None
         self._case, self._flow, self._transform = case, case.flow, transform
         self._species = species = len(case.species)
-        size = len(model.evolving)
+        size = len(model.held)
         self.jacobian = np.zeros((size, size))
         self.jacobian[:species, :species] = kinetics.linear
         self.directions, self.reads = np.eye(size), list(range(size))

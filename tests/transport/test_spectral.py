@@ -1,4 +1,4 @@
-"""Derivatives in rates, and diffusivities that vary, against exact and published solutions."""
+"""Derivatives in rates and diffusivities that vary, by the spectral method; and what is refused."""
 
 import numpy as np
 import pytest
@@ -6,6 +6,7 @@ import sympy
 
 from mgsim.errors import InputError, RunError
 from mgsim.fft import vector_lines
+from tests.problems import KDV
 from tests.support import (
     advance,
     box,
@@ -16,6 +17,7 @@ from tests.support import (
     run,
     shipped,
     solve,
+    species,
     started,
     written,
 )
@@ -23,96 +25,11 @@ from tests.support import (
 CIRCLE = box(128, edges="0, '2 * pi'")
 
 
-def species(name, **keys):
-    return f"[species.{name}]\n" + "".join(f'{key} = "{value}"\n' for key, value in keys.items())
-
-
-@pytest.mark.parametrize("law", ["-u * diff(u, x)", "-div([u**2 / 2])"])
-@pytest.mark.parametrize("flow", [[], ["flow.type=prescribed"]])
-def test_burgers(law, flow):
-    text = CIRCLE + species("u", diffusivity=0.1, rate=law, initial="0.2 * sin(x) / (1.1 + cos(x))")
-    (x,), decay = centres(text, "time.end=2"), np.exp(-0.2)
-    exact = 0.2 * decay * np.sin(x) / (1.1 + decay * np.cos(x))
-    assert solve(text, "time.end=2", *flow)[0] == pytest.approx(exact, abs=1e-4)
-
-
-KDV = box(256, edges="-20, 20") + species(
-    "u", rate="-6 * u * diff(u, x) - diff(laplacian(u), x)", initial="2 * sech(x)**2"
-)
-
-
-def test_a_soliton_of_korteweg_and_de_vries():
-    (x,) = centres(KDV, "time.end=1")
-    assert solve(KDV, "time.end=1")[0] == pytest.approx(2 / np.cosh(x - 4) ** 2, abs=2e-3)
-
-
 def test_fixed_steps_with_a_complex_operator_are_of_fourth_order():
     (x,) = centres(KDV, "time.end=1")
     found = (solve(KDV, "time.end=0.2", f"time.step={h}")[0] for h in (0.002, 0.001, 0.0005))
     errors = [np.abs(u - 2 / np.cosh(x - 0.8) ** 2).max() for u in found]
     assert orders(errors) == pytest.approx(4, abs=0.5)
-
-
-@pytest.mark.parametrize("periodic", [True, False])
-@pytest.mark.parametrize(
-    ("law", "growth"),
-    [
-        ("-laplacian(u + laplacian(u)) - dot(grad(u), grad(u)) / 2", lambda k2: k2 - k2**2),
-        (
-            "-0.7 * u - 2 * laplacian(u) - laplacian(laplacian(u)) - u**3",
-            lambda k2: 0.3 - (1 - k2) ** 2,
-        ),
-    ],
-    ids=["Kuramoto-Sivashinsky", "Swift-Hohenberg"],
-)
-def test_small_waves_grow_at_their_rate(law, growth, periodic):
-    text = box(16, 12, edges="0, '8 * pi'", periodic=periodic)
-    text += species("u", rate=law, initial="1e-9 * cos(x / 2) * cos(3 * y / 4)")
-    x, y = centres(text, "time.end=5")
-    exact = np.exp(5 * growth(13 / 16)) * np.cos(x / 2) * np.cos(3 * y / 4)
-    assert 1e9 * solve(text, "time.end=5")[0] == pytest.approx(exact, abs=1e-6)
-
-
-def test_a_plane_wave_of_ginzburg_and_landau():
-    text = box(32, edges="0, '8 * pi'") + '[definitions]\nn = "a**2 + b**2"\n'
-    text += species(
-        "a", rate="a + laplacian(a - b / 2) - n * (a + b / 2)", initial="sqrt(15/16) * cos(x/4)"
-    )
-    text += species(
-        "b", rate="b + laplacian(b + a / 2) - n * (b - a / 2)", initial="sqrt(15/16) * sin(x/4)"
-    )
-    (x,), (a, b) = centres(text, "time.end=5"), solve(text, "time.end=5")
-    exact = np.sqrt(15 / 16) * np.exp(1j * (x / 4 + 35 / 16))
-    assert a + 1j * b == pytest.approx(exact, abs=1e-3)
-
-
-def test_a_kink_of_the_sine_gordon_equation():
-    text = box(256, edges="-20, 20", periodic=False)
-    text += '[definitions]\ns = "x / sqrt(0.75)"\n' + species(
-        "u", rate="v", initial="4 * atan(exp(s))"
-    )
-    text += species("v", rate="laplacian(u) - sin(u)", initial="-sech(s) / sqrt(0.75)")
-    (x,) = centres(text, "time.end=8")
-    exact = 4 * np.arctan(np.exp((x - 4) / np.sqrt(0.75)))
-    assert solve(text, "time.end=8")[0] == pytest.approx(exact, abs=2e-3)
-
-
-def test_a_diffusivity_that_varies_with_position():
-    text = box(400, edges="-5, 5", periodic=False) + species(
-        "c", diffusivity="1.01 + tanh(x)", initial=1
-    )
-    text += '[boundary.ends]\nside = ["x_min", "x_max"]\nvalue = { c = 0 }'
-    found = final_series(text, "time.end=100", "output.series.total=integral(c)")
-    assert found["total"] == pytest.approx(0.86617, rel=3e-4)
-
-
-def test_the_porous_medium_of_barenblatt():
-    text = box(200, edges="-10, 10", periodic=False)
-    text += species("u", diffusivity="2 * max(u, 0)", initial="max(1 - x**2 / 12, 0)")
-    (x,), (found,) = centres(text, "time.end=7"), solve(text, "time.end=7")
-    errors = np.abs(found - np.maximum(1 - x**2 / 48, 0) / 2)
-    assert errors[np.abs(x) < 6].max() < 2e-4
-    assert errors.max() < 5e-3
 
 
 def test_a_diffusivity_that_jumps_takes_finite_volumes(tmp_path):
@@ -164,19 +81,6 @@ def test_converge_mirrors_a_slope_as_sines(tmp_path):
     )
     (row,) = (line for line in printed.splitlines() if "field q" in line)
     assert float(row.split()[3]) < 1e-12
-
-
-def test_chemotaxis():
-    """The value at the middle comes from an independent calculation."""
-    text = box(400, edges="-6, 6", periodic=False)
-    text += species("n", diffusivity=2, rate="-div(0.2 * n * grad(a))", initial="exp(-x**2)")
-    text += species("a", diffusivity=5.5, rate="(n - a) / 2", initial="cos(pi * x)")
-    series = "output.series={ middle = 'at(n, 0)', total = 'integral(n)' }"
-    found = final_series(text, "time.end=0.1", series)
-    assert found == {
-        "middle": pytest.approx(0.75196, rel=1e-4),
-        "total": pytest.approx(np.sqrt(np.pi), rel=1e-13),
-    }
 
 
 def test_spinodal_decomposition_has_its_energy_and_keeps_its_total():
@@ -261,6 +165,8 @@ def test_buoyancy_drives_a_shear_flow():
     assert solve(text, "time.end=1")[2] == pytest.approx(exact, abs=1e-4)
 
 
+SPECTRAL, RING = "solver.method=exponential", ["grid.x.periodic=true"]
+FLUID = [*RING, "flow.type=compressible", "flow.density=1"]
 WAVE = box(32, periodic=False) + "[time]\nend = 1\n" + species("v", initial=1)
 WAVE += species("u", initial="1 + cos(pi * x) / 2")
 
@@ -273,17 +179,20 @@ WAVE += species("u", initial="1 + cos(pi * x) / 2")
         (["species.u.diffusivity=x - 0.5"], "ill-posed"),
         (["species.u.rate=laplacian(u + laplacian(u))"], "ill-posed"),
         (["species.u.rate=v", "species.v.rate=-laplacian(u)"], "ill-posed"),
-        (["species.u.rate=-diff(u, x)"], "needs periodic = true for its -diff"),
-        (["species.u.diffusivity=u", "solver.method=adi"], "adi method cannot solve its div"),
-        (["species.u.diffusivity=1 + t", "solver.method=adi"], "does not change in time"),
+        (["species.u.diffusivity=1 - u", "grid.x.grading=2"], "ill-posed"),
         (["species.u.diffusivity=1 + x", "solver.method=split"], "split method cannot solve"),
         (["species.u.diffusivity=1 + x", "solver.method=differences"], "cannot solve"),
-        (["species.u.diffusivity=u", "grid.x.grading=2"], "no other method can solve"),
-        (["species.u.source=laplacian(x**2)", "grid.x.periodic=true"], "or be periodic"),
-        (["species.u.diffusivity=1 + (u > 1)"], "which jumps"),
-        (["species.u.rate=laplacian((1 + x) * u)"], "not symmetric at a wall"),
-        (["species.u.diffusivity=u", "boundary.b={ side = 'x_min', value.u = 0 }"], "needs walls"),
-        (["species.u.diffusivity=u", "flow.type=prescribed", "grid.x.periodic=true"], "with flow"),
+        (["species.u.rate=-diff(u, x)", SPECTRAL], "needs periodic = true for its -diff"),
+        (["species.u.source=laplacian(x**2)", *RING, SPECTRAL], "or be periodic"),
+        (["species.u.diffusivity=1 + (u > 1)", SPECTRAL], "which jumps"),
+        (["species.u.rate=laplacian((1 + x) * u)", SPECTRAL], "not symmetric at a wall"),
+        (
+            ["species.u.diffusivity=u", "boundary.b={ side = 'x_min', value.u = 0 }", SPECTRAL],
+            "needs walls",
+        ),
+        (["species.u.diffusivity=u", *FLUID], "together with flow"),
+        (["species.u.rate=mean(u)", *FLUID], "together with flow"),
+        (["flow.force=['mean(u)']", *FLUID], "cannot hold a mean"),
     ],
 )
 def test_what_is_ill_posed_or_unsupported_is_refused(settings, message):
@@ -299,8 +208,9 @@ def test_a_problem_that_becomes_ill_posed_stops():
 def test_rounding_that_an_unstable_transport_amplifies_gets_a_warning(tmp_path):
     text = box(512, edges="-400, 400")
     text += species("c", rate="laplacian(c**3 - c - laplacian(c))", initial="exp(-x**2 / 16) / 9")
-    (warning,) = (w for w in run(text, tmp_path, "time.end=150")["warnings"] if "rounding" in w)
+    (warning,) = (w for w in run(text, tmp_path, "time.end=150", SPECTRAL)["warnings"] if "rounding" in w)
     assert "false front" in warning
+    assert 'solver.method = "adi"' in warning
 
 
 def test_the_onset_of_keller_and_segel(tmp_path):

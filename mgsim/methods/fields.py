@@ -1,0 +1,35 @@
+"""What every method says of a [field] whose equation has no solution."""
+
+from mgsim.errors import InputError, RunError
+from mgsim.stepping.stepper import Solution
+
+_WORTH_A_WARNING, _GROSS = 1e-4, 1e-2  # of the mean size of what must balance
+
+
+def unsolved(solution: Solution, row: int, time: float, cause: str) -> InputError | RunError:
+    name = solution.model.species[row].unknown.name
+    if not time:
+        return solution.case.refusal(f"field.{name}.equation", cause)
+    return RunError(f"The equation of {name} cannot go on from t = {time:.6g}: it {cause}.")
+
+
+def judge_balance(
+    solution: Solution, row: int, time: float, excess: float, net: float, gross: float
+) -> None:
+    """For a field that exists only if its sources add up to zero. Their `excess` is left out.
+
+    `net` is the size of their sum, and `gross` the sum of their sizes, in the units of `excess`.
+    """
+    rounding = 1e-7 if solution.case.dtype.itemsize == 8 else 1e-4
+    if not abs(excess) > max(_WORTH_A_WARNING * net, rounding * gross):
+        return
+    equation, share = solution.model.species[row], abs(excess) / max(net, abs(excess))
+    name, texts = equation.unknown.name, [term.text for term in equation.terms if not term.flux]
+    terms = " + ".join(texts).replace("+ -", "- ") or "the gradients on its boundaries"
+    cause = f"the mean of {terms} must be balanced, and misses by {share:.2%} of its size"
+    if share > _GROSS:
+        remedy = f"Subtract its mean(), or give {name} a value on a boundary"
+        raise unsolved(solution, row, time, f"has no solution: {cause}. {remedy}")
+    if not solution.memory.get(key := f"is_unbalanced_{name}"):
+        solution.memory[key] = True
+        solution.warnings.append(f"at t = {time:.6g}, for {name}, {cause}. That part is left out.")

@@ -1,0 +1,1 @@
+"""Finite volumes for any transport law, as a graph of array operations with its own Jacobian."""

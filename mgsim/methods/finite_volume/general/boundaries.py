@@ -1,0 +1,254 @@
+"""What the boundaries' conditions do on the outer links.
+
+A face first has a *held* value: the fixed one, that which a gradient gives, or else its cell's.
+Where the flux q is given, as at a wall, the true value s follows from it. With the outward flux
+F, speed a and diffusivity D for the held values, the half cell of length h conducts with
+
+    g = a / (exp(a h / D) - 1),        s = held + (F + q) / g.
+
+Where the unknown passes through a plane, the two half cells conduct side by side. A flux that
+depends on s is solved for as in `surface_reaction`.
+"""
+
+import functools
+import itertools
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import sympy
+from sympy import Expr, S
+from sympy.codegen.cfunctions import expm1
+
+from mgsim.expressions import nodes
+from mgsim.expressions.evaluate import evaluate
+from mgsim.methods.finite_volume.general.calculus import Calculus
+from mgsim.methods.finite_volume.general.fluxes import Fluxes
+from mgsim.methods.finite_volume.general.graph import Graph, Routine
+from mgsim.methods.finite_volume.general.mesh import Links, Mesh
+from mgsim.methods.finite_volume.surface_reaction import SurfaceReaction
+from mgsim.model.depletion import depletion_of
+from mgsim.model.equations import Condition, derivative
+from mgsim.model.model import Model
+from mgsim.model.terms import partial
+
+_STEEPEST = 20  # the largest a h / D that counts
+
+
+class _Half(NamedTuple):
+    """s = mean + resistance q, and the near cell receives `share` of q."""
+
+    mean: Expr
+    resistance: Expr
+    share: Expr
+
+
+class Boundaries:
+    """`held` and `true` are the calculus with each kind of value on the faces."""
+
+    def __init__(self, graph: Graph, mesh: Mesh, rows: list[Expr]) -> None:
+        self._graph, self._mesh, self._rows = graph, mesh, rows
+        self._model = mesh.medium.model
+        self._unknowns = self._model.case.unknowns
+        for name in ("_plain", "_held", "_true", "_half", "_inflows", "outflow"):
+            setattr(self, name, functools.cache(getattr(self, name)))
+        self.held = Calculus(graph, mesh, rows, self._held)
+        estimates = (functools.partial(self._true, passes=n + 1) for n in range(self._passes))
+        self._estimates = [self.held, *(Calculus(graph, mesh, rows, each) for each in estimates)]
+        self.true = self._estimates[-1]
+        self.fluxes = Fluxes(graph, mesh, self.held)
+
+    def outflow(self, row: int, links: Links) -> Expr:
+        """What each near cell loses through its face, for unit area."""
+        face, sign = links.face(row), 2 * links.place[2] - 1
+        total = S.Zero
+        if (fixed := links.constant(face.is_fixed)) != 0:
+            total += sign * nodes.Where(fixed, self.fluxes.across(row, links, self.true), 0)
+        if (free := links.constant(self._has_gradient(row, links))) != 0:
+            total += sign * nodes.Where(
+                free, self.true.on_faces(self.fluxes.law(row, links), links), 0
+            )
+        if self._given_fluxes(links)[row] != 0:
+            share = self._half(row, links, self._passes).share if face.is_open.any() else 1
+            total -= share * self._inflows(links, self._passes)[row]
+        return self._graph.staged(links, total)
+
+    def _has_gradient(self, row: int, links: Links) -> np.ndarray:
+        """A field has one wherever it ends and has no value."""
+        face = links.face(row)
+        if row in self._model.constraints:
+            return ~(face.is_fixed | face.is_open)
+        found = self._piecewise(row, links, lambda _, c: S(int(c.gradient is not None)))
+        return np.broadcast_to(self._numbers(found, links) != 0, links.size)
+
+    def _piecewise(
+        self, row: int, links: Links, part: Callable[[str, Condition], Expr | None]
+    ) -> Expr:
+        """On each face, a part of the condition that holds there, or 0."""
+        conditions, total = self._model.species[row].conditions, S.Zero
+        face = links.face(row)
+        for number, name in enumerate(self._model.case.boundary):
+            if name in conditions and (given := part(name, conditions[name])) is not None:
+                is_here = (face.boundary == number) & (face.present | face.is_beyond)
+                total += nodes.Where(links.constant(is_here), given, 0)
+        return total
+
+    def _numbers(self, expression: Expr, links: Links) -> np.ndarray:
+        return evaluate(expression, links.given)
+
+    def _near(self, row: int, links: Links) -> Expr:
+        return self._graph.take(links, links.near, self._mesh.cells, self._rows[row])
+
+    def _plain(self, row: int, links: Links) -> Expr:
+        """The held value, but for any gradient."""
+        face, value = links.face(row), self._near(row, links)
+        if face.is_open.any():
+            far = self.held.beyond(self._rows[row], links)
+            widths = np.diff(self._mesh.medium.axes[links.axis].faces)
+            own, other = (
+                widths[c[links.axis]]
+                for c in (links.place[0], self._mesh.medium.across(*links.place)[0])
+            )
+            share = face.is_open * np.where(face.present, own / (own + other), 1)
+            value += links.constant(share) * nodes.Bracket(far - value)
+        background = self._model.species[row].unknown.background
+        given = self._piecewise(row, links, lambda _, c: c.value) - background
+        return self._graph.staged(links, nodes.Where(links.constant(face.is_fixed), given, value))
+
+    def _held(self, row: int, links: Links) -> Expr:
+        """s = c - h g(s) for a gradient g, by one step of Newton's method from c."""
+        gradient = self._model.case.centred(self._piecewise(row, links, lambda _, c: c.gradient))
+        change = links.gap * gradient / (1 + links.gap * gradient.diff(self._unknowns[row]))
+        plain = {u: self._plain(n, links) for n, u in enumerate(self._unknowns) if change.has(u)}
+        return self._graph.staged(links, self._plain(row, links) - change.xreplace(plain))
+
+    def _true(self, row: int, links: Links, passes: int) -> Expr:
+        slope = partial(self._unknowns[row], self._model.axes[links.axis])
+        is_driven = self._given_fluxes(links)[row] != 0
+        is_level = self.fluxes.law(row, links).xreplace({slope: S.Zero}) == 0
+        if is_level and not (is_driven or links.face(row).is_open.any()):
+            return self._held(row, links)
+        half = self._half(row, links, passes)
+        inflow = self._inflows(links, passes)[row] if is_driven else 0
+        return self._graph.staged(links, half.mean + half.resistance * inflow)
+
+    @functools.cached_property
+    def _passes(self) -> int:
+        """s is estimated twice if a diffusivity depends on it, or a flux on another's slope. The
+        second time, those come from the first.
+        """
+        model = self._model
+        for equation, frozen, u in zip(model.species, model.frozen, self._unknowns, strict=True):
+            slopes = sympy.Tuple(*equation.flux).atoms(nodes.Partial, nodes.Diff)
+            if any(along.diffusivity.has(u) for along in frozen) or any(s.args[0] != u for s in slopes):
+                return 2
+        return 1
+
+    def _half(self, row: int, links: Links, passes: int) -> _Half:
+        graph, face, held = self._graph, links.face(row), self._held(row, links)
+        is_flux = links.constant(~(face.is_fixed | self._has_gradient(row, links)))
+        if is_flux == 0 or self._model.species[row].order > 2:
+            return _Half(held, S.Zero, links.constant(1 / (1 + face.is_open)))
+        own, excess = total, _ = self._conduction(row, links, passes)
+        twins = [k for k in self._mesh.links[links.axis] if k.side == 1 - links.place[2]]
+        if face.is_open.any() and twins:
+            numbers = np.full(self._mesh.cells.size, -1)
+            numbers[twins[0].near] = np.arange(twins[0].size)
+            far = numbers[self._mesh.beyond(links)]
+            parts = self._conduction(row, twins[0], passes)
+            g, more = (
+                graph.take(links, np.where(face.is_open, far, -1), twins[0], p) for p in parts
+            )
+            total, excess = own + g, excess + more
+        conducts = nodes.Both(is_flux, nodes.Less(0, total))
+        resistance = graph.staged(links, nodes.Where(conducts, 1 / total, 0))
+        share = nodes.Where(conducts, own * resistance, links.constant(1 / (1 + face.is_open)))
+        return _Half(
+            graph.staged(links, held + nodes.Where(conducts, excess * resistance, 0)),
+            resistance,
+            share,
+        )
+
+    def _conduction(self, row: int, links: Links, passes: int) -> tuple[Expr, Expr]:
+        """g, and the flux that would leave the near cell if the face had its held value."""
+        graph, u, sign = self._graph, self._unknowns[row], 2 * links.place[2] - 1
+        near, held = self._near(row, links), self._held(row, links)
+        calculus = self._estimates[passes - 1]
+        level = self.fluxes.law(row, links).xreplace(
+            {partial(u, self._model.axes[links.axis]): S.Zero}
+        )
+        flux, speed = (
+            sign * calculus.on_links(e, links, {u: near}) for e in (level, derivative(level, u))
+        )
+        middle = near if passes == 1 else (near + self._true(row, links, passes=passes - 1)) / 2
+        diffusivity = self._model.frozen[row][links.axis].diffusivity
+        g = graph.staged(
+            links, nodes.Maximum(calculus.on_links(diffusivity, links, {u: middle}), 0) / links.gap
+        )
+        if speed != 0:
+            speed = graph.staged(links, speed)
+            peclet = nodes.Maximum(nodes.Minimum(speed / g, _STEEPEST), -_STEEPEST)
+            is_slow = nodes.LessOrEqual(nodes.Absolute(speed), g / 10**8)
+            g = nodes.Where(is_slow, g, speed / expm1(peclet))
+        counts = links.constant(
+            links.face(row).present & (self._mesh.medium.exposure(*links.place) > 0)
+        )
+        g = graph.staged(links, nodes.Where(counts, g, 0))
+        return g, nodes.Where(counts, flux, 0) + g * (near - held)
+
+    def _given_fluxes(self, links: Links) -> list[Expr]:
+        """In the input's names. Products, not choices, so that like reactions can be told."""
+        fluxes, found = depletion_of(self._model).fluxes, []
+        for row, name in enumerate(self._model.rates):
+            parts = (
+                self._piecewise(row, links, lambda key, _, b=boundary: S(int(key == b))) * flux  # type: ignore[misc]
+                for (owner, boundary), flux in fluxes.items()
+                if owner == name
+            )
+            found.append(sympy.Add(*parts))
+        return found
+
+    def _inflows(self, links: Links, passes: int) -> list[Expr]:
+        """q, for each row."""
+        model, fluxes = self._model, self._given_fluxes(links)
+        centred = list(map(model.case.centred, fluxes))
+        if not any(flux.has(*self._unknowns) for flux in centred):
+            return centred
+        reaction = _Reaction(model, fluxes, links)
+        halves = [
+            self._half(n, links, passes)
+            if n < len(fluxes)
+            else _Half([*model.reductions][n - len(fluxes)], S.Zero, S.Zero)
+            for n in reaction.reads
+        ]
+        inputs = [*(half.mean for half in halves), *(half.resistance for half in halves)]
+        found = dict(
+            zip(
+                reaction.changes,
+                self._graph.call(links, reaction, inputs, len(reaction.changes)),
+                strict=True,
+            )
+        )
+        return [found.get(row, S.Zero) for row in range(len(fluxes))]
+
+
+class _Reaction(Routine):
+    """From the means and then the resistances of what it `reads`, the fluxes that it `changes`."""
+
+    def __init__(self, model: Model, fluxes: list[Expr], links: Links) -> None:
+        fluxes = fluxes + [S.Zero] * len(model.reductions)
+        self._arrays = np.zeros((3, len(fluxes), links.size))
+        self._solver = SurfaceReaction(
+            model, fluxes, links.given, slice(0, links.size), *self._arrays
+        )
+        self.reads, self.changes = self._solver.reads, self._solver.changes
+
+    def evaluate(self, inputs: Sequence[np.ndarray], outputs: np.ndarray, time: float) -> None:
+        for place, values in zip(itertools.product((0, 1), self.reads), inputs, strict=True):
+            self._arrays[place] = values
+        self._solver.solve(time)
+        outputs[...] = self._arrays[2, self.changes]
+
+    def slopes(self, inputs: Sequence[np.ndarray]) -> np.ndarray:
+        by_means = self._solver.sensitivity()
+        return np.hstack([by_means, by_means * self._arrays[2, self.reads]])

@@ -1,0 +1,186 @@
+"""Turns a model's expressions into arrays of a graph, by differences on a staggered grid.
+
+A derivative along a link is the difference of its two ends, and any other value on it their mean.
+In a cell, the derivative of what has an odd order is the difference across the cell, so that a
+Laplacian has its usual stencil. That of anything else is the mean of the slopes on its two sides.
+
+On a boundary's face the unknowns have values that are given from outside. A derivative has no
+gradient there. No slope reaches into a cell from which an unknown is absent.
+"""
+
+import functools
+from collections.abc import Callable, Iterator, Mapping
+
+import numpy as np
+import sympy
+from sympy import Expr, S
+
+from mgsim.expressions import nodes
+from mgsim.methods.finite_volume.general.graph import Graph, weights
+from mgsim.methods.finite_volume.general.mesh import Links, Mesh
+
+SLOPES = nodes.Partial, nodes.Diff
+
+
+class Calculus:
+    """Each method gives an expression in the graph's arrays, on the space that its name says.
+
+    `rows` has the array of each unknown in the cells. `on_faces` gives a row on some outer links.
+    """
+
+    def __init__(
+        self, graph: Graph, mesh: Mesh, rows: list[Expr], on_faces: Callable[[int, Links], Expr]
+    ) -> None:
+        self._graph, self._mesh, self._on_faces = graph, mesh, on_faces
+        self._model = model = mesh.medium.model
+        self._rows = dict(zip(model.case.unknowns, rows, strict=True))
+        self._labels = [nodes.label(x.name) for x in model.axes]
+        self.ends = functools.cache(self._ends)
+        self.sides = functools.cache(self._sides)
+        self._derivative = functools.cache(self._derivative_in_cells)
+
+    def in_cells(self, expression: Expr) -> Expr:
+        found = {leaf: self._derivative(leaf) for leaf in _leaves(expression)}
+        return expression.xreplace(found | self._rows)
+
+    def on_links(self, expression: Expr, links: Links, values: Mapping[Expr, Expr] = {}) -> Expr:
+        """`values` take the place of some unknowns' means."""
+        found, label = dict(values), self._labels[links.axis]
+        for leaf in _leaves(expression):
+            is_along = label in leaf.args[1:]
+            found[leaf] = (
+                self.slope(_less(leaf, label), links) if is_along else self.mean(leaf, links)
+            )
+        for u in (u for u in self._rows if u not in found and expression.has(u)):
+            found[u] = self.mean(u, links)
+        return expression.xreplace(found)
+
+    def on_faces(self, expression: Expr, links: Links) -> Expr:
+        """As `on_links`, with the unknowns' values on the faces of some outer links."""
+        read = (u for u in self._rows if expression.has(u))
+        return self.on_links(
+            expression, links, {u: self.ends(u, links)[links.place[2]] for u in read}
+        )
+
+    def mean(self, expression: Expr, links: Links) -> Expr:
+        return sum(self.ends(expression, links)) / 2
+
+    def slope(self, expression: Expr, links: Links) -> Expr:
+        lower, upper = self.ends(expression, links)
+        joined = links.constant(self._is_joined(expression, links))
+        return nodes.Where(joined, nodes.Bracket(upper - lower) / links.gap, 0)
+
+    def between(self, row: int, links: Links) -> Expr:
+        """An unknown on the faces of some inner links, where the flux from both sides agrees."""
+        lower, upper = self.ends(self._model.case.unknowns[row], links)
+        return lower + self._share(row, links) * nodes.Bracket(upper - lower)
+
+    def diffusivities(self, diffusivity: Expr, links: Links) -> list[Expr] | None:
+        """Those in the cells at the two ends of some inner links, if it jumps with position."""
+        x = self._model.axes[links.axis]
+        if links.side is not None or not nodes.jumps_along(diffusivity, x):
+            return None
+        return [diffusivity.xreplace({x: centre}) for centre in links.centres]
+
+    def _ends(self, expression: Expr, links: Links) -> list[Expr]:
+        """At the lower end of each link, and at the upper."""
+        graph, cells = self._graph, self._mesh.cells
+        held = self.in_cells(expression)
+        if links.side is None:
+            return [graph.take(links, end, cells, held) for end in links.ends]  # type: ignore[arg-type]
+        near = face = graph.take(links, links.near, cells, held)
+        if not expression.has(*SLOPES):
+            read = ((row, u) for row, u in enumerate(self._rows) if expression.has(u))
+            face = expression.xreplace({u: self._on_faces(row, links) for row, u in read})
+        elif (passes := self._passes(expression, links)).any():
+            face = face + links.constant(passes) * (self.beyond(held, links) - near) / 2
+        return [near, face] if links.side else [face, near]
+
+    def beyond(self, in_cells: Expr, links: Links) -> Expr:
+        """An expression in the cells, in those on the far side of some outer links' faces."""
+        return self._graph.take(links, self._mesh.beyond(links), self._mesh.cells, in_cells)
+
+    def _derivative_in_cells(self, leaf: Expr) -> Expr:
+        label = max(leaf.args[1:], key=leaf.args.count)
+        axis, inner = self._labels.index(label), _less(leaf, label)
+        if _order_along(inner, label) % 2 == 0:
+            return self._graph.staged(self._mesh.cells, sum(self.sides(inner, axis)) / 2)
+        widths = np.diff(self._mesh.medium.axes[axis].faces)[self._mesh.indices()[axis]]
+        lower, upper = self._on_sides(inner, axis, lambda links, _: self.on_links(inner, links))
+        return self._graph.staged(
+            self._mesh.cells, (upper - lower) / self._mesh.cells.constant(widths)
+        )
+
+    def _sides(self, expression: Expr, axis: int) -> list[Expr]:
+        """In each cell, the slopes on its lower side and on its upper."""
+
+        def slope(links: Links, side: int) -> Expr:
+            whole = self.slope(expression, links)
+            if links.side is not None or expression not in self._rows:
+                return whole
+            share = self._share(list(self._rows).index(expression), links)
+            if share == links.widths[0] / (2 * links.gap):
+                return whole
+            return whole * (share if side else 1 - share) * 2 * links.gap / links.widths[1 - side]
+
+        return self._on_sides(expression, axis, slope)
+
+    def _on_sides(self, of: Expr, axis: int, value: Callable[[Links, int], Expr]) -> list[Expr]:
+        """In each cell, a value from the link on each side, or 0 where `of` has none."""
+        cells, parts = self._mesh.cells, ([], [])  # type: ignore[var-annotated]
+        for links in self._mesh.links[axis]:
+            counts = self._is_joined(of, links)
+            if links.side is None:
+                counts = counts & ~self._mesh.is_on_plane(*links.place)
+            for side, own in links.touching:
+                matrix = weights(cells, links, own, np.arange(links.size), counts)
+                parts[side].append((matrix, links, value(links, side)))
+        return [self._graph.gather(cells, side) for side in parts]
+
+    def _share(self, row: int, links: Links) -> Expr:
+        """Of the difference between two cells, the part that falls in the lower one."""
+        given = self._model.frozen[row][links.axis].diffusivity
+        level = given.xreplace(dict.fromkeys(given.atoms(nodes.Partial), S.Zero))
+        plain = links.widths[0] / (2 * links.gap)
+        if (pair := self.diffusivities(level, links)) is None:
+            return plain
+        lower, upper = (
+            self.on_links(d, links) * w for d, w in zip(pair, links.widths[::-1], strict=True)
+        )
+        return nodes.Where(nodes.Equal(lower + upper, 0), plain, upper / (lower + upper))
+
+    def _is_joined(self, expression: Expr, links: Links) -> np.ndarray:
+        """Whether an expression has a slope along each link."""
+        joined = np.ones(links.size, bool)
+        for row in self._rows_in(expression) if links.side is None else ():
+            face = links.face(row)
+            joined &= face.present & face.is_beyond & (face.is_open | face.is_fixed)
+        return joined
+
+    def _passes(self, expression: Expr, links: Links) -> np.ndarray:
+        passing = [links.face(row).is_open for row in self._rows_in(expression)]
+        return np.all(passing, axis=0) & self._mesh.medium.across(*links.place)[1]
+
+    def _rows_in(self, expression: Expr) -> list[int]:
+        return [row for row, u in enumerate(self._rows) if expression.has(u)]
+
+
+def _leaves(expression: Expr) -> Iterator[Expr]:
+    """The outermost derivatives, in the same order on every rank."""
+    walk = sympy.preorder_traversal(expression)
+    for node in walk:
+        if isinstance(node, SLOPES):
+            yield node
+            walk.skip()
+
+
+def _less(leaf: Expr, label: Expr) -> Expr:
+    """A derivative, without its last one along an axis."""
+    inner, *labels = leaf.args
+    labels.remove(label)
+    return nodes.Partial(inner, *labels) if labels else inner
+
+
+def _order_along(expression: Expr, label: Expr) -> int:
+    own = expression.args[1:].count(label) if isinstance(expression, SLOPES) else 0
+    return own + max((_order_along(part, label) for part in expression.args), default=0)

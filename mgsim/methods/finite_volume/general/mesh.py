@@ -1,0 +1,158 @@
+"""This rank's cells, with layers of their neighbours', and the links between them.
+
+A *link* joins two points along an axis. An inner one joins two cells. An outer one joins a cell to
+its face on an end of the grid or on a boundary's plane, so a face inside the grid has two. Whatever
+is computed near the rim of the layers is wrong, and never reaches this rank's own cells.
+"""
+
+import functools
+import math
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+from mpi4py import MPI
+from sympy import Expr
+
+from mgsim.expressions.evaluate import evaluate
+from mgsim.methods.finite_volume.general.graph import Space
+from mgsim.methods.finite_volume.medium import Cells, Face, Medium
+from mgsim.methods.finite_volume.surfaces import boundary_planes
+from mgsim.parallel.domain import Domain
+
+
+class Topology(Medium):
+    """Says only which cells are joined, whatever the transport is."""
+
+    def _conductance(self, *_: object) -> np.ndarray:
+        return np.ones(())
+
+
+class Links(Space):
+    """`ends` has the cell at each link's lower end and at its upper, or None for a face. `side` is
+    that of the cell on which an outer link lies, and None for inner ones.
+    """
+
+    def __init__(self, mesh: "Mesh", axis: int, ends: Sequence[np.ndarray | None]) -> None:
+        self._medium, self.axis, self.ends = (medium := mesh.medium), axis, ends
+        #: Each side of a cell on which these links lie, and the cells.
+        self.touching = [(1 - end, cells) for end, cells in enumerate(ends) if cells is not None]
+        side, self.near = self.touching[0]
+        self.side = side if len(self.touching) == 1 else None
+        #: The arguments by which a medium knows these faces.
+        self.place = mesh.indices(self.near), axis, side
+        line, x = medium.axes[axis], medium.model.axes[axis]
+        index = [mesh.indices(self.near if c is None else c)[axis] for c in ends]
+        widths = [
+            np.diff(line.faces)[i] * (c is not None) for i, c in zip(index, ends, strict=True)
+        ]
+        positions = medium.face_positions(*self.place)
+        # Just inside the cell, in case a coefficient jumps on the boundary.
+        positions[x] = positions[x] + 1e-10 * (widths[1] - widths[0]) * (self.side is not None)
+        super().__init__(len(self.near), positions)
+        self.gap = self.constant(sum(widths) / 2)
+        self.widths = [self.constant(width) for width in widths]
+        self.centres = [self.constant(line.centres[i]) for i in index]
+        self.face = functools.cache(self._face)
+
+    def _face(self, row: int) -> Face:
+        """As the cells in `near` see it."""
+        found = self._medium.face(row, *self.place)
+        return Face(*(np.broadcast_to(part, self.size) for part in found))
+
+
+class Mesh:
+    """`depth` is how far a cell's rate reaches. `own` has this rank's cells, among all `cells`."""
+
+    def __init__(self, medium: Medium, domain: Domain, depth: int) -> None:
+        self.medium, self.domain = medium, domain
+        self._lines, inside = [], []  # along each axis: the global indices, and the own places
+        for axis, part in zip(medium.axes, domain.layout.slices, strict=True):
+            reach = depth * (part.stop - part.start < axis.size)
+            line = np.arange(part.start - reach, part.stop + reach)
+            line = line if axis.periodic else line[(line >= 0) & (line < axis.size)]
+            self._lines.append(line % axis.size)
+            inside.append(np.flatnonzero((line >= part.start) & (line < part.stop)))
+        self.shape = tuple(map(len, self._lines))
+        self._numbers = np.arange(math.prod(self.shape)).reshape(self.shape)
+        self.own = self._numbers[np.ix_(*inside)].ravel()
+        self.cells = Space(self._numbers.size, medium.positions(self.indices()))
+        self.block = Space(len(self.own), medium.positions(self.indices(self.own)))
+        self.links = [list(self._links_along(axis)) for axis in range(len(self.shape))]
+
+    def indices(self, cells: np.ndarray | None = None) -> Cells:
+        """Global, along each axis."""
+        places = np.unravel_index(self._numbers.ravel() if cells is None else cells, self.shape)
+        return [line[place] for line, place in zip(self._lines, places, strict=True)]
+
+    def is_on_plane(self, indices: Cells, axis: int, side: int) -> np.ndarray:
+        """Whether an outer link lies on that side of each cell."""
+        line = self.medium.axes[axis]
+        faces = [face for a, face in boundary_planes(self.medium) if a == axis]
+        return np.isin(indices[axis] + side, faces + [0, line.size] * (not line.periodic))
+
+    def beyond(self, links: Links) -> np.ndarray:
+        """The cells on the far side of some outer links' faces, wrapping round at the ends."""
+        return np.roll(self._numbers, 1 - 2 * links.place[2], links.axis).ravel()[links.near]
+
+    def holds(self, test: Expr) -> np.ndarray:
+        """In each cell, for a test on position."""
+        return np.broadcast_to(evaluate(test, self.cells.given) != 0, self.cells.size)
+
+    def place_of(self, index: Sequence[int]) -> int | None:
+        """That of a cell with these global indices, if it is this rank's own."""
+        local, shape = np.subtract(index, self.domain.layout.start), self.domain.shape
+        is_own = ((local >= 0) & (local < shape)).all()
+        return int(self.own[np.ravel_multi_index(tuple(local), shape)]) if is_own else None
+
+    @functools.cached_property
+    def volumes(self) -> np.ndarray:
+        """Of this rank's own cells, with 0 for the others."""
+        grid, found = self.domain.grid, np.zeros(self.cells.size)
+        pairs = zip(grid.axes, self.indices(self.own), strict=True)
+        found[self.own] = math.prod(grid.cell_measures(name)[i] for name, i in pairs)
+        return found
+
+    def extend(self, fields: np.ndarray, result: np.ndarray) -> None:
+        """From (rows, *block) to a flat array of rows times `cells`. Collective."""
+        comm, whole = self.domain.comm, result.reshape(len(fields), *self.shape)
+        if comm.size == 1:
+            whole[...] = fields
+            return
+        sends, receives = self._routes
+        outgoing = {rank: np.ascontiguousarray(fields[:, *part]) for rank, part in sends.items()}
+        requests = [comm.Isend(part, rank) for rank, part in outgoing.items() if rank != comm.rank]
+        for rank, places in receives.items():
+            if rank == comm.rank:
+                part = outgoing[rank]
+            else:
+                part = np.empty((len(fields), *(p.size for p in places)), fields.dtype)
+                comm.Recv(part, rank)
+            whole[:, *places] = part
+        MPI.Request.Waitall(requests)
+
+    @functools.cached_property
+    def _routes(self) -> tuple[dict[int, tuple], dict[int, tuple]]:
+        """By rank: the part of this block that it needs, and the part of `cells` that it holds."""
+
+        def within(lines: list[np.ndarray], block: tuple[slice, ...]) -> list[np.ndarray]:
+            pairs = zip(lines, block, strict=True)
+            return [np.flatnonzero((line >= p.start) & (line < p.stop)) for line, p in pairs]
+
+        own, sends, receives = self.domain.layout.slices, {}, {}
+        for rank, (block, lines) in enumerate(self.domain.comm.allgather((own, self._lines))):
+            if all(map(len, wanted := within(lines, own))):
+                parts = zip(lines, wanted, own, strict=True)
+                sends[rank] = np.ix_(*(line[places] - part.start for line, places, part in parts))
+            if all(map(len, held := within(self._lines, block))):
+                receives[rank] = np.ix_(*held)
+        return sends, receives
+
+    def _links_along(self, axis: int) -> Iterator[Links]:
+        line, count = self.medium.axes[axis], self.shape[axis]
+        wraps = line.periodic and self.domain.shape[axis] == line.size > 1
+        if len(lower := np.arange(count - 1 + wraps)):
+            ends = [self._numbers.take(i % count, axis).ravel() for i in (lower, lower + 1)]
+            yield Links(self, axis, ends)
+        for side in (0, 1):
+            if len(near := np.flatnonzero(self.is_on_plane(self.indices(), axis, side))):
+                yield Links(self, axis, (near, None) if side else (None, near))

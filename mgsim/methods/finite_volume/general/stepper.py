@@ -1,0 +1,101 @@
+"""General finite volumes, as the time loop sees them."""
+
+import functools
+from collections.abc import Sequence
+
+import numpy as np
+from sympy import Expr
+
+from mgsim.expressions import nodes
+from mgsim.methods.fields import judge_balance, unsolved
+from mgsim.methods.finite_volume.general.equations import GeneralEquations
+from mgsim.methods.finite_volume.general.inverse import GeneralInverse
+from mgsim.methods.finite_volume.general.mesh import Topology
+from mgsim.methods.finite_volume.general.readings import GeneralReadings
+from mgsim.methods.finite_volume.general.survey import terms_beside_the_flux, walls_in_the_flow
+from mgsim.methods.finite_volume.implicit import ImplicitStepper
+from mgsim.methods.finite_volume.integrator import Integrator
+from mgsim.methods.finite_volume.method import history_arrays, is_factorised
+from mgsim.methods.finite_volume.readings import area_of
+from mgsim.methods.finite_volume.survey import survey
+from mgsim.model.model import Model
+from mgsim.parallel.domain import Domain
+from mgsim.stepping.abilities import (
+    Boundaries,
+    Constraints,
+    Derivatives,
+    Fields,
+    HasRoundingError,
+    Inspects,
+    Probes,
+)
+
+
+class GeneralStepper(
+    ImplicitStepper, Probes, Boundaries, Derivatives, Constraints, Inspects, HasRoundingError
+):
+    is_monotone = has_been_implicit = True
+    equations: GeneralEquations
+
+    def __init__(self, model: Model, domain: Domain) -> None:
+        super().__init__(model, domain)
+        self.history_arrays = history_arrays(model)
+        self.warnings += survey(topology := Topology(model), domain)
+        self.warnings += [
+            *walls_in_the_flow(self.equations.balance.mesh),
+            *terms_beside_the_flux(model),
+        ]
+        self._area = functools.cache(functools.partial(area_of, topology, domain))
+        self._readings = GeneralReadings(self.equations)
+        self.integrator  # noqa: B018  (every step will need it, so it is part of the set-up)
+
+    @property
+    def is_gathered(self) -> bool:
+        return is_factorised(self.model)
+
+    def discretise(self, domain: Domain) -> GeneralEquations:
+        return GeneralEquations(self.model, domain, exact=self.is_gathered)
+
+    def linear_solver(self, equations: GeneralEquations) -> GeneralInverse:
+        return GeneralInverse(equations, is_factorised=self.is_gathered)
+
+    def settle(self, time: float) -> None:
+        if not self.resumed_integrator().settle(self._fields, time):
+            cause = (
+                "has no solution that Newton's method finds. Check its terms and its boundaries, "
+                "or give a better first guess as initial"
+            )
+            raise unsolved(self, self.model.constraints[0], time, cause)
+        self.inspect(time)
+
+    def inspect(self, time: float) -> None:
+        for row in self.equations.balance.floating:
+            judge_balance(self, row, time, *self._readings.balance_of(self._fields, row, time))
+
+    def probe(self, point: Sequence[float], time: float, fields: Fields) -> Sequence[float]:
+        return self._readings.reduce(
+            self._fields, [nodes.Probe(u, *point) for u in self.case.unknowns], time
+        )
+
+    def outflow(self, species: str, boundary: str, time: float, fields: Fields) -> float:
+        return self._readings.reduce(
+            self._fields, [nodes.Outflow(*map(nodes.label, (species, boundary)))], time
+        )[0]
+
+    def area(self, boundary: str) -> float:
+        return self._area(boundary)
+
+    def derivative(self, slope: Expr, time: float, fields: Fields) -> np.ndarray:
+        return self._readings.derivative(self._fields, slope, time)
+
+    def probe_derivative(
+        self, slope: Expr, point: Sequence[float], time: float, fields: Fields
+    ) -> float:
+        return self._readings.reduce(self._fields, [nodes.Probe(slope, *point)], time)[0]
+
+    def close(self) -> None:
+        super().close()
+        if isinstance(self.integrator, Integrator) and isinstance(
+            self.integrator.linear, GeneralInverse
+        ):
+            self.integrator.linear.close()

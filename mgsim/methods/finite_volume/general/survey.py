@@ -1,0 +1,94 @@
+"""Warnings of boundaries that do not do what the input seems to mean."""
+
+import itertools
+from collections.abc import Iterator
+
+import numpy as np
+
+from mgsim.expressions import nodes
+from mgsim.expressions.evaluate import evaluate
+from mgsim.methods.finite_volume.general.mesh import Links, Mesh
+from mgsim.methods.prescribed import sample_times
+from mgsim.model.model import Model
+
+
+def walls_in_the_flow(mesh: Mesh) -> list[str]:
+    """Collective."""
+    model, comm = mesh.medium.model, mesh.domain.comm
+    case, own = model.case, mesh.volumes > 0
+    if case.flow is None:
+        return []
+
+    def velocities(axis: int, place: dict) -> np.ndarray:
+        found = evaluate(case.velocity[axis], place | {nodes.TIME: sample_times(case)[:, None]})
+        return np.nan_to_num(np.atleast_2d(found))
+
+    speeds = (np.abs(velocities(axis, mesh.cells.given)).max() for axis in range(len(model.axes)))
+    least, found = 1e-3 * max(comm.allgather(max(speeds))), {}
+    for links in itertools.chain(*mesh.links):
+        along = velocities(links.axis, links.given)
+        for side, cells in links.touching:
+            outward = (2 * side - 1) * along * own[cells] * (mesh.medium.exposure(*links.place) > 0)
+            for sign, name, is_wall in _walls(model, links, side):
+                if len(places := np.flatnonzero(is_wall & (sign * outward > least).any(axis=0))):
+                    at = ", ".join(
+                        f"{x} = {round(links.given[x][places[0]], 9):.4g}" for x in model.axes
+                    )
+                    found[sign] = name, at
+    warnings = {
+        sign: pair for each in reversed(comm.allgather(found)) for sign, pair in each.items()
+    }
+    texts = {
+        1: 'runs into a wall near {1}, where {0} will pile up. Give that side open = ["{0}"]',
+        -1: "comes out of a wall near {1}, so it brings nothing in. Give that side a value",
+    }
+    return [
+        f"{case.origin}: flow.velocity: {texts[s].format(*warnings[s])}." for s in sorted(warnings)
+    ]
+
+
+def _walls(model: Model, links: Links, side: int) -> Iterator[tuple[int, str, np.ndarray]]:
+    """Where each species cannot leave; and where none can enter, since a product need not."""
+    case, sealed = model.case, []
+    for row, equation in enumerate(model.species):
+        if model.advection(equation) in equation.terms:
+            face = links.face(row)
+            if links.side is None:
+                is_wall = (
+                    (face.present != face.is_beyond)
+                    & (face.present == bool(side))
+                    & (face.boundary < 0)
+                )
+            else:
+                passing = [
+                    n
+                    for n, b in enumerate(case.boundary)
+                    if b in equation.conditions and equation.conditions[b].expressions
+                ]
+                is_wall = face.present & ~face.is_open & ~np.isin(face.boundary, passing)
+            sealed.append(is_wall)
+            yield 1, equation.unknown.name, is_wall
+    if sealed:
+        yield -1, "", np.all(sealed, axis=0)
+
+
+def terms_beside_the_flux(model: Model) -> Iterator[str]:
+    """An outflow leaves out transport that is written with no outer div."""
+    case = model.case
+    measured = (
+        o for e in (*case.measures.values(), *case.laws.values()) for o in e.atoms(nodes.Outflow)
+    )
+    names = {nodes.unlabel(outflow.args[0]) for outflow in measured}
+    for equation, frozen in zip(model.species, model.frozen, strict=True):
+        name, u = equation.unknown.name, equation.unknown.symbol
+        if name in names and any(along.curvature != 0 for along in frozen):
+            term = next(
+                t
+                for t in equation.terms
+                if t.source.has(u) and nodes.derivative_order(t.source) > 1
+            )
+            yield (
+                f"{case.origin}: {case.key_of(name)}: its term {term.text} is no flux, so "
+                "outflow() leaves it out. If it is one, write it as div(...), with no "
+                "varying factor outside."
+            )

@@ -1,0 +1,78 @@
+"""The flux that keeps a central difference of drift from oscillating, and its derivatives.
+
+For a speed a along a link of length h, a diffusivity D and P = a h / D, the flux of Scharfetter and
+Gummel (1969) is the central one plus -K s, where s is the slope on the link and
+
+    K = a h (1/2 - 1/P + q),        q = 1 / (exp(P) - 1).
+
+It is exact for a steady profile and never oscillates, but is of first order where P is large. So
+the flux here is -K (s - L). With the slopes b behind the link and c ahead of it, L is van Leer's
+mean of b - q (s - b) and s - q (c - s), which are the changes of that flux from link to link, over
+a h. With constant coefficients, a cell's rate is then that of Scharfetter and Gummel times a
+factor from 0 to 2. So it too never oscillates and keeps steady profiles, and it is of second order.
+
+Speeds towards both ends may be given. Then a is the larger, and L their weighted mean.
+"""
+
+import math
+
+import numpy as np
+
+from mgsim.kernels.simd import inlined
+
+
+@inlined
+def _limited(behind: float, own: float, ahead: float, q: float) -> tuple:
+    """L, and its derivatives by the four arguments."""
+    u, v = behind - q * (own - behind), own - q * (ahead - own)
+    if not ((u > 0 and v > 0) or (u < 0 and v < 0)):
+        return 0.0, 0.0, 0.0, 0.0, 0.0
+    share = v / (u + v)
+    by_u, by_v = 2 * share**2, 2 * (1 - share) ** 2
+    by_q = by_u * (behind - own) + by_v * (own - ahead)
+    return 2 * u * share, by_u * (1 + q), by_v * (1 + q) - by_u * q, -by_v * q, by_q
+
+
+def upwind(
+    rising: np.ndarray,
+    falling: np.ndarray,
+    diffusivity: np.ndarray,
+    below: np.ndarray,
+    own: np.ndarray,
+    above: np.ndarray,
+    gap: np.ndarray,
+    flux: np.ndarray,
+    slopes: np.ndarray,
+) -> None:
+    """`rising` and `falling` are the speeds up and down the axis. `slopes`, unless it is empty,
+    gets the derivatives by the first six arguments, with the shape (6, links).
+    """
+    for k in range(len(flux)):
+        up, down, d, h = rising[k], falling[k], max(diffusivity[k], 0.0), gap[k]
+        a = max(up, down)
+        if a * h <= 1e-9 * d:
+            flux[k] = 0
+            for i in range(len(slopes)):
+                slopes[i, k] = 0
+            continue
+        inverse = d / (a * h)  # 1 / P
+        q = 1 / math.expm1(1 / inverse) if inverse > 1 / 500 else 0.0
+        # With w = K / (a h), these are w, P dq/dP and P dw/dP.
+        q_slope = -q * (1 + q) / inverse if q else 0.0
+        w, w_slope = 0.5 - inverse + q, inverse + q_slope
+        if inverse > 1000:
+            w = w_slope = 1 / (12 * inverse)
+        p = up / (up + down)
+        lr, r_behind, r_own, r_ahead, r_q = _limited(below[k], own[k], above[k], q)
+        lf, f_behind, f_own, f_ahead, f_q = _limited(above[k], own[k], below[k], q)
+        excess, factor = own[k] - p * lr - (1 - p) * lf, a * h * w
+        flux[k] = -factor * excess
+        if len(slopes):
+            by_log = factor * (p * r_q + (1 - p) * f_q) * q_slope - a * h * w_slope * excess
+            by_a, by_p = (flux[k] + by_log) / a, factor * (lr - lf) / (up + down)
+            slopes[0, k] = by_a * (up >= down) + by_p * (1 - p)
+            slopes[1, k] = by_a * (up < down) - by_p * p
+            slopes[2, k] = -by_log / d if d > 0 else 0.0
+            slopes[3, k] = factor * (p * r_behind + (1 - p) * f_ahead)
+            slopes[4, k] = factor * (p * r_own + (1 - p) * f_own - 1)
+            slopes[5, k] = factor * (p * r_ahead + (1 - p) * f_behind)

@@ -1,0 +1,224 @@
+"""Fields with no time derivative, variables, and reductions in the equations."""
+
+import numpy as np
+import pytest
+from scipy.optimize import brentq
+
+from mgsim.errors import InputError, RunError
+from tests.support import (
+    advance,
+    box,
+    centres,
+    cli,
+    final_series,
+    orders,
+    run,
+    series,
+    solve,
+    species,
+    started,
+    written,
+)
+
+BOTH = pytest.mark.parametrize("method", ["solver.method=exponential", "solver.method=adi"])
+TURN = "0, '2 * pi'"
+
+
+def field(name, equation, **keys):
+    return species(name, "field", equation=equation, **keys)
+
+
+@BOTH
+@pytest.mark.parametrize("periodic", [True, False])
+def test_a_field_that_only_its_gradient_fixes_has_no_mean(method, periodic):
+    text = box(64, 48, edges=TURN, periodic=periodic) + field(
+        "V", "-laplacian(V) = u - 3", initial=7
+    )
+    text += species("u", rate="-5 * V", initial="3 + cos(2 * x) * cos(y)")
+    (x, y), (u, v) = centres(text, "time.end=1"), solve(text, "time.end=1", method)
+    wave = np.exp(-1) * np.cos(2 * x) * np.cos(y)
+    assert u == pytest.approx(3 + wave, abs=2e-3)
+    assert v == pytest.approx(wave / 5, abs=3e-4)
+    assert abs(v.mean()) < 1e-9
+
+
+def test_a_field_is_part_of_the_exact_linear_operator():
+    """So Cahn and Hilliard's equation takes the same steps when it is written as two."""
+    text, found = box(64, edges="0, 40", periodic=False) + "[time]\nend = 30\n", []
+    for mu in (
+        "[definitions]\nmu = 'c**3 - c - laplacian(c)'\n",
+        field("mu", "mu = c**3 - c - laplacian(c)"),
+    ):
+        with started(
+            text + mu + species("c", rate="laplacian(mu)", initial="cos(pi * x / 8) / 9")
+        ) as simulation:
+            found.append((advance(simulation)[0], simulation.steps, simulation.method.name))
+    assert found[1][0] == pytest.approx(found[0][0], abs=1e-9)
+    assert found[1][1:] == found[0][1:]
+
+
+@pytest.mark.parametrize("linear", ["direct", "iterative"])
+def test_poisson_with_values_and_gradients_is_of_second_order(linear):
+    errors = []
+    for cells in (12, 24):
+        text = box(cells, cells, periodic=False) + field(
+            "V", "div(exp(x) * grad(V)) = exp(2 * x) * sin(y)"
+        )
+        text += """
+            [boundary]
+            held = { side = ["y_min", "y_max"], value.V = "exp(x) * sin(y)" }
+            left = { side = "x_min", gradient.V = "sin(y)" }
+            right = { side = "x_max", gradient.V = "3 * V - 4 * exp(1) * sin(y)" }
+        """
+        x, y = centres(text, "time.end=0")
+        errors.append(
+            np.abs(
+                solve(text, "time.end=0", f"solver.linear={linear}")[0] - np.exp(x) * np.sin(y)
+            ).max()
+        )
+    assert orders(errors) == pytest.approx(2, abs=0.25)
+
+
+def test_the_flux_of_a_field_runs_down_its_gradient_whatever_the_sign_of_its_equation():
+    text = (
+        box(8, periodic=False)
+        + "[boundary]\na = { side = 'x_min', value.V = 1 }\nb = { side = 'x_max', value.V = 0 }\n"
+    )
+    for equation in ("div(3 * grad(V)) = 0", "0 = div(3 * grad(V))"):
+        found = final_series(
+            text + field("V", equation), "time.end=0", "output.series.i=outflow(V, b)"
+        )
+        assert found["i"] == pytest.approx(3)
+
+
+def test_a_field_follows_a_jump_of_its_boundary_at_once():
+    text = box(8, periodic=False) + field("V", "laplacian(V) = 0") + species("c", rate="V")
+    text += "[boundary.a]\nside = 'x_min'\nvalue.V = 't > 0.3'"
+    for steps in ("time.tolerance=1e-4", "time.step=0.25"):
+        assert solve(text, "time.end=1", steps)[0] == pytest.approx(0.7, rel=1e-9)
+
+
+def test_newtons_method_finds_a_junction_from_a_poor_guess():
+    """Far from it, n = N: so the potential there is log(N)."""
+    text = box(400, edges="-0.05, 0.05", periodic=False) + field(
+        "V", "laplacian(V) = 2 * sinh(V) - 1e6 * sign(x)"
+    )
+    assert solve(text, "time.end=0")[0, [0, -1]] == pytest.approx([-np.log(1e6), np.log(1e6)])
+
+
+@BOTH
+def test_a_field_with_no_solution_is_named(method):
+    text = box(16) + field("V", "laplacian(V) = c") + species("c", initial="sin(2 * pi * x)")
+    with pytest.raises(InputError, match=r"field.V.equation: has no solution: the mean of -c must"):
+        solve(text, "time.end=1", "species.c.initial=1 + x", method)
+    with pytest.raises(RunError, match="has no solution"):
+        solve(text, "time.end=1", "species.c.rate=1", method)
+
+
+def test_a_nonlinear_field_with_no_solution_is_named():
+    """Bratu's problem has none above 3.51."""
+    text = box(32, periodic=False) + field("V", "laplacian(V) + 4 * exp(V) = 0")
+    with pytest.raises(InputError, match="field.V.equation: has no solution"):
+        solve(text + "[boundary.a]\nside = ['x_min', 'x_max']\nvalue.V = 0", "time.end=0")
+
+
+@pytest.mark.parametrize(
+    ("table", "message"),
+    [
+        (field("V", "laplacian(V)"), "exactly one ="),
+        (field("V", "c = 1"), "does not hold V"),
+        (field("c", "c = 1"), "already means a species"),
+        ("[field.V]", 'Add equation = "laplacian'),
+        (species("g", "variable", rate="c"), "a variable is one number"),
+        (species("g", "variable", rate="x"), "a variable is one number"),
+    ],
+)
+def test_a_table_that_makes_no_sense_is_refused(table, message):
+    with pytest.raises(InputError, match=message):
+        solve(box(8) + species("c") + table, "time.end=1")
+
+
+RING = box(64, edges=TURN) + species("u", diffusivity=1, rate="g", initial="1 + cos(x)")
+RING += species("g", "variable", rate="-integral(u) / (2 * pi)") + "[output.series]\ng = 'g'\n"
+
+
+@pytest.mark.parametrize(("method", "order"), [("exponential", 4), ("adi", 2)])
+def test_a_variable_and_a_mean_keep_the_order_of_the_steps(method, order):
+    found = (
+        final_series(RING, "time.end=2", f"time.step={h}", f"solver.method={method}")
+        for h in (0.1, 0.05)
+    )
+    assert orders([abs(each["g"] + np.sin(2)) for each in found]) == pytest.approx(order, abs=0.2)
+
+
+@BOTH
+def test_a_fast_variable_takes_few_steps(method):
+    with started(RING, "time.end=2", "variable.g.rate=-1e7 * (g + mean(u))", method) as simulation:
+        assert advance(simulation)[0].mean() == pytest.approx(np.exp(-2), rel=1e-3)
+        assert simulation.steps < 300
+
+
+@BOTH
+def test_a_probe_in_a_rate(method):
+    """With u = a + b cos(x), the probe at 1 gives a' = -a - b cos(1), and b' = -b."""
+    text = box(64, edges=TURN) + species("u", diffusivity=1, rate="-at(u, 1)", initial="cos(x)")
+    assert solve(text, "time.end=1", method)[0].mean() == pytest.approx(-np.cos(1) / np.e, rel=2e-3)
+
+
+def test_a_sheet_takes_up_a_limited_bath(tmp_path):
+    """Crank, The Mathematics of Diffusion (1975), equation 4.37, for a bath of twice the sheet."""
+    text = box(100, periodic=False) + species("c", diffusivity=1)
+    text += species("bath", "variable", rate="outflow(c, face) / 2", initial=1)
+    text += "[boundary.face]\nside = 'x_max'\nvalue.c = 'bath'\n[output.series]\nheld = 'integral(c)'\nbath = 'bath'"
+    run(text, tmp_path, "time.end=0.2")
+    q = np.array(
+        [
+            brentq(lambda q: np.tan(q) + 2 * q, (n + 0.5001) * np.pi, (n + 1) * np.pi)
+            for n in range(9)
+        ]
+    )
+    exact, found = 2 / 3 * (1 - np.sum(12 / (3 + 4 * q**2) * np.exp(-0.2 * q**2))), series(tmp_path)
+    assert found["held"][-1] == pytest.approx(exact, rel=2e-4)
+    assert found["held"] + 2 * found["bath"] == pytest.approx(2, rel=1e-12)
+
+
+def test_a_boundary_may_depend_on_its_own_outflow():
+    """A resistance of 3 in series with the layer's 1."""
+    text = box(10, periodic=False) + species("c", diffusivity=1)
+    text += "[boundary]\na = { side = 'x_min', value.c = '1 + 3 * outflow(c, a)' }\nb = { side = 'x_max', value.c = 0 }"
+    assert final_series(text, "time.end=20", "output.series.q=outflow(c, b)")["q"] == pytest.approx(
+        0.25
+    )
+
+
+def test_stability_eliminates_a_field(tmp_path):
+    """Keller and Segel with a fast attractant: the rate is -1 - k^2 + c k^2 / (1 + k^2)."""
+    text = (
+        "parameters.c = 9\ntime.end = 1"
+        + box(64, edges="0, 50")
+        + field("v", "laplacian(v) = v - u")
+    )
+    text += species("u", diffusivity=1, rate="u * (1 - u) - c * div(u * grad(v))", initial=1)
+    path = written(tmp_path, text)
+    printed = cli("stability", path, "--threshold", "c", "--between", 2, 10, "--output", tmp_path)
+    assert "largest growth rate 3, at k = 1.41421" in printed
+    assert "Turing instability for c > 4, setting in at k = 1 " in printed
+    assert "0 = u - v + laplacian(v)" in cli("check", path, "--output", tmp_path / "run")
+
+
+def test_stability_keeps_a_mean_fixed_under_a_wave(tmp_path):
+    """At u = 1 a uniform change decays at 1, but the longest wave grows at 1 - 1 / 4."""
+    text = "time.end = 1" + box(32, edges="0, '4 * pi'")
+    text += species("u", diffusivity=1, rate="u * (1 + u - 2 * mean(u))", initial=1)
+    printed = cli("stability", written(tmp_path, text), "--output", tmp_path)
+    assert "largest growth rate 0.75, at k = 0.5 " in printed
+    assert "growth rate -1 at k = 0" in printed
+
+
+def test_converge_refines_a_field(tmp_path):
+    text = "time.end = 0\noutput.series.middle = 'at(V, 0.5)'" + box(16, periodic=False)
+    text += field("V", "laplacian(V) = V") + "[boundary.a]\nside = 'x_min'\nvalue.V = 1"
+    printed = cli("converge", written(tmp_path, text), "--output", tmp_path / "out")
+    (row,) = (line.split() for line in printed.splitlines() if "series middle" in line)
+    error = final_series(text)["middle"] - np.cosh(0.5) / np.cosh(1)
+    assert float(row[3]) == pytest.approx(abs(error), rel=0.1)

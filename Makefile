@@ -32,6 +32,7 @@ test-slurm: setup
 # Rewrites the tables in docs/performance.md, docs/scaling.md and the README.
 bench: setup .venv-peers/installed
 	.venv/bin/python -m benchmarks.compare --write
+	.venv/bin/python -m benchmarks.compare transport --write
 	RANKS=2 bash scripts/launch.sh .venv/bin/python -m benchmarks.targets --write
 	RANKS=2 bash scripts/launch.sh .venv/bin/python -m benchmarks.transposes --write
 	.venv/bin/python -m benchmarks.start --write

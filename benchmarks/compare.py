@@ -1,6 +1,6 @@
 """Races mgsim against Dedalus, exponax and py-pde: whole processes, on two cores, to one error.
 
-    python -m benchmarks.compare [PROBLEM ...] [--only PROGRAM]
+    python -m benchmarks.compare [peers | transport] [--only PROGRAM]
 
 The peers must be in .venv-peers, where `make bench` puts them.
 """
@@ -18,11 +18,10 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from benchmarks import processes, races, report
-from benchmarks.races import Entrant
+from benchmarks.races import TITLES, Entrant
 
 GOAL = 1e-3
 PEERS = report.ROOT / ".venv-peers" / "bin" / "python"
-TITLES = {"soliton": "3D soliton, 64³", "gray-scott": "Gray-Scott, 128³"}
 NAMES = {"dedalus": "Dedalus"}
 PATIENCE = 45  # seconds: a run is repeated, up to three times in all, until it has taken so long
 
@@ -49,8 +48,13 @@ def by_mgsim(
     )
     if problem == "soliton":
         return seconds, json.loads((output / "summary.json").read_text())["series"]["core_X"]
-    with h5py.File(max(output.glob("fields/*.h5"))) as file:
-        return seconds, file["v"][()]
+    found, name = [], {"gray-scott": "v", "spinodal": "c", "flame": "h"}[problem]
+    for path in sorted(output.glob("fields/*.h5"))[1:]:
+        with h5py.File(path) as file:
+            found.append(file[name][()])
+    return seconds, races.compared(
+        problem, np.array(found)[[0, -1] if problem == "spinodal" else -1]
+    )
 
 
 def by_peer(problem: str, entrant: Entrant, steps: int, folder: Path) -> tuple[float, np.ndarray]:
@@ -62,14 +66,18 @@ def by_peer(problem: str, entrant: Entrant, steps: int, folder: Path) -> tuple[f
         "OMP_NUM_THREADS": "1" if ranks else "2",
         "JAX_COMPILATION_CACHE_DIR": str(folder / "jax"),
     }
-    return processes.seconds_to_run(command, ranks, variables), np.load(result)
+    return processes.seconds_to_run(command, ranks, variables), races.compared(
+        problem, np.load(result)
+    )
 
 
 def race(problem: str, entrants: list[Entrant], folder: Path) -> Iterator[Result]:
     """The shortest of a few runs counts, so that each program has its caches warm."""
-    references = {"spectral": np.array(races.CORE)}
-    if problem != "soliton":
-        references = {k: by_mgsim(problem, s, folder)[1] for k, s in races.REFERENCES.items()}
+    references = {
+        space: by_mgsim(problem, given, folder)[1] if isinstance(given, list) else given
+        for space, given in races.REFERENCES[problem].items()
+        if any(entrant.space == space for entrant in entrants)
+    }
     for entrant in entrants:
         for rung in entrant.ladder:
             times: list[float] = []
@@ -82,7 +90,9 @@ def race(problem: str, entrants: list[Entrant], folder: Path) -> Iterator[Result
                     setting = f"{rung} steps"
                 times.append(seconds)
             exact = references[entrant.space]
-            error = float(np.abs(found - exact).max() / np.abs(exact).max())
+            error = float(
+                (np.abs(found - exact) / (exact if exact.ndim == 1 else np.abs(exact).max())).max()
+            )
             result = Result(entrant, setting, min(times), error, rung)
             report.progress(f"{problem}: {result.label}, {setting}: {times}, error {error:.1e}")
             yield result
@@ -156,13 +166,13 @@ def headline(results: dict[str, list[Result]], first_runs: dict[str, float]) -> 
 
 def main() -> None:
     parser = report.parser(__doc__)
-    parser.add_argument("problems", nargs="*", default=list(TITLES))
+    parser.add_argument("group", nargs="?", default="peers", choices=races.GROUPS)
     parser.add_argument("--only", action="append", help="a peer")
     arguments, results = parser.parse_args(), {}
     if hasattr(os, "sched_setaffinity"):  # JAX would take every core
         os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:2])
     with tempfile.TemporaryDirectory() as scratch:
-        for problem in arguments.problems:
+        for problem in races.GROUPS[arguments.group]:
             entrants = races.ENTRANTS[problem]
             if arguments.only:
                 entrants = [e for e in entrants if e.program in ("mgsim", *arguments.only)]
@@ -177,10 +187,12 @@ def main() -> None:
             figures = f"{r.error:.1e}", f"{r.seconds:.1f}", f"{r.seconds / own:.1f}"
             rows.append([TITLES[problem], r.label, r.setting, *figures])
     heading = ["Problem", "Program", "Setting", "Error", "Seconds", "Over mgsim's best"]
-    report.publish("machine", machine, write=arguments.write)
-    report.publish("peers", report.table(heading, rows), write=arguments.write)
-    report.publish("headline", headline(results, first_runs), write=arguments.write)
-    if arguments.write:
+    report.publish(arguments.group, report.table(heading, rows), write=arguments.write)
+    report.publish(
+        f"{arguments.group} headline", headline(results, first_runs), write=arguments.write
+    )
+    if arguments.write and arguments.group == "peers":
+        report.publish("machine", machine, write=True)
         draw(results, report.ROOT / "docs" / "images" / "peers.png")
 
 

@@ -2,18 +2,37 @@
 
 from typing import NamedTuple
 
+import numpy as np
+import scipy.fft
+
 from benchmarks.report import ROOT
 
-CELLS = {"soliton": 64, "gray-scott": 128}
+#: The problems of each table.
+GROUPS = {"peers": ["soliton", "gray-scott"], "transport": ["spinodal", "flame"]}
+TITLES = {
+    "soliton": "3D soliton, 64³",
+    "gray-scott": "Gray-Scott, 128³",
+    "spinodal": "Spinodal decomposition, 200²",
+    "flame": "Kuramoto-Sivashinsky, 512²",
+}
+CELLS = {"soliton": 64, "gray-scott": 128, "spinodal": 200, "flame": 512}
 SOURCES = {
     "soliton": ROOT / "input" / "soliton_3d.toml",
     "gray-scott": ROOT / "benchmarks" / "peers" / "gray_scott.toml",
+    "spinodal": ROOT / "input" / "spinodal.toml",
+    "flame": ROOT / "benchmarks" / "peers" / "flame.toml",
 }
-CORE = -14.630  # the soliton's phi_X, from an independent calculation
-# Settings that leave Gray-Scott with no error in time to speak of, for each kind of grid.
+ALLOY = ["time.end=100", "output.every=20", "output.series_every=20", "output.fields=['c']"]
+# For each kind of grid: the answer of an independent calculation, or else settings that leave no
+# error in time to speak of.
 REFERENCES = {
-    "spectral": ["time.step=0.5"],
-    "differences": ["solver.method=adi", "time.step=0.03125"],
+    "soliton": {"spectral": np.array(-14.630)},
+    "gray-scott": {
+        "spectral": ["time.step=0.5"],
+        "differences": ["solver.method=adi", "time.step=0.03125"],
+    },
+    "spinodal": {"spectral": np.array([209.43, 129.88])},
+    "flame": {"spectral": ["time.tolerance=1e-7"]},
 }
 NO_HISTORY = ["output.every=30", "output.series_every=30", "output.fields=[]"]
 
@@ -27,6 +46,16 @@ class Entrant(NamedTuple):
 
 def tolerances(*values: float, also: list[str]) -> list[list[str]]:
     return [[f"time.tolerance={value}", *also] for value in values]
+
+
+def compared(problem: str, fields: np.ndarray) -> np.ndarray:
+    """The alloy's free energy at each time; and the flame without its mean, which exponax drops."""
+    if problem != "spinodal":
+        return fields - fields.mean() if problem == "flame" else fields
+    modes = scipy.fft.dctn(fields, axes=(1, 2), norm="ortho")
+    squares = (np.pi * np.arange(len(fields[0])) / 200) ** 2
+    bulk = 5 * (fields - 0.3) ** 2 * (0.7 - fields) ** 2
+    return (bulk + np.add.outer(squares, squares) * modes**2).mean(axis=(1, 2)) * 200**2
 
 
 # Of Dedalus's steppers, SBDF3, SBDF4, CNAB2 and RK222 lose the soliton at these costs, and
@@ -51,5 +80,14 @@ ENTRANTS = {
         Entrant("py-pde", "adams-bashforth/jax", [490, 800], "differences"),
         Entrant("py-pde", "runge-kutta/jax", [175], "differences"),
         Entrant("py-pde", "adams-bashforth/numba", [490], "differences"),
+    ],
+    "spinodal": [
+        Entrant("mgsim", "exponential", tolerances(1e-2, 1e-3, 1e-4, also=ALLOY)),
+        Entrant("dedalus", "SBDF2", [200, 250, 300, 500]),
+        Entrant("py-pde", "euler/jax", [36500, 430000]),
+    ],
+    "flame": [
+        Entrant("mgsim", "exponential", tolerances(1e-3, 1e-4, also=[])),
+        Entrant("exponax", "4", [150, 200, 230, 260]),
     ],
 }

@@ -1,4 +1,4 @@
-"""Both problems by Dedalus, about their backgrounds. METHOD is the name of a time stepper.
+"""The problems by Dedalus, about their backgrounds. METHOD is the name of a time stepper.
 
 The soliton needs its linear reactions implicit. Gray-Scott's errors are smaller with them explicit.
 """
@@ -8,7 +8,7 @@ import dedalus.public as d3
 import numpy as np
 
 given = common.arguments()
-coordinates = d3.CartesianCoordinates("x", "y", "z")
+coordinates = d3.CartesianCoordinates(*"xy" if given.problem == "spinodal" else "xyz")
 distributor = d3.Distributor(coordinates, dtype=np.float64)
 
 
@@ -50,6 +50,25 @@ def gray_scott():
     return v.allgather_data("g")
 
 
-result = {"soliton": soliton, "gray-scott": gray_scott}[given.problem]()
+def spinodal():
+    """Dedalus has no cosines, so the closed box is mirrored into a periodic one. The implicit
+    part has the middle of the range of diffusivities, which allows the longest steps.
+    """
+    options = {"size": 2 * given.cells, "bounds": (0.5 - given.cells, 0.5 + given.cells)}
+    bases = tuple(d3.RealFourier(axis, **options) for axis in coordinates.coords)
+    c = distributor.Field(name="c", bases=bases)
+    mirrored = (np.abs(grid) for grid in distributor.local_grids(*bases))
+    c["g"] = common.alloy_start(*mirrored) - 0.5
+    problem = d3.IVP([c], namespace=locals())
+    problem.add_equation("dt(c) - 2*lap(c) + 10*lap(lap(c)) = lap(100*c**3 - 6*c)")
+    solver, found, step = problem.build_solver(getattr(d3, given.method)), [], 100 / given.steps
+    for time in common.ALLOY_TIMES:
+        while solver.sim_time < time - step / 2:
+            solver.step(step)
+        found.append(0.5 + c.allgather_data("g")[given.cells :, given.cells :])
+    return np.array(found)
+
+
+result = {"soliton": soliton, "gray-scott": gray_scott, "spinodal": spinodal}[given.problem]()
 if distributor.comm.rank == 0:
     np.save(given.result, result)

@@ -31,7 +31,9 @@ from mgsim.stepping.stepper import Solution
 from mgsim.stepping.times import equal_step, exact_time, inside, reached
 
 _REVIEW = 16  # steps between looks at the rates
-_WAVE_SHARE = 6  # how much faster than the uniform state the shortest wave may change in a step
+# How much faster than the uniform state the shortest wave may change: as a rule, and beside a term
+# that is nonlinear in the slopes, since those lie in the shortest waves.
+_WAVE_SHARE, _SLOPE_SHARE = 6, 2
 
 
 class NoisySteps(Control):
@@ -151,11 +153,16 @@ class NoisySteps(Control):
             return reactions.jacobian(state, place)[:, None] + transport
 
         found = np.array(list(map(matrices, full)))
-        if isinstance(self._stepper, FiltersNoise):
+        is_steep = any(along.drift.has(nodes.Partial) for row in model.frozen for along in row)
+        if isinstance(self._stepper, FiltersNoise) and not is_steep:
             own = matrices(np.broadcast_to(model.backgrounds[:, None], full.lows.shape)).real
             found -= (own.min(axis=0) + own.max(axis=0)) / 2 * np.eye(len(model.species))
         uniform, shortest = np.abs(np.linalg.eigvals(found)).max(axis=(0, 1, 3))
-        return max(uniform, shortest / _WAVE_SHARE, *self._amplitude_rates(time))
+        return max(
+            uniform,
+            shortest / (_SLOPE_SHARE if is_steep else _WAVE_SHARE),
+            *self._amplitude_rates(time),
+        )
 
     def _amplitude_rates(self, time: float) -> Iterator[float]:
         """How fast each b changes: with time, and by its own kicks. Cells count by their b^2."""

@@ -57,7 +57,7 @@ DOUBLING = [f"definitions.d{n + 1}=d{n} * sin(d{n})" for n in range(30)]
         (["definitions.c=2"], "already means a species"),
         (["definitions.a=[1, 2]"], "must be a number, or an expression"),
         (["definitions.a=c", "time.end=a"], "time.end: in definitions.a, 'c' cannot be used"),
-        (["definitions.a=mean(c)", "species.c.rate=a"], "in definitions.a, 'mean' cannot be"),
+        (["definitions.a=mean(c)", "species.c.initial=a"], "in definitions.a, 'mean' cannot be"),
         (["definitions.a=grad(c)", "output.fields=a"], "'a' is not a field"),
         (["definitions.a=at(c, 2, 0)", "output.fields=a"], "outside the grid"),
         (["definitions.d0=x", *DOUBLING], "when written out"),

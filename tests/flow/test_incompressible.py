@@ -167,7 +167,7 @@ def test_an_unresolved_front_warns_without_flow_too_but_fading_noise_does_not(me
     ("setting", "message"),
     [
         ("grid.x.periodic=false", "grid.x: flow needs periodic"),
-        ("solver.method=adi", "solver.method: adi cannot solve flow"),
+        ("solver.method=adi", "solver.method: adi takes only a flow that is prescribed"),
         ("flow.velocity=[1]", "flow.velocity: has 1 component"),
         ("flow.velocity=['log(x - 1)', 0]", r"flow.velocity\[0\]: is not finite"),
         ("flow.sound_speed=2", "flow: incompressible flow has no use for sound_speed"),

@@ -92,7 +92,7 @@ def test_a_parameter_that_shapes_the_grid_cannot_be_free():
 def add_term(monkeypatch, term_of):
     known = statement._in_space
     monkeypatch.setattr(
-        statement, "_in_space", lambda case, c, axes: [*known(case, c, axes), term_of(c)]
+        statement, "_in_space", lambda case, c, *rest: [*known(case, c, *rest), term_of(c)]
     )
 
 
@@ -108,7 +108,7 @@ BURGERS = (
 )
 
 
-@pytest.mark.parametrize("method", ["split", "differences", "adi"])
+@pytest.mark.parametrize("method", ["split", "differences"])
 @pytest.mark.usefixtures("with_a_new_term")
 def test_a_method_refuses_a_term_that_it_would_have_to_ignore(method):
     with pytest.raises(InputError, match=r"cannot solve its -d\(c\*\*2 / 2\)/dx term"):
@@ -128,12 +128,14 @@ def test_a_velocity_that_is_not_the_flow_is_not_taken_for_it(monkeypatch, flow):
 
 
 @pytest.mark.usefixtures("with_a_new_term")
-@pytest.mark.parametrize("flow", [[], ["flow.type=prescribed"]])
-def test_the_spectral_remainder_takes_any_flux(flow):
+@pytest.mark.parametrize(
+    "settings", [[], ["flow.type=prescribed"], ["solver.method=adi", "grid.x.cells=256"]]
+)
+def test_each_discretisation_takes_any_flux(settings):
     """Against the solution that the transformation of Cole and Hopf gives."""
-    (position,), decay = centres(BURGERS), np.exp(-0.4 * np.pi**2 * 0.2)
+    (position,), decay = centres(BURGERS, *settings), np.exp(-0.4 * np.pi**2 * 0.2)
     waves = decay * np.sin(2 * np.pi * position), decay * np.cos(2 * np.pi * position)
-    found = solve(BURGERS, *flow)[0]
+    found = solve(BURGERS, *settings)[0]
     assert found == pytest.approx(0.4 * np.pi * waves[0] / (2 + waves[1]), abs=1e-4)
 
 

@@ -208,7 +208,9 @@ def test_a_problem_that_becomes_ill_posed_stops():
 def test_rounding_that_an_unstable_transport_amplifies_gets_a_warning(tmp_path):
     text = box(512, edges="-400, 400")
     text += species("c", rate="laplacian(c**3 - c - laplacian(c))", initial="exp(-x**2 / 16) / 9")
-    (warning,) = (w for w in run(text, tmp_path, "time.end=150", SPECTRAL)["warnings"] if "rounding" in w)
+    (warning,) = (
+        w for w in run(text, tmp_path, "time.end=150", SPECTRAL)["warnings"] if "rounding" in w
+    )
     assert "false front" in warning
     assert 'solver.method = "adi"' in warning
 

@@ -140,7 +140,9 @@ class Boundaries:
         model = self._model
         for equation, frozen, u in zip(model.species, model.frozen, self._unknowns, strict=True):
             slopes = sympy.Tuple(*equation.flux).atoms(nodes.Partial, nodes.Diff)
-            if any(along.diffusivity.has(u) for along in frozen) or any(s.args[0] != u for s in slopes):
+            if any(along.diffusivity.has(u) for along in frozen) or any(
+                s.args[0] != u for s in slopes
+            ):
                 return 2
         return 1
 

@@ -4,16 +4,22 @@ With the scalars' changes y as further unknowns, that is the sparse system
 
     (m - tau A) x - tau B y = b,        y = C x + E y.
 
-The few columns of B are solved for once, and then eliminated.
+The few columns of B are solved for once, and then eliminated. While a step is so short that tau A
+is small, a few terms of 1 + tau A + (tau A)^2 + ... take the place of a factorisation.
 """
 
+import math
 from collections.abc import Callable
 
 import numpy as np
+from mpi4py import MPI
+from scipy.sparse import csr_matrix
 
 from mgsim.methods.finite_volume.general.equations import GeneralEquations, Jacobian
 from mgsim.solvers.direct import SparseLU
 from mgsim.solvers.stages import Inverse
+
+_SMALL, _LEFT = 0.6, 0.03  # the size of tau A up to which the series serves, and what it may leave
 
 
 class GeneralInverse:
@@ -30,6 +36,7 @@ class GeneralInverse:
         self._mass = np.repeat(
             [float(row not in model.constraints) for row in range(count)], len(mesh.own)
         )
+        self._layout = columns[kept], np.searchsorted(rows[kept], np.arange(self._shape[0] + 1))
         self._factorise: Callable[[np.ndarray, float, np.ndarray], Inverse]
         if is_factorised:
             matrix = SparseLU(rows[kept], columns[kept])
@@ -56,8 +63,40 @@ class GeneralInverse:
         if hasattr(self, "_krylov"):
             self._krylov.close()
 
+    def _series(self, values: np.ndarray) -> Inverse | None:
+        """None unless it converges quickly. It keeps every total that the equations conserve."""
+        equations, extended = self._equations, np.zeros(self._shape[1])
+        if equations.is_linear or equations.model.constraints:  # one exact solve does, or is needed
+            return None
+
+        def product(matrix: csr_matrix, array: np.ndarray) -> np.ndarray:
+            self._mesh.extend(array, extended)
+            return (matrix @ extended).reshape(array.shape)
+
+        # Collatz's bound on the spectral radius, with weights that even out the species' units.
+        matrix, sizes = (
+            csr_matrix((v, *self._layout), self._shape) for v in (values, np.abs(values))
+        )
+        weights = np.ones(equations.zeros().shape)
+        for _ in range(3):
+            weights = product(sizes, weights) + weights / 4
+        radius = equations.domain.comm.allreduce(
+            float((product(sizes, weights) / weights).max()), MPI.MAX
+        )
+        if not radius < _SMALL:
+            return None
+
+        def solve(right_side: np.ndarray) -> np.ndarray:
+            term = right_side
+            for _ in range(max(1, math.ceil(math.log(_LEFT, radius or _LEFT)) - 1)):
+                right_side += (term := product(matrix, term))
+            return right_side
+
+        return solve
+
     def _inverse(self, values: np.ndarray, tau: float, mass: np.ndarray) -> Inverse:
-        sparse = self._factorise(values[self._is_sparse], tau, mass)
+        own = values[self._is_sparse]
+        sparse = self._series(tau * own) or self._factorise(own, tau, mass)
         if not (count := len(self._equations.balance.scalars)):
             return sparse
         (height, width), comm = self._shape, self._equations.domain.comm

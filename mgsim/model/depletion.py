@@ -154,7 +154,7 @@ class Depletion:
                 foot = -_UNDERSHOOT if level == 0 else 0
                 ramp = nodes.Where(nodes.Less(x, foot), 0, nodes.Minimum(x, 1))
                 ramps[test] = ramp if is_above else 1 - ramp
-        return blended(term, ramps) if ramps else term
+        return _blended(term, ramps) if ramps else term
 
     def _with_straight_roots(self, key: Key, term: Expr) -> Expr:
         owner, changes = _owner(key), {old: new for old, new, _ in self._logarithms[key]}
@@ -242,11 +242,11 @@ def _defined(branch: Expr) -> Expr:
     return nodes.Where(nodes.Less(nodes.Absolute(branch), S.Infinity), branch, 0)
 
 
-def blended(node: Expr, ramps: dict[Expr, Expr]) -> Expr:
+def _blended(node: Expr, ramps: dict[Expr, Expr]) -> Expr:
     """With fractions in place of some tests, and so with weighted sums in place of choices."""
     if node in ramps or not node.has(*ramps):
         return ramps.get(node, node)
-    a, *rest = (blended(argument, ramps) for argument in node.args)
+    a, *rest = (_blended(argument, ramps) for argument in node.args)
     if isinstance(node, nodes.Where) and node.args[0].has(*ramps):
         return a * _defined(rest[0]) + (1 - a) * _defined(rest[1])
     if isinstance(node, nodes.Both):

@@ -18,10 +18,14 @@ Solve = Callable[[np.ndarray], np.ndarray]
 class SparseLU:
     """J has entries at the `rows` and `columns`, and those that share a place add up. One whose
     row is negative is left out. So is an unknown with no entry, whose row is that of the identity.
+
+    LAPACK compares rows to choose its pivots. So it is not used unless they `are_comparable`.
     """
 
     @doing("ordering the sparse matrix")
-    def __init__(self, rows: np.ndarray, columns: np.ndarray) -> None:
+    def __init__(
+        self, rows: np.ndarray, columns: np.ndarray, *, are_comparable: bool = True
+    ) -> None:
         from scipy.sparse import csc_matrix
         from scipy.sparse.csgraph import reverse_cuthill_mckee
 
@@ -33,7 +37,7 @@ class SparseLU:
         order = reverse_cuthill_mckee(pattern + pattern.T, symmetric_mode=True) if size else own
         position = np.argsort(order)
         self._width = width = int(np.abs(position[i] - position[j]).max(initial=0))
-        self.is_banded = width <= _WIDEST_BAND
+        self.is_banded = width <= _WIDEST_BAND and are_comparable
         if self.is_banded:  # LAPACK's layout, transposed
             places = position[j] * (3 * width + 1) + 2 * width + position[i] - position[j]
             self._length = size * (3 * width + 1)

@@ -333,6 +333,14 @@ def test_the_upwind_kernel_is_its_formula():
             ["flow.velocity=[1]", "boundary.b={ side = 'x_max', open = ['c'] }"],
             "comes out of a wall near x = 0",
         ),
+        (
+            [
+                "species.c.rate=laplacian(p)",
+                "field.p.equation=p = c",
+                "boundary.b={ side = 'x_max', value.p = 1 }",
+            ],
+            "fixes p, which drives c",
+        ),
         (["flow.velocity=['-x**2']"], 'write rate = "-u * diff(c, x)"'),
         (
             [

@@ -7,6 +7,7 @@ as its two cells do in series. A drift also gets the flux of `upwind_kernel`.
 """
 
 import functools
+import itertools
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -20,7 +21,7 @@ from mgsim.methods.finite_volume.general.calculus import SLOPES, Calculus
 from mgsim.methods.finite_volume.general.graph import Graph, Routine
 from mgsim.methods.finite_volume.general.mesh import Links, Mesh
 from mgsim.methods.finite_volume.schemes import is_upwinded
-from mgsim.model.depletion import blended, depletion_of
+from mgsim.model.depletion import depletion_of
 from mgsim.model.equations import derivative
 from mgsim.model.terms import partial
 
@@ -36,14 +37,46 @@ class Fluxes:
         self.law = functools.cache(self._law)
 
     def across(self, row: int, links: Links, calculus: Calculus) -> Expr:
-        u, flux = self._model.case.unknowns[row], self.law(row, links)
-        if flux != 0:
-            flux = self._with_fractions(self._in_series(flux, u, links), links, calculus)
-        lower, upper = calculus.ends(u, links)
-        is_straight = not _outside_slopes(derivative(flux, u)).has(u)
-        points = [S.Half] if is_straight else list(map(nodes.exact, _GAUSS))
-        values = (nodes.Bracket(lower + at * nodes.Bracket(upper - lower)) for at in points)
-        total = sum(calculus.on_links(flux, links, {u: value}) for value in values) / len(points)
+        """The path is cut where a test of the unknowns changes, and each piece has Gauss's rule."""
+        unknowns = self._model.case.unknowns
+        flux = self._in_series(self.law(row, links), unknowns[row], links)
+        hidden = {leaf: sympy.Dummy() for leaf in flux.atoms(*SLOPES)}
+        plain, shown = flux.xreplace(hidden), {dummy: leaf for leaf, dummy in hidden.items()}
+        ends = {u: calculus.ends(u, links) for u in unknowns if plain.has(u)}
+        excesses = {
+            test: [
+                (test.args[1] - test.args[0]).xreplace({u: e[n] for u, e in ends.items()})
+                for n in (0, 1)
+            ]
+            for test in sorted(
+                plain.atoms(nodes.Less, nodes.LessOrEqual), key=sympy.default_sort_key
+            )
+            if ends and test.has(*ends) and not test.has(*shown)
+        }
+        cuts = [
+            S.Zero,
+            *self._sorted(links, [_crossing(*pair) for pair in excesses.values()]),
+            S.One,
+        ]
+        is_straight = not (excesses or derivative(plain, unknowns[row]).has(unknowns[row]))
+        points, total = [S.Half] if is_straight else list(map(nodes.exact, _GAUSS)), S.Zero
+        for start, stop in itertools.pairwise(cuts):
+            sides = {
+                t: t.func(0, _between(*pair, (start + stop) / 2)) for t, pair in excesses.items()
+            }
+            piece = plain.xreplace(
+                {t: self._graph.staged(links, side) for t, side in sides.items()}
+            )
+            for at in (start + (stop - start) * point for point in points):
+                values = {
+                    u: self._graph.staged(links, _between(*pair, at)) for u, pair in ends.items()
+                }
+                value = (
+                    calculus.on_links(piece.xreplace(shown), links, values)
+                    * (stop - start)
+                    / len(points)
+                )
+                total += nodes.Where(nodes.Less(start, stop), value, 0) if excesses else value
         if is_upwinded(self._model, row, links.axis):
             total += self._upwind(row, links, calculus)
         return total
@@ -87,22 +120,16 @@ class Fluxes:
         mean = nodes.Where(nodes.Equal(total, 0), 0, 2 * links.gap * pair[0] * pair[1] / total)
         return flux.xreplace({slope: S.Zero}) - mean * slope
 
-    def _with_fractions(self, flux: Expr, links: Links, calculus: Calculus) -> Expr:
-        """Each test of the unknowns becomes the part of the link on which it holds."""
-        unknowns, fractions = self._model.case.unknowns, {}
-        hidden = {leaf: sympy.Dummy() for leaf in flux.atoms(*SLOPES)}
-        tests = flux.xreplace(hidden).atoms(nodes.Less, nodes.LessOrEqual)
-        for test in sorted(tests, key=sympy.default_sort_key):
-            if (read := [u for u in unknowns if test.has(u)]) and not test.has(*hidden.values()):
-                excess = test.args[1] - test.args[0]
-                ends = [
-                    excess.xreplace({u: calculus.ends(u, links)[n] for u in read}) for n in (0, 1)
-                ]
-                span = sum(map(nodes.Absolute, ends))
-                part = sum(nodes.Maximum(end, 0) for end in ends) / span
-                fraction = nodes.Where(nodes.Equal(span, 0), int(test.func is not nodes.Less), part)
-                fractions[test] = self._graph.staged(links, fraction)
-        return blended(flux.xreplace(hidden), fractions).xreplace({d: e for e, d in hidden.items()})
+    def _sorted(self, links: Links, arrays: list[Expr]) -> list[Expr]:
+        """On each link."""
+        found: list[Expr] = []
+        for new in (self._graph.staged(links, each) for each in dict.fromkeys(arrays)):
+            for place, old in enumerate(found):
+                found[place], new = (
+                    self._graph.staged(links, f(old, new)) for f in (nodes.Minimum, nodes.Maximum)
+                )
+            found.append(new)
+        return found
 
     def _upwind(self, row: int, links: Links, calculus: Calculus) -> Expr:
         model, graph, cells = self._model, self._graph, self._mesh.cells
@@ -160,5 +187,11 @@ def _largest(speeds: Sequence[Expr]) -> Expr:
     return functools.reduce(nodes.Maximum, dict.fromkeys([S.Zero, *speeds]))
 
 
-def _outside_slopes(expression: Expr) -> Expr:
-    return expression.xreplace({leaf: sympy.Dummy() for leaf in expression.atoms(*SLOPES)})
+def _between(lower: Expr, upper: Expr, fraction: Expr) -> Expr:
+    return nodes.Bracket(lower + fraction * nodes.Bracket(upper - lower))
+
+
+def _crossing(lower: Expr, upper: Expr) -> Expr:
+    """The fraction of the way at which a straight line between two values passes zero, or 0."""
+    passes = nodes.Less(nodes.Minimum(lower, upper), 0) * nodes.Less(0, nodes.Maximum(lower, upper))
+    return nodes.Where(passes, lower / (lower - upper), 0)

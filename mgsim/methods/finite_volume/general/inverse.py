@@ -39,7 +39,7 @@ class GeneralInverse:
         self._layout = columns[kept], np.searchsorted(rows[kept], np.arange(self._shape[0] + 1))
         self._factorise: Callable[[np.ndarray, float, np.ndarray], Inverse]
         if is_factorised:
-            matrix = SparseLU(rows[kept], columns[kept])
+            matrix = SparseLU(rows[kept], columns[kept], are_comparable=not model.constraints)
             self._factorise, self.is_costly = matrix.factorise, not matrix.is_banded
         else:
             from mgsim.solvers.petsc.sparse import SparseKrylov

@@ -12,7 +12,11 @@ from mgsim.methods.finite_volume.general.equations import GeneralEquations
 from mgsim.methods.finite_volume.general.inverse import GeneralInverse
 from mgsim.methods.finite_volume.general.mesh import Topology
 from mgsim.methods.finite_volume.general.readings import GeneralReadings
-from mgsim.methods.finite_volume.general.survey import terms_beside_the_flux, walls_in_the_flow
+from mgsim.methods.finite_volume.general.survey import (
+    terms_beside_the_flux,
+    walls_in_the_flow,
+    walls_to_a_field,
+)
 from mgsim.methods.finite_volume.implicit import ImplicitStepper
 from mgsim.methods.finite_volume.integrator import Integrator
 from mgsim.methods.finite_volume.method import history_arrays, is_factorised
@@ -44,6 +48,7 @@ class GeneralStepper(
         self.warnings += [
             *walls_in_the_flow(self.equations.balance.mesh),
             *terms_beside_the_flux(model),
+            *walls_to_a_field(model),
         ]
         self._area = functools.cache(functools.partial(area_of, topology, domain))
         self._readings = GeneralReadings(self.equations)

@@ -4,6 +4,7 @@ import itertools
 from collections.abc import Iterator
 
 import numpy as np
+import sympy
 
 from mgsim.expressions import nodes
 from mgsim.expressions.evaluate import evaluate
@@ -92,3 +93,24 @@ def terms_beside_the_flux(model: Model) -> Iterator[str]:
                 "outflow() leaves it out. If it is one, write it as div(...), with no "
                 "varying factor outside."
             )
+
+
+def walls_to_a_field(model: Model) -> Iterator[str]:
+    """A species that only a field's gradient moves is meant to pass where that field is fixed."""
+    case = model.case
+    for equation, frozen in zip(model.species, model.frozen, strict=True):
+        name, flux = equation.unknown.name, sympy.Tuple(*equation.flux)
+        if name in case.field or any(c.diffusivity != 0 or c.velocity != 0 for c in frozen):
+            continue
+        for key, boundary in case.boundary.items():
+            fixed = [f for f in boundary.value if f in case.field and flux.has(nodes.deviation(f))]
+            is_named = any(
+                name in b.mentioned
+                for b in case.boundary.values()
+                if set(b.side) & set(boundary.side)
+            )
+            if fixed and not is_named:
+                yield (
+                    f"{case.origin}: boundary.{key}: fixes {fixed[0]}, which drives {name}, but is a "
+                    f'wall to {name}. Give it open = ["{name}"], or else wall = ["{name}"].'
+                )

@@ -22,10 +22,10 @@ from mgsim.kernels.simd import inlined
 
 
 @inlined
-def _limited(behind: float, own: float, ahead: float, q: float) -> tuple:
-    """L, and its derivatives by the four arguments."""
+def _limited(behind: float, own: float, ahead: float, q: float, counts: bool) -> tuple:
+    """L, and its derivatives by the first four arguments."""
     u, v = behind - q * (own - behind), own - q * (ahead - own)
-    if not ((u > 0 and v > 0) or (u < 0 and v < 0)):
+    if not (counts and ((u > 0 and v > 0) or (u < 0 and v < 0))):
         return 0.0, 0.0, 0.0, 0.0, 0.0
     share = v / (u + v)
     by_u, by_v = 2 * share**2, 2 * (1 - share) ** 2
@@ -56,15 +56,15 @@ def upwind(
                 slopes[i, k] = 0
             continue
         inverse = d / (a * h)  # 1 / P
-        q = 1 / math.expm1(1 / inverse) if inverse > 1 / 500 else 0.0
+        q = 1 / math.expm1(1 / inverse) if inverse > 1 / 40 else 0.0
         # With w = K / (a h), these are w, P dq/dP and P dw/dP.
         q_slope = -q * (1 + q) / inverse if q else 0.0
         w, w_slope = 0.5 - inverse + q, inverse + q_slope
         if inverse > 1000:
             w = w_slope = 1 / (12 * inverse)
         p = up / (up + down)
-        lr, r_behind, r_own, r_ahead, r_q = _limited(below[k], own[k], above[k], q)
-        lf, f_behind, f_own, f_ahead, f_q = _limited(above[k], own[k], below[k], q)
+        lr, r_behind, r_own, r_ahead, r_q = _limited(below[k], own[k], above[k], q, up > 0)
+        lf, f_behind, f_own, f_ahead, f_q = _limited(above[k], own[k], below[k], q, down > 0)
         excess, factor = own[k] - p * lr - (1 - p) * lf, a * h * w
         flux[k] = -factor * excess
         if len(slopes):

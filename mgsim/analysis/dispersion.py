@@ -56,6 +56,8 @@ class Dispersion:
             self._waving.append(len(state))
         jacobian = self._reduced(self._constant)[: len(equations.waving), : len(equations.waving)]
         rates = np.abs(np.linalg.eigvals(jacobian))
+        if self._longest and self._uniform.size:
+            rates = np.append(rates, np.abs(np.linalg.eigvals(self._uniform)))
         self._rate = rates.max() or np.abs(jacobian).max() or 1.0
         self._slowest = rates[rates > _ROUNDING * self._rate].min(initial=self._rate)
         self.is_stiff = bool(self._rate > 1e7 * self._slowest)
@@ -118,7 +120,11 @@ class Dispersion:
             return False  # its waves travel
         k, growth, _ = self.turing_mode
         is_negative = self._negativity(np.array([k]))[0] > 0
-        return bool(is_negative and growth > 0 and np.linalg.det(-self._uniform) > 0)
+        return bool(
+            is_negative
+            and growth > self.resolution * bool(self._longest)
+            and np.linalg.det(-self._uniform) > 0
+        )
 
     @functools.cached_property
     def has_turing_band(self) -> bool:

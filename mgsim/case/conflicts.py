@@ -34,8 +34,6 @@ def conflicts(case: Case) -> Iterator[Problem]:
         yield "flow.type", "on one axis an incompressible flow is uniform. Prescribe it instead"
     if case.flow and any(map(case.differentiates_a_jump, case.flow.force or ())):
         yield "flow.force", "takes the derivative of a jump. Smooth it, as with tanh"
-    if case.flow and any(force.has(nodes.Reduction) for force in case.flow.force or ()):
-        yield "flow.force", "cannot hold a mean, a probe or the like. Give its value"
     for name, table in case.field.items():
         if not table.equation.has(sympy.Symbol(name)):
             yield f"field.{name}.equation", f"does not hold {name}, so it cannot fix it. Correct it"

@@ -12,6 +12,7 @@ from sympy import Expr
 
 from mgsim.expressions import nodes
 from mgsim.expressions.evaluate import evaluate
+from mgsim.expressions.operators import on_the_axis
 from mgsim.stepping.abilities import (
     Averages,
     Boundaries,
@@ -138,6 +139,9 @@ class Measurements:
             found = self._able(Probes).probe(point, self._time, self._fetch)
             self._probes[point] = dict(zip(self._stepper.case.unknowns, found, strict=True))
         position = dict(zip(self._domain.coordinates, point, strict=True))
+
+        if position.get(radius := sympy.Symbol("r")) == 0:
+            expression = on_the_axis(expression, radius)
 
         def there(field: Expr) -> float:
             if field in self._probes[point]:

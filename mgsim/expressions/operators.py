@@ -77,3 +77,11 @@ def along_axes(expression: Expr, axes: Sequence[Symbol], coordinates: str, deriv
     vector, m = components(rebuilt, axes, derive), {"cylindrical": 1, "spherical": 2}
     spreading = m[coordinates] * vector[0] / axes[0] if coordinates in m else 0
     return sympy.Add(*map(derive, vector, axes), spreading)
+
+
+def on_the_axis(expression: Expr, r: Symbol) -> Expr:
+    """For r = 0, where a derivative of odd order in r vanishes as r times the next one."""
+    along = nodes.label(r.name)
+    odd = (slope for slope in expression.atoms(nodes.Partial) if slope.args.count(along) % 2)
+    nearby = {s: r * nodes.Partial(s.args[0], *sorted([*s.args[1:], along], key=str)) for s in odd}
+    return sympy.expand_mul(expression.xreplace(nearby)) if nearby else expression

@@ -14,7 +14,7 @@ from sympy import Expr, S, Symbol
 from mgsim.case.case import Case
 from mgsim.expressions import nodes
 from mgsim.expressions.evaluate import evaluate
-from mgsim.expressions.operators import components
+from mgsim.expressions.operators import components, on_the_axis
 from mgsim.expressions.text import as_text
 from mgsim.model.terms import Term, Vector, partial
 
@@ -65,7 +65,9 @@ class Laws:
         if isinstance(expression, nodes.Mean | nodes.Total):
             return self._symbol(expression.func(self.held(expression.args[0])))
         if isinstance(expression, nodes.Probe):
-            return self._at(self.held(expression.args[0]), expression.args[1:])
+            inner, point = self.held(expression.args[0]), expression.args[1:]
+            is_on_axis = self._axes[0].name == "r" and point[0] == 0
+            return self._at(on_the_axis(inner, self._axes[0]) if is_on_axis else inner, point)
         if isinstance(expression, nodes.Reduction):
             return self._symbol(expression)
         return expression.func(*map(self.with_symbols, expression.args))

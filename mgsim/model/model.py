@@ -42,6 +42,10 @@ class Model:
         self.constraints = [
             n for n, e in enumerate(self.species) if not e.unknown.has_time_derivative
         ]
+        #: And those that are one number for the whole domain.
+        self.variables = [
+            n for n, e in enumerate(self.species) if e.unknown.location is Location.GLOBAL
+        ]
         #: The equations whose unknowns a stepper holds: all but the pressure's.
         self.held = tuple(e for e in self.equations if e.unknown.kind != "pressure")
 

@@ -49,7 +49,7 @@ def state_equations(case: Case, laws: Laws) -> Iterator[Equation]:
         yield Equation(unknown, axes, found, own + share, conditions)
     if case.flow is not None and case.flow.type != "prescribed":
         for component, axis in zip(case.velocity, axes, strict=True):
-            found = _acting(_momentum(case, case.flow, axis, axes))
+            found = _acting(_momentum(laws, case.flow, axis, axes))
             yield Equation(Unknown(component.name, component, "velocity"), axes, found)
     if case.flow_type == "incompressible":
         pressure = Unknown("p", PRESSURE, "pressure", has_time_derivative=False)
@@ -73,19 +73,21 @@ def _in_space(case: Case, c: Unknown, axes: tuple[Symbol, ...], laws: Laws) -> I
 
 def _like_diffusion(whole: Expr, u: Unknown, axes: tuple[Symbol, ...], laws: Laws) -> list[Term]:
     """A field's equation may have either sign. This gives it that in which the field diffuses, so
-    that its flux runs down its gradient.
+    that its flux runs down its gradient. One of first order is carried away from its value.
     """
-    found = laws.terms(whole, u.presence)
+    found, case = laws.terms(whole, u.presence), laws.case
     if u.has_time_derivative:
         return found
-    frozen = freeze(Equation(u, axes, tuple(found)), laws.case.unknowns)
+    frozen = freeze(Equation(u, axes, tuple(found)), case.unknowns)
     lead = sympy.Add(*(along.diffusivity + along.curvature for along in frozen))
-    lines = (axis.centres[:: 1 + axis.size // 16] for axis in laws.case.grid.axes.values())
-    values = dict.fromkeys([*lead.free_symbols, *lead.atoms(nodes.Partial)], 1e-9)
-    is_negative = (
-        np.nansum(evaluate(lead, values | dict(zip(axes, np.ix_(*lines), strict=True)))) < 0
-    )
-    return laws.terms(-whole, u.presence) if is_negative else found
+    sides = (side for b in case.boundary.values() if u.name in b.value for side in b.side)
+    for side in sides if lead == 0 else ():
+        along = frozen[axes.index(Symbol(side.axis))]
+        lead += (along.velocity + along.drift) * (1 if side.position < np.inf else -1)
+    lines = (axis.centres[:: 1 + axis.size // 16] for axis in case.grid.axes.values())
+    values = dict.fromkeys([*lead.free_symbols, *lead.atoms(nodes.Partial, nodes.Diff)], 1e-9)
+    values |= dict(zip(axes, np.ix_(*lines), strict=True))
+    return laws.terms(-whole, u.presence) if np.nansum(evaluate(lead, values)) < 0 else found
 
 
 def _in_a_closure(case: Case, q: Unknown, axes: tuple[Symbol, ...]) -> Iterator[Term]:
@@ -98,7 +100,7 @@ def _in_a_closure(case: Case, q: Unknown, axes: tuple[Symbol, ...]) -> Iterator[
     yield terms.convective_derivative(q.name, q.symbol, case.cmc.velocity, axes)
 
 
-def _momentum(case: Case, flow: Flow, axis: Symbol, axes: tuple[Symbol, ...]) -> Iterator[Term]:
+def _momentum(laws: Laws, flow: Flow, axis: Symbol, axes: tuple[Symbol, ...]) -> Iterator[Term]:
     """One component of
 
         du/dt = -div(u u) - grad p + nu laplacian(u) + f                         incompressible
@@ -106,7 +108,7 @@ def _momentum(case: Case, flow: Flow, axis: Symbol, axes: tuple[Symbol, ...]) ->
 
     The last stress is nu laplacian(u) + (nu / 3) grad(div u) + 2 nu S . grad(ln rho).
     """
-    number, velocity = axes.index(axis), case.velocity
+    case, number, velocity = laws.case, axes.index(axis), laws.case.velocity
     u = velocity[number]
     yield terms.diffusion(u.name, u, [flow.viscosity] * len(axes), axes)
     if flow.type == "incompressible":
@@ -120,7 +122,9 @@ def _momentum(case: Case, flow: Flow, axis: Symbol, axes: tuple[Symbol, ...]) ->
         yield terms.dilatation(flow.viscosity, velocity, axis, axes)
         yield terms.density_stress(flow.viscosity, velocity, log_gradient, axis, axes)
     if flow.force:
-        yield Term(as_text(flow.force[number]), source=case.centred(flow.force[number]))
+        yield Term(
+            as_text(flow.force[number]), source=case.centred(laws.with_symbols(flow.force[number]))
+        )
 
 
 def _acting(found: Iterable[Term]) -> tuple[Term, ...]:

@@ -58,7 +58,10 @@ class NoisySteps(Control):
         self._count, self._rate, self._has_warned = 0, 0.0, False
 
     def advance(self, time: Fraction, target: Fraction) -> Fraction:
-        if self._count % _REVIEW == 0 or self._count.bit_count() == 1:
+        if any(amplitude.has(nodes.TIME) for amplitude in self._amplitudes.values()):
+            # At the top of a pulse its rate is zero.
+            self._rate = max(self._fastest_rate(float(time)), 0.9 * self._rate)
+        elif self._count % _REVIEW == 0 or self._count.bit_count() == 1:
             self._rate = self._fastest_rate(float(time))
         self._count += 1
         length = self._next_length(time, target)
@@ -103,6 +106,8 @@ class NoisySteps(Control):
             wanted = rung_below(
                 min(longest, early, float(self._inner.wanted), settings.max_step or math.inf)
             )
+            while wanted > 1e-12 * time and self._events.hides_a_pulse(time, min(wanted, left)):
+                wanted /= 2
             length = equal_step(left, wanted) if left <= 3 * wanted else wanted
         switch = self._events.first_switch(time, length)
         if switch or self._events.switches_at(float(time + length)):

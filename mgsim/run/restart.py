@@ -157,6 +157,9 @@ def _obstacles(case: Case, record: Record) -> Iterator[Problem]:
         yield "solver.method", f"is of the {record['method']} method. {_NEW_RUN}"
     elif earlier.get("solver", {}).get("precision", "double") != case.solver.precision:
         yield "solver.precision", f"has another precision. {_NEW_RUN}"
+    is_over = reached(exact_time(record["time"]), exact_time(case.time.end))
+    if case.field and is_over and (keys := _changed_equations(case, earlier)):
+        yield keys[0], "has another value, and its output at this time is written. Use --overwrite"
     if not reached(exact_time(case.time.end), exact_time(record["time"])):
         yield "time.end", f"is already at t = {record['time']:g}. Give an end at or after that"
 

@@ -6,7 +6,8 @@ from mpi4py import MPI
 from mgsim.stepping.abilities import GivenFields
 from mgsim.stepping.doubling import largest_size
 from mgsim.stepping.events import TimeEvents
-from mgsim.stepping.stepper import Solution, floored_sizes
+from mgsim.stepping.scales import error_scales
+from mgsim.stepping.stepper import Solution
 
 
 class Steadiness:
@@ -58,7 +59,7 @@ class Steadiness:
         self._stepper.domain.comm.Allreduce(MPI.IN_PLACE, largest, MPI.MAX)
         changes, peaks = largest
         self.peaks = peaks.tolist()
-        scales = floored_sizes(peaks, case.dtype, case.time.steady)
+        scales = error_scales(self._stepper.model, peaks, case.time.steady, time)
         moving = bool((changes / scales).max() * time / length >= case.time.steady)
         self.has_moved |= moving
         return self.has_moved and not moving and self.terms_have_settled(time)

@@ -44,12 +44,15 @@ class _Constraints:
         self._system, self._invert, self._rows, self._time = system, invert, rows, time
         self.state, self._trial, self._residual = fields.copy(), system.zeros(), system.zeros()
         self._rates = system.bind(self._trial, self._residual)
-        self._accuracy = max(1e-9, 100 * float(np.finfo(fields.dtype).eps))
+        self._iterations, self._accuracy = 0, max(1e-9, 100 * float(np.finfo(fields.dtype).eps))
 
     def propose(self, *, renew: bool) -> Update:
         inverse = self._invert(self._system.jacobian(self.state, self._time))
         self._update = self._correction(inverse, self.state)
         scales = np.maximum(self._sizes(self.state), self._sizes(self._update)) + 1e-300
+        self._iterations += 1
+        if self._iterations > 2:
+            scales = np.maximum(scales, self._rounding(inverse) / self._accuracy)
         size = (self._sizes(self._update) / scales).max()
         for _ in range(_MOST_HALVINGS if size > self._accuracy else 0):
             following = self._correction(inverse, self.state + self._update)
@@ -60,6 +63,13 @@ class _Constraints:
 
     def apply(self, fraction: float, *, is_last: bool) -> None:
         self.state += self._update
+
+    def _rounding(self, inverse: Inverse) -> np.ndarray:
+        """How far the rounding error of the other rows moves these. It may be all that they hold."""
+        signs = np.sign(np.sin(self._system.domain.layout.indices().astype(float) ** 2 + 1))
+        shaken = self.state + 8 * np.spacing(self.state) * signs.astype(self.state.dtype)
+        shaken[self._rows] = self.state[self._rows]
+        return self._sizes(self._correction(inverse, shaken) - self._update)
 
     def _correction(self, inverse: Inverse, state: np.ndarray) -> np.ndarray:
         np.copyto(self._trial, state)

@@ -77,6 +77,9 @@ class StageSolver:
 
     A direct inverse is that for the state in `point`, and for the time and the tau in `made_for`.
     So a restart that has those takes the same steps.
+
+    The `constraints`, and any rows that are `apart`, have units of their own. So each is judged by
+    its own size alone.
     """
 
     def __init__(
@@ -87,8 +90,9 @@ class StageSolver:
         most: int,
         point: np.ndarray | None,
         constraints: Sequence[int] = (),
+        apart: Sequence[int] = (),
     ) -> None:
-        self._constraints = list(constraints)
+        self._constraints, self._apart = list(constraints), [*constraints, *apart]
         self._system, self._linear, self._accuracy, self._most = system, linear, accuracy, most
         self._point, self._arrays = point, [system.zeros() for _ in range(3)]
         self._state, self._residual, self._update = map(_rows, self._arrays)
@@ -227,15 +231,14 @@ class StageSolver:
             maxima[4, 0] = math.inf if lag > max(self._accuracy, 1e-6) / 10 else maxima[4, 0]
         if self._comm:
             self._comm.Allreduce(MPI.IN_PLACE, maxima, MPI.MAX)
-        limits, unsettled = (self.floors, self._accuracy, self._epsilon), 0.0
-        if rows := self._constraints:  # they have units of their own, and may hardly change
-            share = max(self._accuracy / 1000, 1e-10, 100 * self._epsilon)
-            unsettled = np.nan_to_num(
-                maxima[0, rows] / (share * maxima[2, rows] + 1e-300), nan=np.inf
-            ).max()
-            maxima[:, rows] = 0
-        size, cut, held = kernels["judge"](maxima, *limits, self._allowed)
-        return Update(max(size, unsettled), max(maxima[0].tolist()), cut > 1, held > 0.03)
+        limits = self.floors, self._accuracy, self._epsilon
+        judged, unsettled = maxima, 0.0
+        if rows := self._apart:
+            share, judged = max(self._accuracy / 1000, 1e-10, 100 * self._epsilon), maxima.copy()
+            sizes = maxima[0, rows] / (share * maxima[2, rows] + 1e-300)
+            unsettled, judged[:, rows] = np.nan_to_num(sizes, nan=np.inf).max(), 0
+        size, cut, held = kernels["judge"](judged, *limits, self._allowed)
+        return Update(max(size, unsettled), max(judged[0].tolist()), cut > 1, held > 0.03)
 
     def _refined(self, first: np.ndarray, reduction: float) -> np.ndarray:
         """Preconditioned on the left, so that the residual is a measure of the error."""

@@ -222,3 +222,93 @@ def test_converge_refines_a_field(tmp_path):
     (row,) = (line.split() for line in printed.splitlines() if "series middle" in line)
     error = final_series(text)["middle"] - np.cosh(0.5) / np.cosh(1)
     assert float(row[3]) == pytest.approx(abs(error), rel=0.1)
+
+
+LINE = box(40, periodic=False) + "[time]\nend = 0\n[output.series]\nV = 'at(V, 1)'\n"
+START = "[boundary]\nstart = { side = 'x_min', value.V = 1 }\n"
+
+
+@pytest.mark.parametrize(
+    ("tables", "exact"),
+    [
+        (field("V", "diff(V, x) = -V / 9") + START, np.exp(-1 / 9)),
+        (field("V", "-V / 9 = div([V])") + START, np.exp(-1 / 9)),
+        (field("V", "-laplacian(V) = n") + field("n", "n = 2 - V"), 2),
+        (field("V", "integral(x * V) - laplacian(V) = 1"), 2),
+        (
+            field("V", "laplacian(V) = V - W")
+            + field("W", "laplacian(W) = W - V - 6 * cos(pi * x)"),
+            -6 / np.pi**2 / (2 + np.pi**2),
+        ),
+        (
+            field("V", "laplacian(V) = 0")
+            + START
+            + "end = { side = 'x_max', gradient.V = '9e3 * V**4' }",
+            0.1,
+        ),
+        (
+            field("V", "laplacian(V) = 0")
+            + field("W", "laplacian(W) = 0")
+            + START.replace("V = 1", "V = 1, value.W = 0")
+            + "end = { side = 'x_max', gradient = { V = '1e3 * (V - W)', W = '1e3 * (W - V)' } }",
+            1001 / 2001,
+        ),
+    ],
+    ids=[
+        "first order",
+        "reversed",
+        "through a field",
+        "through an integral",
+        "together",
+        "radiation",
+        "contact",
+    ],
+)
+def test_what_fixes_a_field(tables, exact):
+    assert final_series(LINE + tables)["V"] == pytest.approx(exact, rel=2e-3)
+
+
+def test_a_field_that_holds_only_rounding_error():
+    text = "grid = { coordinates = 'spherical', r = { edges = [0, 1], cells = 20 } }\n"
+    text += species("c", diffusivity=1, initial=1) + field("V", "-laplacian(V) = c - mean(c)")
+    assert np.abs(solve(text, "time.end=1")[1]).max() < 1e-14
+
+
+def test_a_nonlinear_field_holds_at_the_end_of_a_long_step():
+    text = box(4) + field("V", "-laplacian(V) = cos(t) - V**3", initial=1)
+    assert solve(text, "time.end=10") == pytest.approx(np.cbrt(np.cos(10)), rel=1e-5)
+
+
+@BOTH
+def test_variables_and_species_do_not_share_their_units(method):
+    text = (
+        box(8)
+        + species("c", diffusivity=1, initial=1e20)
+        + species("p", "variable", rate="q", initial=1)
+    )
+    text += species("q", "variable", rate="-p") + species("idle", "variable", rate="mean(c) - 1e20")
+    assert solve(text, "time.end=20", method)[1] == pytest.approx(np.cos(20), abs=2e-3)
+    text = (
+        box(8)
+        + species("c", rate="-c**2", initial=1)
+        + species("n", "variable", rate="1e25 * mean(c)")
+    )
+    assert solve(text, "time.end=9", method)[0] == pytest.approx(0.1, rel=1e-3)
+
+
+def test_stability_sees_no_pattern_in_rounding_error(tmp_path):
+    text = (
+        "time.end = 1"
+        + box(32, edges="0, 10", periodic=False)
+        + species("p", "variable", rate="mean(c) - p", initial=3)
+    )
+    text += species("c", diffusivity=1, rate="3 * c - p * c", initial=3)
+    first = cli("stability", written(tmp_path, text), "--output", tmp_path).split("State ")[1]
+    assert "  stable\n  largest growth rate -0.098696," in first
+
+
+def test_a_restart_that_would_leave_old_fields_in_the_output_is_refused(tmp_path):
+    text = LINE + field("V", "laplacian(V) = V") + START
+    run(text, tmp_path)
+    with pytest.raises(InputError, match="Use --overwrite"):
+        run(text, tmp_path, "boundary.start.value.V=2", restart=True)

@@ -271,9 +271,9 @@ def test_derivatives_in_the_series_reach_the_boundaries():
         species("c", diffusivity=1, rate=-6)
         + "[boundary]\ns = { side = 'r_max', flux.c = '3 - c' }"
     )
-    series = "output.series={ slope = 'at(diff(c, r), 1)', bend = 'mean(laplacian(c))' }"
+    series = "output.series={ slope = 'at(diff(c, r), 1)', bend = 'mean(laplacian(c))', core = 'at(laplacian(c), 0)' }"
     assert final_series(text, "time.end=9", series) == pytest.approx(
-        {"slope": 2, "bend": 6}, rel=1e-3
+        {"slope": 2, "bend": 6, "core": 6}, rel=1e-3
     )
 
 
@@ -372,3 +372,22 @@ def test_warnings(settings, message):
 def test_a_condition_that_makes_no_sense_is_refused(setting, message):
     with pytest.raises(InputError, match=message):
         case_of(box(8, periodic=False) + species("c"), "time.end=1", f"boundary.b={setting}")
+
+
+def test_sediment_has_its_value_on_the_floor_however_thin_its_layer():
+    text = box(20, periodic=False) + species("c", diffusivity=1e-3, rate="div([c])", initial=1)
+    assert final_series(text, "time.end=9", "output.series.c=at(c, 0)")["c"] == pytest.approx(
+        1000, rel=1e-4
+    )
+
+
+def test_a_string_with_fixed_ends():
+    text = (
+        box(40, periodic=False)
+        + species("u", rate="v", initial="sin(pi * x)")
+        + species("v", rate="laplacian(u)")
+    )
+    text += "[boundary.ends]\nside = ['x_min', 'x_max']\nvalue.u = 0\n"
+    with started(text, "time.end=1") as simulation:
+        assert "fixes u, which drives v" in simulation.stepper.warnings[0]
+    assert solve(text + "open = ['v']", "time.end=1")[0].min() == pytest.approx(-1, abs=2e-3)

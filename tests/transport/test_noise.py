@@ -88,3 +88,8 @@ def test_what_noise_rules_out_is_refused(tmp_path):
     assert "would draw other noise" in cli(
         "converge", written(tmp_path, text), "--output", tmp_path, status=2
     )
+
+
+def test_a_short_pulse_of_noise_is_not_passed_over():
+    (c,) = solve(cells(9000) + species("c", noise="exp(-((t - 1) / 0.01)**2)"), "time.end=2")
+    assert np.mean(c**2) == pytest.approx(0.01 * np.sqrt(np.pi / 2), rel=0.05)

@@ -158,8 +158,8 @@ def test_derivatives_in_the_series_between_walls(method):
 
 def test_buoyancy_drives_a_shear_flow():
     """A force along y that varies with x alone: du/dt = nu u'' + c, where c decays as exp(-t)."""
-    text = box(16, 4, edges="0, '2 * pi'") + species("c", diffusivity=1, initial="sin(x)")
-    text += '[flow]\ntype = "incompressible"\nviscosity = 2\nforce = [0, "c"]'
+    text = box(16, 4, edges="0, '2 * pi'") + species("c", diffusivity=1, initial="3 + sin(x)")
+    text += '[flow]\ntype = "incompressible"\nviscosity = 2\nforce = [0, "c - mean(c)"]'
     x, _ = centres(text, "time.end=1")
     exact = (np.exp(-1) - np.exp(-2)) * np.sin(x)
     assert solve(text, "time.end=1")[2] == pytest.approx(exact, abs=1e-4)
@@ -191,8 +191,8 @@ WAVE += species("u", initial="1 + cos(pi * x) / 2")
             "needs walls",
         ),
         (["species.u.diffusivity=u", *FLUID], "together with flow"),
-        (["species.u.rate=mean(u)", *FLUID], "together with flow"),
-        (["flow.force=['mean(u)']", *FLUID], "cannot hold a mean"),
+        (["species.u.rate=mean(u**2)", *FLUID], "together with flow"),
+        (["flow.force=['at(u, 0)']", *FLUID], "only the mean of a sum"),
     ],
 )
 def test_what_is_ill_posed_or_unsupported_is_refused(settings, message):

@@ -12,7 +12,7 @@ from mgsim.solvers.constraints import solve_constraints
 from mgsim.solvers.stages import LinearSolver, NoConvergenceError, StageSolver, System
 from mgsim.stepping.bdf import Bdf, Past
 from mgsim.stepping.bounds import Bounds
-from mgsim.stepping.stepper import floored_sizes
+from mgsim.stepping.scales import error_scales
 from mgsim.stepping.trbdf2 import TrBdf2
 
 # Many steps add their errors up. Counting each so many times keeps the sum near the tolerance: for
@@ -49,7 +49,7 @@ class Integrator:
         is_monotone: bool,
     ) -> None:
         case, depletion = model.case, depletion_of(model)
-        self._equations, self.linear, self._constraints = equations, linear, model.constraints
+        self._equations, self.linear, self._model = equations, linear, model
         self._case, self._exhaustible = case, sorted(depletion.exhaustible)
         self._is_singular = bool(depletion.singular)
         self.history = np.zeros((arrays, *equations.zeros().shape), case.dtype)
@@ -60,7 +60,7 @@ class Integrator:
             most += 30 if is_adaptive else 4 * max(case.grid.shape)
         point = self.history[0] if arrays else None
         self._stages = stages = StageSolver(
-            equations, linear, accuracy, most, point, model.constraints
+            equations, linear, accuracy, most, point, model.constraints, model.variables
         )
         kept: Callable = depletion.positivity.kept if is_monotone else lambda _: frozenset()
         self._bounds = Bounds(equations.domain, case.dtype, model.backgrounds, kept)
@@ -96,7 +96,7 @@ class Integrator:
         """Solve the constraints in place, and return whether that succeeded. Collective."""
         invert = self.linear.of_constraints  # type: ignore[attr-defined]
         self._stages.resume(None)
-        return solve_constraints(self._equations, invert, self._constraints, fields, time)
+        return solve_constraints(self._equations, invert, self._model.constraints, fields, time)
 
     def advance(self, fields: np.ndarray, time: float, length: float, is_trial: bool) -> Outcome:
         """In place, if it is taken. A step that `is_trial` must meet the tolerance. Collective."""
@@ -122,18 +122,11 @@ class Integrator:
             is_stuck = self._is_singular and self._failures > 1
             new, errors = self.scheme.adaptive_step(fields, time, length, looks_ahead=is_stuck)
         found, floors = self._bounds.extremes(fields, new, errors), self._stages.floors
-        if rows := self._constraints:  # their errors follow from the others'
-            found.sizes[rows] = found.errors[rows] = 0
-            if bdf:
-                maxima[:, rows] = 0
         if rows := self._exhaustible:
             floors[rows] = np.maximum(floors, _EXHAUSTED * found.old_sizes)[rows]
         tolerance, sizes = self._case.time.tolerance, np.maximum(found.sizes, floors)
-        allowed = (
-            tolerance
-            / self._accumulation(bdf, length)
-            * floored_sizes(sizes, fields.dtype, tolerance)
-        )
+        scales = error_scales(self._model, sizes, tolerance, length)
+        allowed = tolerance / self._accumulation(bdf, length) * scales
         worst = np.maximum(maxima if bdf else found.errors[None], self._bounds.depths(found))
         shares = list(map(max, (worst / allowed).tolist()))
         if not sum(shares) + sum(sizes.tolist()) < math.inf:

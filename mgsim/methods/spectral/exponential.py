@@ -25,6 +25,7 @@ from mgsim.model.model import Model
 from mgsim.parallel.domain import Domain
 from mgsim.parallel.pencils import Block
 from mgsim.stepping.abilities import Constraints, Fields, FiltersNoise, History, Resumes
+from mgsim.stepping.scales import error_scales
 from mgsim.stepping.stepper import relative_error
 from mgsim.stepping.times import inside
 
@@ -61,7 +62,7 @@ class ExponentialStepper(SpectralStepper, History, Resumes, Constraints, Filters
     def attempt(self, time: float, length: float) -> float:
         with np.errstate(all="ignore"):
             self.sizes = sizes = self._propose(time, length)
-            error = self.scheme.error(lambda errors: relative_error(self.case, errors, sizes))
+            error = self.scheme.error(functools.partial(self._measure, sizes, length))
             self.error_order = self.scheme.error_order
             if not self._admits(time, length):
                 return math.inf
@@ -153,6 +154,13 @@ class ExponentialStepper(SpectralStepper, History, Resumes, Constraints, Filters
             return Adams(*shared, self.memory)
         return Krogstad(*shared, may_be_exact=is_free)
 
+    def _measure(self, sizes: np.ndarray, length: float, errors: np.ndarray) -> float:
+        if not (self.model.constraints or self.model.variables):
+            return relative_error(self.case, errors, sizes)
+        scales = error_scales(self.model, sizes, tolerance := self.case.time.tolerance, length)
+        worst = float((errors / scales).max()) / tolerance
+        return worst if math.isfinite(worst + sizes.sum()) else math.inf
+
     def _judge_fields(self, time: float) -> None:
         if self.model.constraints and isinstance(self.system, GeneralTransport):
             for row, sizes in self.system.imbalances(self.scheme.state):
@@ -163,9 +171,7 @@ class ExponentialStepper(SpectralStepper, History, Resumes, Constraints, Filters
         return np.append(np.sqrt(np.tanh(z) / z), 0).astype(self.case.dtype)[self._operator.rows]
 
     def _propose(self, time: float, length: float) -> np.ndarray:
-        sizes = self.domain.comm.allreduce(self.scheme.propose(time, length))
-        sizes[self.model.constraints] = 0  # a field has units of its own, and no error
-        return sizes
+        return self.domain.comm.allreduce(self.scheme.propose(time, length))
 
     def _admits(self, time: float, length: float) -> bool:
         """Whether the equations hold for the proposal."""

@@ -2,6 +2,9 @@
 
 from collections.abc import Iterator
 
+import sympy
+from sympy import Expr
+
 from mgsim.case.names import Problem
 from mgsim.expressions import nodes
 from mgsim.fft.basis import EVEN, ODD
@@ -61,6 +64,8 @@ def transport_obstacles(model: Model) -> Iterator[Problem]:
     forces = (term for equation in model.held[len(model.species) :] for term in equation.terms)
     if not all(_suits_flow(term._replace(flux=())) for term in forces):
         yield "flow.force", "a force can hold only first derivatives of the species"
+    if any(e.source.has(*_beyond_flow(model)) for e in model.held[len(model.species) :]):
+        yield "flow.force", "a force can hold no field, and only the mean of a sum of species"
     if model.constraints and not problems:
         parts = decomposition_of(model)
         if parts.levels is None or not all(own for own, _ in parts.fields.values()):
@@ -71,7 +76,7 @@ def transport_obstacles(model: Model) -> Iterator[Problem]:
 def _term_obstacles(model: Model) -> Iterator[Problem]:
     case, closed = model.case, closed_axes(model)
     is_walled = not any(b.value or any(b.flux.values()) for b in case.boundary.values())
-    beyond_flow = {*model.reductions, *(case.unknowns[row] for row in model.constraints)}
+    beyond_flow = _beyond_flow(model)
     awkward = [
         symbol
         for symbol, node in model.reductions.items()
@@ -85,9 +90,7 @@ def _term_obstacles(model: Model) -> Iterator[Problem]:
         elif term.flux and not any(part.has(*case.unknowns) for part in term.flux):
             cause = "must be smooth, and vanish at walls or be periodic"
             yield key, f"the given flux in its {term.text} term {cause}"
-        elif case.has_solved_flow and (
-            not _suits_flow(term) or rate.has(*beyond_flow) or name in case.variable
-        ):
+        elif case.has_solved_flow and (not _suits_flow(term) or rate.has(*beyond_flow)):
             yield key, f"no method can solve its {term.text} term together with flow"
         elif awkward or any(step.has(*case.unknowns) for step in rate.atoms(nodes.Step)):
             cause = "beside that reading at a wall" if awkward else "which jumps"
@@ -97,6 +100,16 @@ def _term_obstacles(model: Model) -> Iterator[Problem]:
         elif odd_axes(rate, closed) != frozenset():
             need = f"periodic = true for its {term.text} term, which is not symmetric at a wall"
             yield key, f"the exponential method needs {need}"
+
+
+def _beyond_flow(model: Model) -> list[Expr]:
+    """The fields, and the reductions that do not follow from the means of the species."""
+    unknowns, found = model.case.unknowns, [model.case.unknowns[row] for row in model.constraints]
+    for symbol, node in model.reductions.items():
+        terms = (term.as_coeff_Mul()[1] for term in sympy.Add.make_args(node.args[0]))
+        if not isinstance(node, nodes.Mean | nodes.Total) or set(terms) - {sympy.S.One, *unknowns}:
+            found.append(symbol)
+    return found
 
 
 def _suits_flow(term: Term) -> bool:

@@ -113,7 +113,7 @@ class Split(_Spectral):
 
     def obstacles(self, model: Model) -> Iterator[Problem]:
         yield from super().obstacles(model)
-        if limits.has_flow_system(model):
+        if limits.has_flow_system(model) and not model.variables:
             yield from limits.transport_obstacles(model)
         else:
             yield from beyond_constant_diffusion(self.name, model)

@@ -101,7 +101,10 @@ class PointwiseTerms:
         transform: Transform,
         derivatives: tuple[Axes, Axes] | None = None,
         watched: Sequence[Expr] = (),
+        scalars: Sequence[Expr] = (),
     ) -> None:
+        #: The values of the `scalars`, to be set before a call.
+        self.scalars: list[float] = []
         self.autonomous = not any(term.has(TIME) for term in terms)
         self._transform = transform
         self._derivatives = derivatives
@@ -110,6 +113,7 @@ class PointwiseTerms:
             fields,
             terms,
             watched,
+            scalars=scalars,
             dtype=transform.real_dtype,
             coordinates=transform.domain.coordinates,
         )
@@ -127,11 +131,11 @@ class PointwiseTerms:
         def compute(
             chunk: slice, given: Sequence[np.ndarray], wanted: Sequence[np.ndarray]
         ) -> None:
-            largest.append(self._kernel([*given, *wanted], [time], chunk))
+            largest.append(self._kernel([*given, *wanted], [time, *self.scalars], chunk))
             if since is not None and not self.autonomous:
                 samples = np.empty((len(_SAMPLES), len(wanted), *wanted[0].shape), wanted[0].dtype)
                 for sample, moment in zip(samples, sample_times(since, time), strict=True):
-                    self._kernel([*given, *sample], [moment], chunk)
+                    self._kernel([*given, *sample], [moment, *self.scalars], chunk)
                 worst = missed_by_parabola(samples).reshape(len(wanted), -1).max(axis=1)
                 np.maximum(missed, worst, out=missed)
 

@@ -20,7 +20,6 @@ from mgsim.methods.spectral.calculus import Calculus
 from mgsim.methods.spectral.decomposition import Polynomial, Sum, decomposition_of
 from mgsim.methods.spectral.operator import LinearOperator, PolynomialOperator
 from mgsim.methods.spectral.system import System, forcings, missed_by_parabola, sample_times
-from mgsim.model.equations import Location
 from mgsim.model.linearisation import Entry, eliminated, linearisation_of
 from mgsim.model.model import Model
 from mgsim.model.zeros import NOT_REAL
@@ -200,7 +199,7 @@ class GeneralTransport(System):
         for (u, factor), (axis, basis) in itertools.product(products, enumerate(bases)):
             if not basis.ends and any(orders[axis] for orders in excess[u]):
                 factor *= self._transform.layout.along(axis, basis.fractions < 1 - 1e-12)
-        if model.species[row].unknown.location is Location.GLOBAL:  # L damps its other modes
+        if row in model.variables:  # L damps its other modes
             products = [(u, factor * self._is_uniform) for u, factor in products]
         products += self._through_fields(row)
         return self._products({a: p for a, p in rate.items() if a not in unknowns}) + products
@@ -289,7 +288,7 @@ def _decays(model: Model) -> list[Entry]:
     symbols, found = {node: symbol for symbol, node in model.reductions.items()}, []
     for row, equation in enumerate(model.species):
         own = symbols.get(nodes.Mean(equation.unknown.symbol))
-        if own and equation.unknown.location is Location.GLOBAL:
+        if own and row in model.variables:
             slope = linearisation_of(model).when_flat(equation.source.diff(own))
             if slope.is_Number and slope < 0:
                 found.append(Entry(row, row, (0,) * len(model.axes), slope, equation.terms[0]))

@@ -9,7 +9,6 @@ import itertools
 from collections.abc import Sequence
 
 import numpy as np
-import sympy
 from sympy import Expr, S
 
 from mgsim.expressions import nodes
@@ -19,6 +18,7 @@ from mgsim.methods.finite_volume.general.graph import Graph, Space, weights
 from mgsim.methods.finite_volume.general.mesh import Mesh, Topology
 from mgsim.methods.finite_volume.readings import area_of, cells_at
 from mgsim.model.depletion import depletion_of
+from mgsim.model.floating import floating_fields
 from mgsim.model.model import Model
 from mgsim.parallel.domain import Domain
 
@@ -26,7 +26,9 @@ Part = tuple  # of a gather: a matrix, a space, and an expression on it
 
 
 class Balance:
-    """`scalars` are the model's reductions, and then three for each field that is `floating`."""
+    """`scalars` are the model's reductions, and then three for each field that only they,
+    or nothing, keep from `floating`.
+    """
 
     def __init__(self, model: Model, domain: Domain) -> None:
         self.model, self._medium, self.graph = model, Topology(model), Graph()
@@ -34,7 +36,7 @@ class Balance:
         orders = *(equation.order for equation in model.species), *map(nodes.derivative_order, read)
         self.mesh = mesh = Mesh(self._medium, domain, max(2, *orders) + 1)
         self._rows = [self.graph.input(mesh.cells) for _ in model.species]
-        self.floating = [row for row in model.constraints if self._is_floating(row)]
+        self.floating = floating_fields(model, heeds_reductions=False)
         self._extra = {
             row: [nodes.label(f"{kind} {row}") for kind in ("imbalance", "level", "corner")]
             for row in self.floating
@@ -58,7 +60,7 @@ class Balance:
         if row in self.floating:
             imbalance, level, corner = self._extra[row]
             pin = self._rows[row] - corner
-            if not self._reads_a_reduction(row):
+            if row in floating_fields(self.model):
                 total, pin = total - imbalance, pin + level
             is_first = mesh.cells.constant(self._is_first(row))
             total -= nodes.Where(is_first, self._stiffness(row) * pin, 0)
@@ -87,8 +89,7 @@ class Balance:
         sources = (self.calculus.in_cells(term.source) for term in self.model.species[row].terms)
         parts = [self._transport(row)[1], *sources]
         sizes = nodes.Absolute(sum(parts)), sum(map(nodes.Absolute, parts))
-        excess = S.Zero if self._reads_a_reduction(row) else self._residual(row)
-        return [self.mean(size, [row]) for size in (excess, *sizes)]
+        return [self.mean(size, [row]) for size in (self._residual(row), *sizes)]
 
     def reduction(self, node: Expr) -> Expr:
         """This rank's part of it. Collective."""
@@ -212,28 +213,6 @@ class Balance:
     def _sum(self, parts: list[Part], constant: float = 0.0) -> Expr:
         total = self.graph.gather(self.graph.scalars, parts) + nodes.exact(constant)
         return self.graph.array(self.graph.scalars, total)
-
-    def _is_floating(self, row: int) -> bool:
-        """Whether a field's equation and conditions hold only its derivatives."""
-        equation, case = self.model.species[row], self.model.case
-        given = [case.centred(part) for c in equation.conditions.values() for part in c.expressions]
-        whole = sympy.Tuple(*equation.flux, equation.source, *given)
-        is_fixed = any(condition.value is not None for condition in equation.conditions.values())
-        hidden = whole.xreplace({slope: sympy.Dummy() for slope in whole.atoms(nodes.Partial)})
-        return not (is_fixed or hidden.has(equation.unknown.symbol))
-
-    def _reads_a_reduction(self, row: int) -> bool:
-        """Of the field itself, which then fixes its level."""
-        equation = self.model.species[row]
-        own = (
-            s
-            for s, node in self.model.reductions.items()
-            if node.args[0] == equation.unknown.symbol
-        )
-        given = [
-            part for condition in equation.conditions.values() for part in condition.expressions
-        ]
-        return sympy.Tuple(*equation.flux, equation.source, *given).has(*own)
 
     def _is_first(self, row: int) -> np.ndarray:
         """For each cell, whether it is the first of the whole grid in which a row exists."""

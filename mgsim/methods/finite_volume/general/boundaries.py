@@ -1,13 +1,14 @@
 """What the boundaries' conditions do on the outer links.
 
-A face first has a *held* value: the fixed one, that which a gradient gives, or else its cell's.
-Where the flux q is given, as at a wall, the true value s follows from it. With the outward flux
-F, speed a and diffusivity D for the held values, the half cell of length h conducts with
+A face first has a *held* value: the fixed one, or else its cell's. Where the inward flux q is given,
+as at a wall, the true value s follows from it. With the outward flux F, speed a and diffusivity D
+for the held values, and P = a h / D for a cell of width h, the half cell conducts with
 
-    g = a / (exp(a h / D) - 1),        s = held + (F + q) / g.
+    g = a / (P / (1 - exp(-P)) - 1),        s = held + (F + q) / g.
 
-Where the unknown passes through a plane, the two half cells conduct side by side. A flux that
-depends on s is solved for as in `surface_reaction`.
+That is exact for an exponential profile whose mean is the cell's value. Where the unknown passes
+through a plane, the two half cells conduct side by side. A field's inward gradient is the case
+g = 2 / h, F = 0 and q = -gradient. A q that depends on s is solved for as in `surface_reaction`.
 """
 
 import functools
@@ -32,7 +33,7 @@ from mgsim.model.equations import Condition, derivative
 from mgsim.model.model import Model
 from mgsim.model.terms import partial
 
-_STEEPEST = 20  # the largest a h / D that counts
+_STEEPEST = 40  # the largest inward a h / D that counts
 
 
 class _Half(NamedTuple):
@@ -50,7 +51,7 @@ class Boundaries:
         self._graph, self._mesh, self._rows = graph, mesh, rows
         self._model = mesh.medium.model
         self._unknowns = self._model.case.unknowns
-        for name in ("_plain", "_held", "_true", "_half", "_inflows", "outflow"):
+        for name in ("_held", "_true", "_half", "_inflows", "outflow"):
             setattr(self, name, functools.cache(getattr(self, name)))
         self.held = Calculus(graph, mesh, rows, self._held)
         estimates = (functools.partial(self._true, passes=n + 1) for n in range(self._passes))
@@ -68,7 +69,7 @@ class Boundaries:
             total += sign * nodes.Where(
                 free, self.true.on_faces(self.fluxes.law(row, links), links), 0
             )
-        if self._given_fluxes(links)[row] != 0:
+        if row not in self._model.constraints and self._given_fluxes(links)[row] != 0:
             share = self._half(row, links, self._passes).share if face.is_open.any() else 1
             total -= share * self._inflows(links, self._passes)[row]
         return self._graph.staged(links, total)
@@ -79,7 +80,7 @@ class Boundaries:
         if row in self._model.constraints:
             return ~(face.is_fixed | face.is_open)
         found = self._piecewise(row, links, lambda _, c: S(int(c.gradient is not None)))
-        return np.broadcast_to(self._numbers(found, links) != 0, links.size)
+        return np.broadcast_to(evaluate(found, links.given) != 0, links.size)
 
     def _piecewise(
         self, row: int, links: Links, part: Callable[[str, Condition], Expr | None]
@@ -93,14 +94,10 @@ class Boundaries:
                 total += nodes.Where(links.constant(is_here), given, 0)
         return total
 
-    def _numbers(self, expression: Expr, links: Links) -> np.ndarray:
-        return evaluate(expression, links.given)
-
     def _near(self, row: int, links: Links) -> Expr:
         return self._graph.take(links, links.near, self._mesh.cells, self._rows[row])
 
-    def _plain(self, row: int, links: Links) -> Expr:
-        """The held value, but for any gradient."""
+    def _held(self, row: int, links: Links) -> Expr:
         face, value = links.face(row), self._near(row, links)
         if face.is_open.any():
             far = self.held.beyond(self._rows[row], links)
@@ -114,13 +111,6 @@ class Boundaries:
         background = self._model.species[row].unknown.background
         given = self._piecewise(row, links, lambda _, c: c.value) - background
         return self._graph.staged(links, nodes.Where(links.constant(face.is_fixed), given, value))
-
-    def _held(self, row: int, links: Links) -> Expr:
-        """s = c - h g(s) for a gradient g, by one step of Newton's method from c."""
-        gradient = self._model.case.centred(self._piecewise(row, links, lambda _, c: c.gradient))
-        change = links.gap * gradient / (1 + links.gap * gradient.diff(self._unknowns[row]))
-        plain = {u: self._plain(n, links) for n, u in enumerate(self._unknowns) if change.has(u)}
-        return self._graph.staged(links, self._plain(row, links) - change.xreplace(plain))
 
     def _true(self, row: int, links: Links, passes: int) -> Expr:
         slope = partial(self._unknowns[row], self._model.axes[links.axis])
@@ -148,6 +138,8 @@ class Boundaries:
 
     def _half(self, row: int, links: Links, passes: int) -> _Half:
         graph, face, held = self._graph, links.face(row), self._held(row, links)
+        if row in self._model.constraints:
+            return _Half(held, links.gap * links.constant(self._has_gradient(row, links)), S.Zero)
         is_flux = links.constant(~(face.is_fixed | self._has_gradient(row, links)))
         if is_flux == 0 or self._model.species[row].order > 2:
             return _Half(held, S.Zero, links.constant(1 / (1 + face.is_open)))
@@ -189,9 +181,9 @@ class Boundaries:
         )
         if speed != 0:
             speed = graph.staged(links, speed)
-            peclet = nodes.Maximum(nodes.Minimum(speed / g, _STEEPEST), -_STEEPEST)
-            is_slow = nodes.LessOrEqual(nodes.Absolute(speed), g / 10**8)
-            g = nodes.Where(is_slow, g, speed / expm1(peclet))
+            peclet = nodes.Maximum(2 * speed / g, -_STEEPEST)
+            is_slow = nodes.LessOrEqual(nodes.Absolute(speed), g / 10**6)
+            g = nodes.Where(is_slow, g, speed / nodes.Bracket(-peclet / expm1(-peclet) - 1))
         counts = links.constant(
             links.face(row).present & (self._mesh.medium.exposure(*links.place) > 0)
         )
@@ -200,7 +192,10 @@ class Boundaries:
 
     def _given_fluxes(self, links: Links) -> list[Expr]:
         """In the input's names. Products, not choices, so that like reactions can be told."""
-        fluxes, found = depletion_of(self._model).fluxes, []
+        fluxes, found = dict(depletion_of(self._model).fluxes), []
+        for field in (self._model.species[row] for row in self._model.constraints):
+            given = ((b, c.gradient) for b, c in field.conditions.items() if c.gradient)
+            fluxes |= {(field.unknown.name, boundary): -gradient for boundary, gradient in given}
         for row, name in enumerate(self._model.rates):
             parts = (
                 self._piecewise(row, links, lambda key, _, b=boundary: S(int(key == b))) * flux  # type: ignore[misc]

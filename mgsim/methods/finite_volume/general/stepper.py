@@ -14,14 +14,15 @@ from mgsim.methods.finite_volume.general.mesh import Topology
 from mgsim.methods.finite_volume.general.readings import GeneralReadings
 from mgsim.methods.finite_volume.general.survey import (
     terms_beside_the_flux,
+    walls_beside_values,
     walls_in_the_flow,
-    walls_to_a_field,
 )
 from mgsim.methods.finite_volume.implicit import ImplicitStepper
 from mgsim.methods.finite_volume.integrator import Integrator
 from mgsim.methods.finite_volume.method import history_arrays, is_factorised
 from mgsim.methods.finite_volume.readings import area_of
 from mgsim.methods.finite_volume.survey import survey
+from mgsim.model.floating import floating_fields
 from mgsim.model.model import Model
 from mgsim.parallel.domain import Domain
 from mgsim.stepping.abilities import (
@@ -48,7 +49,7 @@ class GeneralStepper(
         self.warnings += [
             *walls_in_the_flow(self.equations.balance.mesh),
             *terms_beside_the_flux(model),
-            *walls_to_a_field(model),
+            *walls_beside_values(model),
         ]
         self._area = functools.cache(functools.partial(area_of, topology, domain))
         self._readings = GeneralReadings(self.equations)
@@ -74,7 +75,7 @@ class GeneralStepper(
         self.inspect(time)
 
     def inspect(self, time: float) -> None:
-        for row in self.equations.balance.floating:
+        for row in floating_fields(self.model):
             judge_balance(self, row, time, *self._readings.balance_of(self._fields, row, time))
 
     def probe(self, point: Sequence[float], time: float, fields: Fields) -> Sequence[float]:

@@ -95,15 +95,16 @@ def terms_beside_the_flux(model: Model) -> Iterator[str]:
             )
 
 
-def walls_to_a_field(model: Model) -> Iterator[str]:
-    """A species that only a field's gradient moves is meant to pass where that field is fixed."""
+def walls_beside_values(model: Model) -> Iterator[str]:
+    """A species that only another's gradient moves is meant to pass where that other is fixed."""
     case = model.case
     for equation, frozen in zip(model.species, model.frozen, strict=True):
-        name, flux = equation.unknown.name, sympy.Tuple(*equation.flux)
+        name = equation.unknown.name
+        slopes = sympy.Tuple(*sympy.Tuple(*equation.flux).atoms(nodes.Partial, nodes.Diff))
         if name in case.field or any(c.diffusivity != 0 or c.velocity != 0 for c in frozen):
             continue
         for key, boundary in case.boundary.items():
-            fixed = [f for f in boundary.value if f in case.field and flux.has(nodes.deviation(f))]
+            fixed = [other for other in boundary.value if slopes.has(nodes.deviation(other))]
             is_named = any(
                 name in b.mentioned
                 for b in case.boundary.values()
@@ -111,6 +112,7 @@ def walls_to_a_field(model: Model) -> Iterator[str]:
             )
             if fixed and not is_named:
                 yield (
-                    f"{case.origin}: boundary.{key}: fixes {fixed[0]}, which drives {name}, but is a "
-                    f'wall to {name}. Give it open = ["{name}"], or else wall = ["{name}"].'
+                    f"{case.origin}: boundary.{key}: fixes {fixed[0]}, which drives {name}, but "
+                    f"is a wall to {name}, which then cannot feel that value. "
+                    f'Give it open = ["{name}"], or else wall = ["{name}"].'
                 )

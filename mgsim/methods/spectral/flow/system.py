@@ -15,6 +15,7 @@ from mpi4py import MPI
 from sympy import Expr
 
 from mgsim.expressions import nodes
+from mgsim.expressions.evaluate import evaluate
 from mgsim.fft.transform import Transform
 from mgsim.kernels.program import Program
 from mgsim.kernels.statements import Kernel
@@ -41,7 +42,7 @@ class Transport(System):
         assert case.flow is not None
         self._case, self._flow, self._transform = case, case.flow, transform
         self._species = species = len(case.species)
-        size = len(model.held)
+        size, self._reductions = len(model.held), model.reductions
         self.jacobian = np.zeros((size, size))
         self.jacobian[:species, :species] = kinetics.linear
         self.directions, self.reads = np.eye(size), list(range(size))
@@ -77,6 +78,8 @@ class Transport(System):
             self._mix([a.view(real) for a in (mixture, *(species[n] for n in self._weights))], [])
         spectra = [*species, *(self.cartesian or velocity), *self._mixture]
         reading, writing = [spectra[n] for n in self._sources], [outputs[n] for n in self._targets]
+        if self._reductions:
+            self._terms.scalars = self._reduced(species)
         missed = self._terms(time, reading, writing, since)
         for number in set(range(len(outputs))) - set(self._targets):
             outputs[number][...] = 0
@@ -97,6 +100,17 @@ class Transport(System):
         found[np.isnan(found)] = np.inf
         self._transform.domain.comm.Allreduce(MPI.IN_PLACE, found, MPI.MAX)
         return float(found[0]), bool(found[1])
+
+    def _reduced(self, species: Sequence[np.ndarray]) -> list[float]:
+        """Each is the mean or the integral of a sum of species, whose means are their first modes."""
+        domain, is_first = self._transform.domain, not any(self._transform.layout.start)
+        own = np.array([spectrum.flat[0].real * is_first for spectrum in species], float)
+        means = dict(zip(self._case.unknowns, domain.comm.allreduce(own), strict=False))
+        return [
+            float(evaluate(node.args[0], means))
+            * (domain.volume if isinstance(node, nodes.Total) else 1)
+            for node in self._reductions.values()
+        ]
 
     @functools.cached_property
     def _mix(self) -> Kernel:
@@ -149,6 +163,7 @@ class Transport(System):
             self._transform,
             derivatives=(axes, [term.axis for term in terms]),
             watched=[frequency, vacuum],
+            scalars=list(self._reductions),
         )
         self.autonomous = self._terms.autonomous
 

@@ -1,0 +1,42 @@
+"""The size against which each unknown's error counts, where their units differ."""
+
+import functools
+
+import numpy as np
+import sympy
+from sympy import Expr
+
+from mgsim.expressions.evaluate import evaluate
+from mgsim.expressions.nodes import TIME, Absolute
+from mgsim.model.linearisation import linearisation_of
+from mgsim.model.model import Model
+from mgsim.stepping.stepper import floored_sizes
+
+
+def error_scales(model: Model, sizes: np.ndarray, tolerance: float, length: float) -> np.ndarray:
+    """A species has `floored_sizes` among the species. A field's error follows from theirs, so it
+    does not count. A variable's floor is the rounding that its rate adds up over a time `length`.
+    """
+    dtype = model.case.dtype
+    if not (model.constraints or model.variables):
+        return floored_sizes(sizes, dtype, tolerance)
+    species = sizes.copy()
+    species[model.constraints + model.variables] = 0
+    scales = floored_sizes(species, dtype, tolerance)
+    scales[model.constraints] = np.inf
+    values = dict(
+        zip(map(sympy.Symbol, model.rates), np.abs(model.backgrounds) + sizes, strict=False)
+    )
+    for row, gross in zip(model.variables, _gross_rates(model), strict=True):
+        added = np.fmin(length * evaluate(gross, values), sizes.max())
+        scales[row] = floored_sizes(np.array([sizes[row], added]), dtype, tolerance)[0]
+    return scales
+
+
+@functools.lru_cache(maxsize=4)
+def _gross_rates(model: Model) -> list[Expr]:
+    """For each variable, the sum of its terms' sizes in a flat state."""
+    elsewhere = dict.fromkeys([TIME, *model.axes], sympy.S.One)
+    flat = (linearisation_of(model).when_flat(model.species[row].source) for row in model.variables)
+    rates = (sympy.expand_mul(rate).xreplace(elsewhere) for rate in flat)
+    return [sympy.Add(*map(Absolute, sympy.Add.make_args(rate))) for rate in rates]

@@ -12,7 +12,9 @@ from mgsim.pictures.canvas import panels, save
 def draw_dispersion(path: Path, waves: Mapping[str, Dispersion]) -> None:
     figure, axes = panels(len(waves), 5, 3.8)
     for (label, wave), panel in zip(waves.items(), axes, strict=True):
-        k = np.linspace(0, _widest(wave), 500)
+        k = np.linspace(
+            0, max(_widest(wave), 1.2 * np.nan_to_num(wave.fastest.wavenumber, posinf=0)), 500
+        )
         values = wave.eigenvalues(k)[:, 0]
         panel.axhline(0, color="black", linewidth=0.6)
         panel.plot(k, values.real, label="steady")

@@ -9,6 +9,7 @@ time and the cell. So the statistics are of second order for a constant b, and e
 length is chosen before N is drawn, and never revised, since that would bias them.
 """
 
+import functools
 import math
 from collections.abc import Iterator
 from fractions import Fraction
@@ -21,6 +22,7 @@ from mgsim.diagnostics.failures import require_finite
 from mgsim.diagnostics.patches import Patches
 from mgsim.diagnostics.reactions import Reactions
 from mgsim.expressions import nodes
+from mgsim.expressions.signals import without_fields
 from mgsim.model.linearisation import linearisation_of
 from mgsim.parallel.noise import standard_normal
 from mgsim.stepping.abilities import Constraints, FiltersNoise
@@ -30,6 +32,7 @@ from mgsim.stepping.events import TimeEvents
 from mgsim.stepping.stepper import Solution
 from mgsim.stepping.times import equal_step, exact_time, inside, reached
 
+_FAINT = 1e-3  # of its peak, below which the shape of b^2 in time does not matter
 _REVIEW = 16  # steps between looks at the rates
 # How much faster than the uniform state the shortest wave may change: as a rule, and beside a term
 # that is nonlinear in the slopes, since those lie in the shortest waves.
@@ -58,10 +61,7 @@ class NoisySteps(Control):
         self._count, self._rate, self._has_warned = 0, 0.0, False
 
     def advance(self, time: Fraction, target: Fraction) -> Fraction:
-        if any(amplitude.has(nodes.TIME) for amplitude in self._amplitudes.values()):
-            # At the top of a pulse its rate is zero.
-            self._rate = max(self._fastest_rate(float(time)), 0.9 * self._rate)
-        elif self._count % _REVIEW == 0 or self._count.bit_count() == 1:
+        if self._count % _REVIEW == 0 or self._count.bit_count() == 1:
             self._rate = self._fastest_rate(float(time))
         self._count += 1
         length = self._next_length(time, target)
@@ -106,7 +106,7 @@ class NoisySteps(Control):
             wanted = rung_below(
                 min(longest, early, float(self._inner.wanted), settings.max_step or math.inf)
             )
-            while wanted > 1e-12 * time and self._events.hides_a_pulse(time, min(wanted, left)):
+            while wanted > 1e-12 * time and self._misses_a_change(time, min(wanted, left)):
                 wanted /= 2
             length = equal_step(left, wanted) if left <= 3 * wanted else wanted
         switch = self._events.first_switch(time, length)
@@ -170,17 +170,34 @@ class NoisySteps(Control):
         )
 
     def _amplitude_rates(self, time: float) -> Iterator[float]:
-        """How fast each b changes: with time, and by its own kicks. Cells count by their b^2."""
+        """How fast each b changes by its own kicks. Cells count by their b^2."""
         values, volume = self._values(time), nodes.label("volume")
         values[volume] = np.broadcast_to(self._volumes, self._domain.shape)
         for name, b in self._amplitudes.items():
-            by_time, by_kicks = (
-                nodes.Absolute(2 * b * b.diff(nodes.TIME)),
-                (b * b.diff(nodes.deviation(name))) ** 2,
-            )
-            changes = by_time + by_kicks / volume / nodes.exact(self._share)
-            if b.has(nodes.TIME, nodes.deviation(name)) and (
-                size := self._domain.integral(b**2, values)
-            ):
+            if b.has(u := nodes.deviation(name)) and (size := self._domain.integral(b**2, values)):
+                changes = (b * b.diff(u)) ** 2 / volume
                 finite = nodes.Where(nodes.Less(changes, S.Infinity), changes, 0)
-                yield self._domain.integral(finite, values) / size
+                yield self._domain.integral(finite, values) / (size * self._share)
+
+    def _misses_a_change(self, time: Fraction, length: Fraction) -> bool:
+        """Whether a b^2 that varies in time is too curved to be taken from a step's two ends."""
+        if not self._timed:
+            return False
+        length = (self._events.first_switch(time, length) or time + length) - time
+        start, end = inside(float(time), float(length))
+        for square, peak in self._timed:
+            first, middle, last = (
+                self._domain.integral(square, {nodes.TIME: t})
+                for t in (start, (start + end) / 2, end)
+            )
+            if abs(first + last - 2 * middle) > self._share**2 * max(middle, _FAINT * peak):
+                return True
+        return self._events.hides_a_pulse(time, length)
+
+    @functools.cached_property
+    def _timed(self) -> list[tuple[Expr, float]]:
+        """Each such b^2, with numbers for the species; and about its largest integral."""
+        timed = (b**2 for b in self._amplitudes.values() if b.has(nodes.TIME))
+        squares = (without_fields(square, set(self._domain.coordinates)) for square in timed)
+        times = np.linspace(0, self._case.time.end, 200)
+        return [(s, max(self._domain.integral(s, {nodes.TIME: t}) for t in times)) for s in squares]

@@ -260,12 +260,19 @@ class Case(Table):
 
         Those follow from the chain rule, unless there is another way to `derive` them.
         """
-        return along_axes(
+        if derive is None and expression in self._centred:
+            return self._centred[expression]
+        found = along_axes(
             expression.xreplace(self._fields_by_symbol),
             [sympy.Symbol(name) for name in self.grid.axes],
             self.grid.coordinates,
             derive or (lambda field, axis: nodes.differentiate(field, axis, self.unknowns)),
         )
+        return found if derive else self._centred.setdefault(expression, found)
+
+    @cached_property
+    def _centred(self) -> dict[Expr, Expr]:
+        return {}
 
     @cached_property
     def _fields_by_symbol(self) -> dict[Expr, Expr]:

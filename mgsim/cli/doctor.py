@@ -203,6 +203,10 @@ _TESTS = (
         f"Use a folder that all nodes share, and a parallel HDF5 built for this MPI. {_SETUP}",
     ),
     _Test(
-        "PETSc", ("mgsim.solvers.petsc.library",), _petsc, "Only inputs with [cmc] need it.", True
+        "PETSc",
+        ("mgsim.solvers.petsc.library",),
+        _petsc,
+        "Only [cmc] and general transport on a large grid need it.",
+        True,
     ),
 )

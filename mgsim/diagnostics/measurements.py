@@ -1,5 +1,6 @@
 """Fields and series of the solution as it stands."""
 
+import functools
 import math
 import typing
 from collections.abc import Callable, Mapping
@@ -83,21 +84,15 @@ class Measurements:
     def _values(self, expression: Expr, unknown: Callable[[Expr], Any]) -> dict[Expr, Any]:
         """The fields and reductions in an expression, found in the same order on every rank."""
         values: dict[Expr, Any] = {nodes.TIME: self._time}
-        walk = sympy.preorder_traversal(expression)
-        for node in walk:
+        for node in _leaves(expression, (*self._stepper.case.unknowns, *self._given)):
             if isinstance(node, nodes.Reduction):
                 if node not in self._reductions:
                     self._reductions[node] = self._reduce(node)
                 values[node] = self._reductions[node]
-                walk.skip()
             elif node in self._given[1:]:  # the same everywhere
                 values[node] = float(self._fetch(node).flat[0])
-            elif node in (*self._stepper.case.unknowns, *self._given) or isinstance(
-                node, nodes.Partial
-            ):
-                if node not in values:
-                    values[node] = unknown(node)
-                walk.skip()
+            else:
+                values[node] = unknown(node)
         return values
 
     def _reduce(self, node: Expr) -> float:
@@ -154,3 +149,14 @@ class Measurements:
 
         values = self._values(expression, there)
         return float(evaluate(expression, values | position))
+
+
+@functools.lru_cache(maxsize=1024)
+def _leaves(expression: Expr, fields: tuple[Expr, ...]) -> list[Expr]:
+    """Its outermost reductions, derivatives and fields. A series asks for them at every step."""
+    found, walk = [], sympy.preorder_traversal(expression)
+    for node in walk:
+        if node in fields or isinstance(node, nodes.Reduction | nodes.Partial):
+            found.append(node)
+            walk.skip()
+    return list(dict.fromkeys(found))

@@ -49,7 +49,7 @@ class GeneralInverse:
             mesh.extend(self._krylov.numbers, numbers)
             self._krylov.set_pattern(rows[kept], numbers[columns[kept]])
             self._factorise, self.is_costly = self._krylov.factorise, False
-        self.patience = 3
+        self._is_banded, self.patience = is_factorised and not self.is_costly, 3
 
     def __call__(self, jacobian: Jacobian, tau: float) -> Inverse:
         return self._inverse(jacobian.values, tau, self._mass)
@@ -96,7 +96,8 @@ class GeneralInverse:
 
     def _inverse(self, values: np.ndarray, tau: float, mass: np.ndarray) -> Inverse:
         own = values[self._is_sparse]
-        sparse = self._series(tau * own) or self._factorise(own, tau, mass)
+        series = None if self._is_banded else self._series(tau * own)
+        sparse = series or self._factorise(own, tau, mass)
         if not (count := len(self._equations.balance.scalars)):
             return sparse
         (height, width), comm = self._shape, self._equations.domain.comm

@@ -10,12 +10,14 @@ import functools
 import itertools
 from collections import defaultdict
 from collections.abc import Callable, Sequence
+from pathlib import Path
 
 import numpy as np
 from scipy.sparse import csr_matrix, identity, vstack
 from sympy import Expr
 
 from mgsim.expressions.nodes import TIME, Step
+from mgsim.kernels.cache import Compiled, compile_module
 from mgsim.kernels.program import compile_terms
 from mgsim.methods.finite_volume.general.graph import Graph, Node, Routine, Space
 from mgsim.model.kinetics import sparse_jacobian
@@ -75,27 +77,23 @@ class Plan:
         slopes = (slope for own in self._slopes.values() for slope in own.values())
         return self.is_linear and not any(s.has(TIME, *self._parts) for s in slopes)
 
-    @functools.cached_property
+    @property
     def pattern(self) -> tuple[np.ndarray, np.ndarray]:
-        """The rows and columns of the Jacobian's entries. Both count arrays end to end."""
-        edges = self._edges[0].copy()
-        edges.data[:] = 1
-        found = self._chained(edges).tocoo()
-        keys = np.sort(found.row.astype(np.int64) * len(self.inputs) + found.col)
-        self._keys = keys
-        return keys // len(self.inputs), keys % len(self.inputs)
+        """The rows and columns of the Jacobian's entries, row by row. Both count arrays end to end."""
+        starts, columns = self._patterns[-1]
+        return np.repeat(np.arange(len(starts) - 1), np.diff(starts)), columns.astype(np.intp)
 
     def jacobian(self, time: float) -> np.ndarray:
         """After a call, the entries of `pattern`. An infinite slope, which would freeze Newton's
         method, counts as 0.
         """
-        (edges, updates), values = self._edges, np.zeros(len(self.pattern[0]))
+        (edges, updates), values = self._edges, np.ones(len(self._patterns[0][1]))
         for update in updates:
             update(time)
         edges.data[~np.isfinite(edges.data)] = 0
-        found = self._chained(edges)
-        rows = np.repeat(np.arange(found.shape[0]), np.diff(found.indptr))
-        values[np.searchsorted(self._keys, rows * len(self.inputs) + found.indices)] = found.data
+        row, right = np.zeros(len(self._work)), (edges.indptr, edges.indices, edges.data)
+        for before, after in itertools.pairwise(self._patterns):
+            _product()(*before, values, *right, *after, values := np.empty(len(after[1])), row)
         return values
 
     def _bind(self, level: list[Node]) -> list[Action]:
@@ -203,17 +201,23 @@ class Plan:
 
         return edges, [*updates, collect]
 
-    def _chained(self, edges: csr_matrix) -> csr_matrix:
-        found = self._selection
+    @functools.cached_property
+    def _patterns(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        """Of the outputs' rows of E^0, E^1 and so on: where each row starts, and its columns."""
+        edges, parts = self._edges[0].copy(), (self._parts[symbol] for symbol in self.outputs)
+        rows = np.concatenate([np.arange(part.start, part.stop) for part in parts])
+        edges.data[:], found = 1, identity(len(self._work), format="csr")[rows]
+        patterns = [(found.indptr.astype(np.int32), found.indices.astype(np.int32))]
         for _ in range(max(self._graph.nodes[symbol].level for symbol in self.outputs)):
             found = found @ edges
-        return found
+            patterns.append((found.indptr.astype(np.int32), found.indices.astype(np.int32)))
+        return patterns
 
-    @functools.cached_property
-    def _selection(self) -> csr_matrix:
-        parts = (self._parts[symbol] for symbol in self.outputs)
-        rows = np.concatenate([np.arange(part.start, part.stop) for part in parts])
-        return identity(len(self._work), format="csr")[rows]
+
+@functools.cache
+def _product() -> Compiled:
+    signature = "product", f"void({'int32[::1], int32[::1], float64[::1], ' * 3}float64[::1])"
+    return compile_module(Path(__file__).with_name("product_kernel.py"), (signature,))["product"]
 
 
 def _formulas_by_space(found: Sequence[Node]) -> dict[Space, list[Node]]:

@@ -11,7 +11,7 @@ jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 
 class Flame(exponax.stepper.KuramotoSivashinsky):
-    """Its own fourth derivative is the sum of those along the axes, and not laplacian(laplacian)."""
+    """Its own fourth derivative is the sum of those along the axes, not laplacian(laplacian)."""
 
     def _build_linear_operator(self, derivative_operator):
         laplacian = (derivative_operator**2).sum(axis=0, keepdims=True)

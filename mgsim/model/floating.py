@@ -18,7 +18,7 @@ _TRIALS = 64
 def floating_fields(model: Model, *, heeds_reductions: bool = True) -> list[int]:
     """One row for each such constant: the first that it changes.
 
-    A constant is free if it changes no part of any field's equation or conditions, in random trials.
+    A constant is free if it changes no part of a field's equation or conditions, in random trials.
     """
     if not model.constraints:
         return []

@@ -65,7 +65,7 @@ class _Constraints:
         self.state += self._update
 
     def _rounding(self, inverse: Inverse) -> np.ndarray:
-        """How far the rounding error of the other rows moves these. It may be all that they hold."""
+        """How far the other rows' rounding error moves these. It may be all that they hold."""
         signs = np.sign(np.sin(self._system.domain.layout.indices().astype(float) ** 2 + 1))
         shaken = self.state + 8 * np.spacing(self.state) * signs.astype(self.state.dtype)
         shaken[self._rows] = self.state[self._rows]

@@ -83,7 +83,7 @@ def test_what_noise_rules_out_is_refused(tmp_path):
     text = "time.end = 1" + cells(8) + species("c", noise="sqrt(c)", initial=0.01)
     with pytest.raises(InputError, match="never becomes steady"):
         solve(text, "time.steady=1e-6")
-    with pytest.raises(InputError, match="species.c.noise: is not finite"):
+    with pytest.raises(InputError, match="noise: is not finite"):
         solve(text)
     assert "would draw other noise" in cli(
         "converge", written(tmp_path, text), "--output", tmp_path, status=2

@@ -45,7 +45,7 @@ def reach(model: Model) -> int:
 
 
 def has_waves(model: Model) -> bool:
-    """Whether the shortest waves turn faster than they decay, where BDF's higher orders are unstable.
+    """Whether the shortest waves turn faster than they decay, so that BDF may be unstable.
 
     That is a matter of which terms there are, so any state will do to show it.
     """

@@ -1,8 +1,8 @@
 """What the boundaries' conditions do on the outer links.
 
-A face first has a *held* value: the fixed one, or else its cell's. Where the inward flux q is given,
-as at a wall, the true value s follows from it. With the outward flux F, speed a and diffusivity D
-for the held values, and P = a h / D for a cell of width h, the half cell conducts with
+A face first has a *held* value: the fixed one, or else its cell's. Where the inward flux q is
+given, as at a wall, the true value s follows from it. With the outward flux F, speed a and
+diffusivity D for the held values, and P = a h / D for a cell of width h, the half cell has
 
     g = a / (P / (1 - exp(-P)) - 1),        s = held + (F + q) / g.
 

@@ -37,49 +37,46 @@ class Fluxes:
         self.law = functools.cache(self._law)
 
     def across(self, row: int, links: Links, calculus: Calculus) -> Expr:
-        """The path is cut where a test of the unknowns changes, and each piece has Gauss's rule."""
-        unknowns = self._model.case.unknowns
-        flux = self._in_series(self.law(row, links), unknowns[row], links)
+        """Each piece of the path has Gauss's rule, or its midpoint if the flux is linear."""
+        u, stage = self._model.case.unknowns[row], functools.partial(self._graph.staged, links)
+        flux = self._in_series(self.law(row, links), u, links)
         hidden = {leaf: sympy.Dummy() for leaf in flux.atoms(*SLOPES)}
         plain, shown = flux.xreplace(hidden), {dummy: leaf for leaf, dummy in hidden.items()}
-        ends = {u: calculus.ends(u, links) for u in unknowns if plain.has(u)}
-        excesses = {
-            test: [
-                (test.args[1] - test.args[0]).xreplace({u: e[n] for u, e in ends.items()})
-                for n in (0, 1)
-            ]
-            for test in sorted(
-                plain.atoms(nodes.Less, nodes.LessOrEqual), key=sympy.default_sort_key
+        ends = {v: calculus.ends(v, links) for v in self._model.case.unknowns if plain.has(v)}
+        tests = (t for t in plain.atoms(nodes.Less, nodes.LessOrEqual) if not t.has(*shown))
+        pieces = self._pieces(links, [t for t in tests if t.free_symbols & ends.keys()], ends)
+        is_linear = len(pieces) == 1 and not derivative(plain, u).has(u)
+        points, total = [S.Half] if is_linear else list(map(nodes.exact, _GAUSS)), S.Zero
+        for (start, stop, outcomes), point in itertools.product(pieces, points):
+            at, weight = start + (stop - start) * point, (stop - start) / len(points)
+            values = {v: stage(_between(pair, at)) for v, pair in ends.items()}
+            part = weight * calculus.on_links(
+                plain.xreplace(outcomes).xreplace(shown), links, values
             )
-            if ends and test.has(*ends) and not test.has(*shown)
-        }
-        cuts = [
-            S.Zero,
-            *self._sorted(links, [_crossing(*pair) for pair in excesses.values()]),
-            S.One,
-        ]
-        is_straight = not (excesses or derivative(plain, unknowns[row]).has(unknowns[row]))
-        points, total = [S.Half] if is_straight else list(map(nodes.exact, _GAUSS)), S.Zero
-        for start, stop in itertools.pairwise(cuts):
-            sides = {
-                t: t.func(0, _between(*pair, (start + stop) / 2)) for t, pair in excesses.items()
-            }
-            piece = plain.xreplace(
-                {t: self._graph.staged(links, side) for t, side in sides.items()}
-            )
-            for at in (start + (stop - start) * point for point in points):
-                values = {
-                    u: self._graph.staged(links, _between(*pair, at)) for u, pair in ends.items()
-                }
-                value = (
-                    calculus.on_links(piece.xreplace(shown), links, values)
-                    * (stop - start)
-                    / len(points)
-                )
-                total += nodes.Where(nodes.Less(start, stop), value, 0) if excesses else value
+            total += nodes.Where(nodes.Less(start, stop), part, 0) if outcomes else part
         if is_upwinded(self._model, row, links.axis):
             total += self._upwind(row, links, calculus)
         return total
+
+    def _pieces(
+        self, links: Links, tests: list[Expr], ends: dict[Expr, list[Expr]]
+    ) -> list[tuple[Expr, Expr, dict[Expr, Expr]]]:
+        """The path, cut where a test changes: each piece's start, its stop, and the tests on it."""
+        stage, pieces = functools.partial(self._graph.staged, links), []
+        at_ends = [{u: pair[n] for u, pair in ends.items()} for n in (0, 1)]
+        excesses = {
+            test: [(test.args[1] - test.args[0]).xreplace(values) for values in at_ends]
+            for test in sorted(tests, key=sympy.default_sort_key)
+        }
+        cuts: list[Expr] = []
+        for new in dict.fromkeys(stage(_crossing(*pair)) for pair in excesses.values()):
+            for place, old in enumerate(cuts):  # an insertion sort, on each link
+                cuts[place], new = stage(nodes.Minimum(old, new)), stage(nodes.Maximum(old, new))
+            cuts.append(new)
+        for start, stop in itertools.pairwise([S.Zero, *cuts, S.One]):
+            middles = {t: _between(pair, (start + stop) / 2) for t, pair in excesses.items()}
+            pieces.append((start, stop, {t: stage(t.func(0, e)) for t, e in middles.items()}))
+        return pieces
 
     def _law(self, row: int, links: Links) -> Expr:
         """The equation's flux, in which the flow's velocity is its mean over each face."""
@@ -120,49 +117,28 @@ class Fluxes:
         mean = nodes.Where(nodes.Equal(total, 0), 0, 2 * links.gap * pair[0] * pair[1] / total)
         return flux.xreplace({slope: S.Zero}) - mean * slope
 
-    def _sorted(self, links: Links, arrays: list[Expr]) -> list[Expr]:
-        """On each link."""
-        found: list[Expr] = []
-        for new in (self._graph.staged(links, each) for each in dict.fromkeys(arrays)):
-            for place, old in enumerate(found):
-                found[place], new = (
-                    self._graph.staged(links, f(old, new)) for f in (nodes.Minimum, nodes.Maximum)
-                )
-            found.append(new)
-        return found
-
     def _upwind(self, row: int, links: Links, calculus: Calculus) -> Expr:
-        model, graph, cells = self._model, self._graph, self._mesh.cells
-        u, own = model.case.unknowns[row], model.frozen[row][links.axis]
-        velocity = derivative(
-            self.law(row, links).xreplace({partial(u, model.axes[links.axis]): S.Zero}), u
-        )
+        u, own = self._model.case.unknowns[row], self._model.frozen[row][links.axis]
+        slope, cells = partial(u, self._model.axes[links.axis]), self._mesh.cells
+
+        def at_ends(in_cells: Sequence[Expr]) -> list[Expr]:
+            pairs = zip(links.ends, in_cells, strict=True)
+            return [S.Zero if c is None else self._graph.take(links, c, cells, e) for c, e in pairs]
+
+        velocity = derivative(self.law(row, links).xreplace({slope: S.Zero}), u)
         speeds = [calculus.on_links(velocity, links, {u: end}) for end in calculus.ends(u, links)]
         # A drift that is no divergence acts in the cells, and reads only its downwind boundary.
-        drifts = [
-            S.Zero
-            if end is None
-            else graph.take(links, end, cells, calculus.in_cells(own.drift)) * width / links.gap
-            for end, width in zip(links.ends, links.widths, strict=True)
-        ]
+        drifts = at_ends([calculus.in_cells(own.drift)] * 2)
+        drifts = [w * width / links.gap for w, width in zip(drifts, links.widths, strict=True)]
         towards = []
         for side, sign in [(1, 1), (0, -1)]:
             groups = [speeds, drifts] if links.side in (None, side) else [speeds]
             towards.append(sum(_largest([sign * each for each in group]) for group in groups))
-        spreading = self._in_series(
-            -(own.diffusivity + own.curvature) * (slope := partial(u, model.axes[links.axis])),
-            u,
-            links,
-        )
+        spreading = self._in_series(-(own.diffusivity + own.curvature) * slope, u, links)
         diffusivity = calculus.on_links(-derivative(spreading, slope), links)
-        beside = [
-            S.Zero
-            if end is None
-            else graph.take(links, end, cells, self._held.sides(u, links.axis)[side])
-            for side, end in enumerate(links.ends)
-        ]
-        inputs = *towards, diffusivity, beside[0], calculus.slope(u, links), beside[1], links.gap
-        return graph.call(links, Upwind(), inputs, 1)[0]
+        below, above = at_ends(self._held.sides(u, links.axis))
+        inputs = *towards, diffusivity, below, calculus.slope(u, links), above, links.gap
+        return self._graph.call(links, Upwind(), inputs, 1)[0]
 
 
 class Upwind(Routine):
@@ -187,7 +163,8 @@ def _largest(speeds: Sequence[Expr]) -> Expr:
     return functools.reduce(nodes.Maximum, dict.fromkeys([S.Zero, *speeds]))
 
 
-def _between(lower: Expr, upper: Expr, fraction: Expr) -> Expr:
+def _between(ends: Sequence[Expr], fraction: Expr) -> Expr:
+    lower, upper = ends
     return nodes.Bracket(lower + fraction * nodes.Bracket(upper - lower))
 
 

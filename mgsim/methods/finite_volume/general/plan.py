@@ -79,7 +79,7 @@ class Plan:
 
     @property
     def pattern(self) -> tuple[np.ndarray, np.ndarray]:
-        """The rows and columns of the Jacobian's entries, row by row. Both count arrays end to end."""
+        """The rows and columns of the entries, row by row. Both count arrays end to end."""
         starts, columns = self._patterns[-1]
         return np.repeat(np.arange(len(starts) - 1), np.diff(starts)), columns.astype(np.intp)
 

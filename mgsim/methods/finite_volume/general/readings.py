@@ -12,7 +12,7 @@ from mgsim.methods.finite_volume.general.equations import GeneralEquations
 class GeneralReadings:
     def __init__(self, equations: GeneralEquations) -> None:
         self._equations, self._balance = equations, equations.balance
-        self._reduction = functools.cache(self._balance.reduction)
+        self._reduction = functools.cache(self._balance.reductions.of)
         self._sizes = functools.cache(self._balance.sizes)
         self._slope = functools.cache(
             lambda e: self._balance.on_block(self._balance.calculus.in_cells(e))

@@ -102,7 +102,7 @@ class Transport(System):
         return float(found[0]), bool(found[1])
 
     def _reduced(self, species: Sequence[np.ndarray]) -> list[float]:
-        """Each is the mean or the integral of a sum of species, whose means are their first modes."""
+        """Each is the mean or the integral of a sum of species, which their first modes give."""
         domain, is_first = self._transform.domain, not any(self._transform.layout.start)
         own = np.array([spectrum.flat[0].real * is_first for spectrum in species], float)
         means = dict(zip(self._case.unknowns, domain.comm.allreduce(own), strict=False))

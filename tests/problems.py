@@ -200,7 +200,7 @@ CHANNEL = """
     [grid]
     x = { edges = [0, 1, 2], cells = [5, 6], grading = [1, 2] }
     y = { edges = [0, 1], cells = 8, periodic = true }
-    z = { edges = [0, 1], cells = 4 }
+    z = { edges = [0, 1], cells = 4, periodic = true }
     [species]
     a = { diffusivity = "(1 + a) / 50", rate = "div(a * grad(V)) / 9", initial = "1 + sin(2 * pi * y) / 2" }
     b = { diffusivity = 0.1, rate = "a * g - b * mean(a)" }
@@ -243,11 +243,9 @@ NOISY += '[output.series]\nvariance = "mean(c**2)"\n'
 ADI, ITERATIVE = '[solver]\nmethod = "adi"\n', '[solver]\nlinear = "iterative"\n'
 FEW = {"tolerance": 0.01, "every_split": False}
 PROBLEMS = {
-    "channel": timed(CHANNEL + DIRECT, 0.02, 0.08, ["a", "b", "V"], **FEW),
-    "channel by GMRES": timed(
-        CHANNEL + ITERATIVE, 0.02, 0.08, ["a", "b", "V"], **FEW, agreement=1e-8
-    ),
+    "channel": timed(CHANNEL + ITERATIVE, 0.02, 0.08, ["a", "b", "V"], **FEW, agreement=1e-8),
     "reservoir": timed(RESERVOIR, 0.02, 0.08, ["c", "V"], **FEW),
+    "reservoir by LU": timed(RESERVOIR + ADI + 'linear = "direct"', 0.02, 0.08, ["c", "V"], **FEW),
     "noise": timed(NOISY, 0.01, 0.04, ["c"], **FEW),
     "noise in volumes": timed(NOISY + ADI, 0.01, 0.04, ["c"], **FEW),
     "transport laws": timed(

@@ -100,7 +100,7 @@ class Program:
             name = self._lifted[expression] = next(self._variables)
             listing.invariants[name] = expression
             return name
-        if expression.is_Symbol:
+        if symbols.isdisjoint(self._coordinates) and symbols.isdisjoint(listing.scalars):
             return expression
         parts = list(expression.args)
         if expression.is_Add or expression.is_Mul:

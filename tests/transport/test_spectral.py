@@ -216,11 +216,18 @@ def test_rounding_that_an_unstable_transport_amplifies_gets_a_warning(tmp_path):
 
 
 def test_the_onset_of_keller_and_segel(tmp_path):
-    text = "parameters.c = 4\ntime.end = 1" + box(128, 128, edges="0, 50", periodic=False)
+    text = "parameters.c = 4\ntime.end = 1" + box(16, 16, edges="0, 50", periodic=False)
     law = "u * (1 - u) - div(c * u / (1 + u**2) * grad(v))"
     text += species("u", diffusivity=1, rate=law, initial=1)
     text += species("v", diffusivity=1, rate="u - v / 10", initial=10)
     path = written(tmp_path, text)
-    printed = cli("stability", path, "--threshold", "c", "--between", 3, 4.5, "--output", tmp_path)
-    assert "Turing instability for c > 3.464911, setting in at k = 0.562341" in printed
+    below, above = (
+        cli("stability", path, "--set", f"parameters.c={c}", "--output", tmp_path).split("State ")[
+            1
+        ]
+        for c in (3.464910, 3.464912)
+    )
+    assert "  stable\n" in below
+    assert "unstable: Turing" in above
+    assert "at k = 0.562341 " in above
     assert "du/dt = div(1 grad u) - div([" in cli("check", path, "--output", tmp_path / "run")

@@ -142,7 +142,7 @@ class Selection:
         if self._reactions.transport and (
             steps % INTERVAL == 0 or steps.bit_count() == 1 or time == self._case.time.end
         ):
-            self.plan = self._review_transport(stepper, time, steps)
+            self.plan = self._review_transport(stepper, time)
             if self.plan != plan:
                 self._history.start_afresh()
                 if can_start_again:
@@ -242,13 +242,13 @@ class Selection:
         self._has_inherited_error = True
         return True
 
-    def _review_transport(self, stepper: Solution, time: float, steps: int) -> Plan:
+    def _review_transport(self, stepper: Solution, time: float) -> Plan:
         fields = self._patches.extremes(map(stepper.field, self._case.unknowns))
         full = fields.plus(stepper.model.backgrounds)
         require_well_posed(self._reactions, self._patches, full, time, has_begun=True)
-        # By then a rough start has had time to fade.
-        is_rough = isinstance(stepper, HasRoundingError) and steps >= 16
-        roughness = stepper.roughness if is_rough else np.zeros(())  # type: ignore[attr-defined]
+        roughness = (
+            stepper.grown_roughness if isinstance(stepper, HasRoundingError) else np.zeros(())
+        )
         return self._avoid_ringing(self.plan, full, time, roughness)
 
     def _avoid_ringing(

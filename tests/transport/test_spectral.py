@@ -231,3 +231,14 @@ def test_the_onset_of_keller_and_segel(tmp_path):
     assert "unstable: Turing" in above
     assert "at k = 0.562341 " in above
     assert "du/dt = div(1 grad u) - div([" in cli("check", path, "--output", tmp_path / "run")
+
+
+def test_noise_at_the_start_is_not_taken_for_a_shock():
+    """Klausmeier's water runs downhill, and feels the plants' noise at once."""
+    text = box(32, 32, edges="0, 50") + species(
+        "w", rate="2 - w - w * n**2 + 10 * diff(w, x)", initial=0.15
+    )
+    text += species("n", diffusivity=1, rate="w * n**2 - 0.45 * n", initial="4 + noise() / 10")
+    with started(text, "time.end=1") as simulation:
+        advance(simulation)
+        assert simulation.method.name == "exponential"

@@ -244,7 +244,9 @@ ADI, ITERATIVE = '[solver]\nmethod = "adi"\n', '[solver]\nlinear = "iterative"\n
 FEW = {"tolerance": 0.01, "every_split": False}
 PROBLEMS = {
     "channel": timed(CHANNEL + ITERATIVE, 0.02, 0.08, ["a", "b", "V"], **FEW, agreement=1e-8),
-    "reservoir": timed(RESERVOIR, 0.02, 0.08, ["c", "V"], **FEW),
+    "reservoir": timed(
+        RESERVOIR + '[solver]\nmethod = "exponential"', 0.02, 0.08, ["c", "V"], **FEW
+    ),
     "reservoir by LU": timed(RESERVOIR + ADI + 'linear = "direct"', 0.02, 0.08, ["c", "V"], **FEW),
     "noise": timed(NOISY, 0.01, 0.04, ["c"], **FEW),
     "noise in volumes": timed(NOISY + ADI, 0.01, 0.04, ["c"], **FEW),

@@ -11,7 +11,7 @@ from mgsim.expressions.evaluate import evaluate
 from mgsim.expressions.nodes import TIME
 
 _DEGENERATE = 1e-3  # the least diffusivity over the largest
-_RINGING = 5e-3  # the relative size of the highest modes
+_RINGING = 1e-2  # the relative size of the highest modes, at which the run also warns of its grid
 
 
 def sharp_fronts(

@@ -210,3 +210,11 @@ def test_a_tubular_reactor_has_the_outlet_of_danckwerts():
     )
     found = final_series(text, "time.end=20", "output.series.c=outflow(c, outlet) / 0.1")
     assert found["c"] == pytest.approx(exact, rel=1e-6)
+
+
+def test_a_flat_porous_medium_by_spectra():
+    text = box(48, 48, edges="0, 8", periodic=False)
+    text += species("u", diffusivity="2 * max(u, 0)", initial="max(1 - (x**2 + y**2) / 16, 0)")
+    x, y, (u,) = by("exponential", text, "time.end=3")
+    errors = np.abs(u - np.maximum(1 - (x**2 + y**2) / 32, 0) / 2)
+    assert errors[x**2 + y**2 < 25].max() < 5e-4

@@ -1,6 +1,5 @@
 """Fields and series of the solution as it stands."""
 
-import functools
 import math
 import typing
 from collections.abc import Callable, Mapping
@@ -84,7 +83,8 @@ class Measurements:
     def _values(self, expression: Expr, unknown: Callable[[Expr], Any]) -> dict[Expr, Any]:
         """The fields and reductions in an expression, found in the same order on every rank."""
         values: dict[Expr, Any] = {nodes.TIME: self._time}
-        for node in _leaves(expression, (*self._stepper.case.unknowns, *self._given)):
+        fields = *self._stepper.case.unknowns, *self._given
+        for node in nodes.outermost(expression, nodes.Reduction, nodes.Partial, *fields):
             if isinstance(node, nodes.Reduction):
                 if node not in self._reductions:
                     self._reductions[node] = self._reduce(node)
@@ -149,14 +149,3 @@ class Measurements:
 
         values = self._values(expression, there)
         return float(evaluate(expression, values | position))
-
-
-@functools.lru_cache(maxsize=1024)
-def _leaves(expression: Expr, fields: tuple[Expr, ...]) -> list[Expr]:
-    """Its outermost reductions, derivatives and fields. A series asks for them at every step."""
-    found, walk = [], sympy.preorder_traversal(expression)
-    for node in walk:
-        if node in fields or isinstance(node, nodes.Reduction | nodes.Partial):
-            found.append(node)
-            walk.skip()
-    return list(dict.fromkeys(found))

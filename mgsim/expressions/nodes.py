@@ -5,6 +5,7 @@ A test is a number, 1 or 0, so it can be multiplied and differentiated like any 
 delta functions and complex parts that no kernel can evaluate.
 """
 
+import functools
 from collections.abc import Sequence
 
 import sympy
@@ -156,6 +157,21 @@ class Area(Reduction):
 def outside_reductions(expression: Expr) -> Expr:
     """With a symbol of no meaning in place of each."""
     return expression.xreplace({node: sympy.Dummy() for node in expression.atoms(Reduction)})
+
+
+@functools.lru_cache(maxsize=1024)
+def outermost(expression: Expr, *wanted: Expr | type) -> tuple[Expr, ...]:
+    """Those of some symbols or classes of node that lie inside no other, each once.
+
+    Their order is the same on every rank. A series asks for them at every step.
+    """
+    found, walk = [], sympy.preorder_traversal(expression)
+    classes = tuple(kind for kind in wanted if isinstance(kind, type))
+    for node in walk:
+        if isinstance(node, classes) or node in wanted:
+            found.append(node)
+            walk.skip()
+    return tuple(dict.fromkeys(found))
 
 
 def label(name: str) -> sympy.Symbol:

@@ -9,10 +9,9 @@ gradient there. No slope reaches into a cell from which an unknown is absent.
 """
 
 import functools
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 
 import numpy as np
-import sympy
 from sympy import Expr, S
 
 from mgsim.expressions import nodes
@@ -40,13 +39,13 @@ class Calculus:
         self._derivative = functools.cache(self._derivative_in_cells)
 
     def in_cells(self, expression: Expr) -> Expr:
-        found = {leaf: self._derivative(leaf) for leaf in _leaves(expression)}
+        found = {leaf: self._derivative(leaf) for leaf in nodes.outermost(expression, *SLOPES)}
         return expression.xreplace(found | self._rows)
 
     def on_links(self, expression: Expr, links: Links, values: Mapping[Expr, Expr] = {}) -> Expr:
         """`values` take the place of some unknowns' means."""
         found, label = dict(values), self._labels[links.axis]
-        for leaf in _leaves(expression):
+        for leaf in nodes.outermost(expression, *SLOPES):
             is_along = label in leaf.args[1:]
             found[leaf] = (
                 self.slope(_less(leaf, label), links) if is_along else self.mean(leaf, links)
@@ -163,15 +162,6 @@ class Calculus:
 
     def _rows_in(self, expression: Expr) -> list[int]:
         return [row for row, u in enumerate(self._rows) if expression.has(u)]
-
-
-def _leaves(expression: Expr) -> Iterator[Expr]:
-    """The outermost derivatives, in the same order on every rank."""
-    walk = sympy.preorder_traversal(expression)
-    for node in walk:
-        if isinstance(node, SLOPES):
-            yield node
-            walk.skip()
 
 
 def _less(leaf: Expr, label: Expr) -> Expr:

@@ -39,13 +39,14 @@ class GeneralEquations:
         self._cells = len(model.species) * self.balance.mesh.cells.size
         self._plans: dict[tuple[Expr, ...], Plan] = {}
 
-    @property
+    @functools.cached_property
     def is_linear(self) -> bool:
-        return self._agreed[0]
+        """An exact solver has the whole grid on one rank, so no other rank need agree."""
+        return self._exact and self.plan.is_linear
 
-    @property
+    @functools.cached_property
     def has_constant_jacobian(self) -> bool:
-        return self._agreed[1]
+        return self.is_linear and self.plan.has_constant_jacobian
 
     @functools.cached_property
     def plan(self) -> Plan:
@@ -139,9 +140,3 @@ class GeneralEquations:
         slopes, balance = depletion_of(self.model).kinetics.jacobian, self.balance
         own = (slopes.get((row, row), S.Zero) for row in range(len(self.model.species)))
         return [balance.on_block(balance.calculus.in_cells(slope)) for slope in own]
-
-    @functools.cached_property
-    def _agreed(self) -> tuple[bool, bool]:
-        """An exact solver has the whole grid on one rank."""
-        is_linear = self._exact and self.plan.is_linear
-        return is_linear, is_linear and self.plan.has_constant_jacobian

@@ -52,12 +52,12 @@ class GeneralInverse:
         self._is_banded, self.patience = is_factorised and not self.is_costly, 3
 
     def __call__(self, jacobian: Jacobian, tau: float) -> Inverse:
-        return self._inverse(jacobian.values, tau, self._mass)
+        return self._inverse(jacobian.values, tau)
 
     def of_constraints(self, jacobian: Jacobian) -> Inverse:
         """For the fields' own equations, with the other rows held fixed."""
         is_moving = np.pad(self._mass, (0, len(self._equations.balance.scalars)))[self._rows]
-        return self._inverse(np.where(is_moving, 0, jacobian.values), 1.0, self._mass)
+        return self._inverse(np.where(is_moving, 0, jacobian.values), 1.0)
 
     def close(self) -> None:
         if hasattr(self, "_krylov"):
@@ -94,10 +94,10 @@ class GeneralInverse:
 
         return solve
 
-    def _inverse(self, values: np.ndarray, tau: float, mass: np.ndarray) -> Inverse:
+    def _inverse(self, values: np.ndarray, tau: float) -> Inverse:
         own = values[self._is_sparse]
         series = None if self._is_banded else self._series(tau * own)
-        sparse = series or self._factorise(own, tau, mass)
+        sparse = series or self._factorise(own, tau, self._mass)
         if not (count := len(self._equations.balance.scalars)):
             return sparse
         (height, width), comm = self._shape, self._equations.domain.comm

@@ -10,7 +10,6 @@ from mgsim.expressions import nodes
 from mgsim.methods.fields import judge_balance, unsolved
 from mgsim.methods.finite_volume.general.equations import GeneralEquations
 from mgsim.methods.finite_volume.general.inverse import GeneralInverse
-from mgsim.methods.finite_volume.general.mesh import Topology
 from mgsim.methods.finite_volume.general.readings import GeneralReadings
 from mgsim.methods.finite_volume.general.survey import (
     terms_beside_the_flux,
@@ -45,13 +44,14 @@ class GeneralStepper(
     def __init__(self, model: Model, domain: Domain) -> None:
         super().__init__(model, domain)
         self.history_arrays = history_arrays(model)
-        self.warnings += survey(topology := Topology(model), domain)
+        mesh = self.equations.balance.mesh
+        self.warnings += survey(mesh.medium, domain)
         self.warnings += [
-            *walls_in_the_flow(self.equations.balance.mesh),
+            *walls_in_the_flow(mesh),
             *terms_beside_the_flux(model),
             *walls_beside_values(model),
         ]
-        self._area = functools.cache(functools.partial(area_of, topology, domain))
+        self._area = functools.cache(functools.partial(area_of, mesh.medium, domain))
         self._readings = GeneralReadings(self.equations)
         self.integrator  # noqa: B018  (every step will need it, so it is part of the set-up)
 

@@ -5,8 +5,12 @@ import math
 from fractions import Fraction
 from typing import Any
 
+import numpy as np
+from mpi4py import MPI
+
 from mgsim.stepping.abilities import History, LimitsSteps
 from mgsim.stepping.controller import MOST_GROWTH, StepController, rung_below
+from mgsim.stepping.doubling import largest_size
 from mgsim.stepping.events import TimeEvents
 from mgsim.stepping.limiter import StepLimiter
 from mgsim.stepping.stepper import Solution, SteadySolver, Stepper
@@ -16,6 +20,7 @@ _FIRST = Fraction(1, 1024)
 _SHORTEST = 1e-12  # relative to the time, for a step that is chosen before it is tried
 _COLLAPSED = 1e-18  # the same for any step. Times are exact, so a fast transient can be followed
 _UNDEFINED = 1e-15  # the same for one that fails outright; a shorter one would just change nothing
+_HELD_UP = 1e-9  # the same for one that is taken to be held up by a threshold
 _MOST_REJECTIONS = 100  # in a row
 
 
@@ -42,6 +47,10 @@ class Control(abc.ABC):
 
     def start_afresh(self, time: Fraction) -> None:  # noqa: B027
         """After a jump in the fields or in the equations, earlier steps say nothing of the next."""
+
+    def limit(self, longest: float) -> None:
+        """The next step, if it is an adaptive one."""
+        self._controller.limit(longest)
 
     def take_over(self, other: "Control", time: Fraction) -> None:
         """From the one that controlled an earlier stepper of this run."""
@@ -102,6 +111,8 @@ class AdaptiveSteps(Control):
         for _ in range(_MOST_REJECTIONS):
             length = self._next_length(time, target)
             error = stepper.attempt(start, size := float(length))
+            if 1 < error < math.inf and size < _HELD_UP * start and self._limiter.has_thresholds:
+                error = self._attempt_from_nothing(start, size, error)
             if controller.judge(size, error, stepper.error_order, stepper.growth):
                 controller.limit(self._limiter.longest_step(size, stepper.sizes))
                 if isinstance(stepper, LimitsSteps):
@@ -123,6 +134,21 @@ class AdaptiveSteps(Control):
         super().resume(record)
         # Release 0.1.0 kept it in the stepper's memory.
         self._limiter.sizes = record.get("limiter", record["memory"].pop("pace", None))
+
+    def _attempt_from_nothing(self, start: float, size: float, error: float) -> float:
+        """Try a failed step again, if it would all but create an unknown.
+
+        Where a threshold in a rate does that, no step is short enough for a relative error.
+        This one has placed the threshold well enough.
+        """
+        stepper, unknowns = self._stepper, self._stepper.case.unknowns
+        held = np.array([largest_size(stepper.field(u)) for u in unknowns])
+        stepper.domain.comm.Allreduce(MPI.IN_PLACE, held, MPI.MAX)
+        if len(stepper.sizes) != len(held) or not (is_new := stepper.sizes > 100 * held).any():
+            return error
+        stepper.floors = is_new * stepper.sizes * 1000 / stepper.case.time.tolerance
+        error, stepper.floors = stepper.attempt(start, size), 0.0
+        return error
 
     def _next_length(self, time: Fraction, target: Fraction) -> Fraction:
         controller, events, left = self._controller, self._events, target - time

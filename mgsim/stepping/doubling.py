@@ -51,7 +51,7 @@ class DoublingStepper(GridSolution, Stepper):
                 self.domain.comm.Allreduce(MPI.IN_PLACE, largest, MPI.MAX)
                 differences, self.sizes = largest
                 errors = differences / (2 ** (self.error_order - 1) - 1)
-                error = relative_error(self.case, errors, self.sizes)
+                error = relative_error(self.case, errors, np.maximum(self.sizes, self.floors))
         if error > 1:
             _copy(start, fields)
         return error

@@ -7,6 +7,7 @@ whatever happened in between.
 import math
 
 import numpy as np
+from sympy import Symbol
 
 from mgsim.expressions.nodes import is_polynomial
 from mgsim.model.model import Model
@@ -26,6 +27,12 @@ class StepLimiter:
             terms = [remainder.expression for remainder in kinetics.remainders]
             found = {u for term in terms for u in term.free_symbols if not is_polynomial(term, u)}
             self.watched = [n for n, phi in enumerate(kinetics.deviations) if phi in found]
+        state = {*model.case.unknowns, *model.reductions, *map(Symbol, model.rates)}
+        parts = *model.boundary_terms, *(equation.source for equation in model.species)
+        #: Whether a term may jump with the state, or set in at a threshold.
+        self.has_thresholds = bool(self.watched) or any(
+            not is_polynomial(part, u) for part in parts for u in part.free_symbols & state
+        )
         #: Short enough to show the transient that follows a start, or any other jump.
         self.first_step = min(1 / 1024, _SHARE / fastest if fastest else math.inf)
         #: Those of the unknowns after the last step, and the largest so far.

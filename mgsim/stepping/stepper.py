@@ -61,6 +61,8 @@ class Stepper(Solution):
     error_order: int
     #: From the last step to the next: the least gain that repays a new length, and the most.
     growth: tuple[float, float] = 1, np.inf
+    #: In an attempt, each unknown's error counts against no less a size than this.
+    floors: np.ndarray | float = 0.0
 
     @abc.abstractmethod
     def step(self, time: float, length: float) -> bool:

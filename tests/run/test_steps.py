@@ -204,6 +204,34 @@ def test_a_threshold_or_a_window_in_a_rate_is_not_stepped_over(method, a, b, c, 
     assert found[2] == pytest.approx(1 + gain, rel=3e-3)
 
 
+WINDOW = box(4) + "[time]\nend = 2\n[species.c]\n[species.b]\nrate = -1\ninitial = 1\n"
+RISING = "s.rate=1", "s.initial=-1"
+
+
+@pytest.mark.parametrize(
+    ("kind", "method", "rate", "gain"),
+    [
+        ("variable", "exponential", "1 * (abs(s - 0.5) < 0.01)", 0.02),
+        ("variable", "adi", "(s > -0.5001) * (s < -0.4999)", 2e-4),
+        ("variable", "exponential", "max(0, 0.01 - abs(s - 0.3))", 1e-4),
+        ("species", "split", "exp(-(s / 1e-3)**2)", 1e-3 * np.sqrt(np.pi)),
+        ("species", "differences", "(s < b + 0.51) * (s > b + 0.49)", 0.01),
+        ("species", "exponential", "1 * (abs(mean(s) - 0.5) < 0.01)", 0.02),
+        ("species", "adi", "1 * (mod(s + 0.3, 1) < 0.005)", 0.01),
+    ],
+)
+def test_a_narrow_window_that_creates_a_species_is_not_stepped_over(kind, method, rate, gain):
+    settings = f'species.c.rate="{rate}"', f"solver.method={method}"
+    found = solve(WINDOW, *settings, *(f"{kind}.{setting}" for setting in RISING))
+    assert found[0] == pytest.approx(gain, rel=2e-3)
+
+
+def test_a_fixed_step_across_a_window_gets_a_warning(tmp_path):
+    settings = 'species.c.rate="1 * (abs(b - 0.25) < 0.01)"', "time.step=0.5"
+    run(WINDOW, tmp_path, *settings)
+    assert any("took b across a narrow range" in text for text in summary(tmp_path)["warnings"])
+
+
 @pytest.mark.parametrize("method", ["exponential", "split", "adi"])
 def test_a_trace_species_is_as_accurate_as_a_large_one(method):
     text = """

@@ -86,8 +86,9 @@ class DifferenceStepper(SpectralStepper, ImplicitStepper, LimitsSteps):
         self.domain.comm.Allreduce(MPI.IN_PLACE, found, MPI.MAX)
         errors, changes, self.sizes = found
         with np.errstate(all="ignore"):
-            scales = floored_sizes(self.sizes, self.case.dtype, self.case.time.tolerance)
-            return relative_error(self.case, errors, self.sizes), float((changes / scales).max())
+            sizes = np.maximum(self.sizes, self.floors)
+            scales = floored_sizes(sizes, self.case.dtype, self.case.time.tolerance)
+            return relative_error(self.case, errors, sizes), float((changes / scales).max())
 
     def _substeps(self, time: float, length: float, reaction_share: float) -> float:
         """How many a step would take, before rounding up."""

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from mgsim.methods.finite_volume.integrator import Integrator, Outcome
+from mgsim.methods.finite_volume.integrator import Floors, Integrator, Outcome
 from mgsim.parallel.collective import together
 from mgsim.parallel.domain import Domain
 
@@ -50,8 +50,10 @@ class GatheredIntegrator:
         if self._own:
             self._own.forget_steps()
 
-    def advance(self, fields: np.ndarray, time: float, length: float, is_trial: bool) -> Outcome:
-        return self._on_whole(fields, Integrator.advance, time, length, is_trial)
+    def advance(
+        self, fields: np.ndarray, time: float, length: float, floors: Floors | None
+    ) -> Outcome:
+        return self._on_whole(fields, Integrator.advance, time, length, floors)
 
     def settle(self, fields: np.ndarray, time: float) -> bool:
         return self._on_whole(fields, Integrator.settle, time)

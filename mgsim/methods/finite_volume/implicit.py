@@ -10,7 +10,7 @@ import numpy as np
 from sympy import Expr
 
 from mgsim.methods.finite_volume.gathered import GatheredIntegrator
-from mgsim.methods.finite_volume.integrator import Integrator
+from mgsim.methods.finite_volume.integrator import Floors, Integrator
 from mgsim.methods.finite_volume.inverses import AlternatingInverse, DirectInverse
 from mgsim.methods.finite_volume.lines import LineSolver
 from mgsim.model.model import Model
@@ -46,10 +46,10 @@ class ImplicitStepper(Stepper, History):
         return self.discretise(self.domain)
 
     def step(self, time: float, length: float) -> bool:
-        return self._advance(time, length, is_trial=False) < math.inf
+        return self._advance(time, length, None) < math.inf
 
     def attempt(self, time: float, length: float) -> float:
-        return self._advance(time, length, is_trial=True)
+        return self._advance(time, length, self.floors)
 
     def field(self, symbol: Expr) -> np.ndarray:
         return self._fields[self._rows[symbol]]
@@ -124,8 +124,8 @@ class ImplicitStepper(Stepper, History):
             self._is_current = True
         return self.integrator
 
-    def _advance(self, time: float, length: float, *, is_trial: bool) -> float:
-        outcome = self.resumed_integrator().advance(self._fields, time, length, is_trial)
+    def _advance(self, time: float, length: float, floors: Floors | None) -> float:
+        outcome = self.resumed_integrator().advance(self._fields, time, length, floors)
         self.error_order, self.growth = outcome.error_order, outcome.growth
         self.sizes = outcome.sizes if len(outcome.sizes) else self.sizes
         return outcome.error

@@ -21,6 +21,8 @@ _ONE_STEP, _DAMPED, _AMPLIFIED = 10, 3, 100
 _TRACE_SLACK = 30  # times the tolerance: the error of a trace in one step, relative to itself
 _EXHAUSTED = 1e-6  # of its peak: the least size that counts for a species that can run out
 
+Floors = np.ndarray | float  # as those of a `Stepper`
+
 
 class Outcome(NamedTuple):
     """Of a step. It is taken if its error is at most 1."""
@@ -98,14 +100,16 @@ class Integrator:
         self._stages.resume(None)
         return solve_constraints(self._equations, invert, self._model.constraints, fields, time)
 
-    def advance(self, fields: np.ndarray, time: float, length: float, is_trial: bool) -> Outcome:
-        """In place, if it is taken. A step that `is_trial` must meet the tolerance. Collective."""
+    def advance(
+        self, fields: np.ndarray, time: float, length: float, floors: Floors | None
+    ) -> Outcome:
+        """In place, if it is taken. With `floors` it must meet the tolerance. Collective."""
         try:
             with np.errstate(all="ignore"):
-                if not is_trial:
+                if floors is None:
                     np.copyto(fields, self.scheme.fixed_step(fields, time, length))
                     return Outcome(0.0, 3, np.zeros(0), (1, math.inf))
-                outcome = self._attempt(fields, time, length)
+                outcome = self._attempt(fields, time, length, floors)
         except NoConvergenceError:
             outcome = Outcome(math.inf, 3, np.zeros(0), (1, math.inf))
         self._failures = 0 if outcome.error <= 1 else self._failures + 1
@@ -113,7 +117,7 @@ class Integrator:
             self.forget_steps()
         return outcome
 
-    def _attempt(self, fields: np.ndarray, time: float, length: float) -> Outcome:
+    def _attempt(self, fields: np.ndarray, time: float, length: float, least: Floors) -> Outcome:
         """By BDF where there is a past to go by, and otherwise by TR-BDF2."""
         bdf = self._bdf if self._bdf and self._bdf.can_take(length) else None
         if bdf:
@@ -124,7 +128,7 @@ class Integrator:
         found, floors = self._bounds.extremes(fields, new, errors), self._stages.floors
         if rows := self._exhaustible:
             floors[rows] = np.maximum(floors, _EXHAUSTED * found.old_sizes)[rows]
-        tolerance, sizes = self._case.time.tolerance, np.maximum(found.sizes, floors)
+        tolerance, sizes = self._case.time.tolerance, np.maximum(found.sizes, floors + least)
         scales = error_scales(self._model, sizes, tolerance, length)
         allowed = tolerance / self._accumulation(bdf, length) * scales
         worst = np.maximum(maxima if bdf else found.errors[None], self._bounds.depths(found))

@@ -61,7 +61,8 @@ class ExponentialStepper(SpectralStepper, History, Resumes, Constraints, Filters
 
     def attempt(self, time: float, length: float) -> float:
         with np.errstate(all="ignore"):
-            self.sizes = sizes = self._propose(time, length)
+            self.sizes = self._propose(time, length)
+            sizes = np.maximum(self.sizes, self.floors)
             error = self.scheme.error(functools.partial(self._measure, sizes, length))
             self.error_order = self.scheme.error_order
             if not self._admits(time, length):

@@ -1,0 +1,144 @@
+"""Keeps an adaptive step from carrying the state across a narrow window in a rate.
+
+The speed of each argument in each cell is known from the last step. The next may take it half way
+to the nearest window ahead, and then only as far as cannot skip that window.
+"""
+
+import functools
+import math
+from collections import defaultdict
+from collections.abc import Callable
+
+import numpy as np
+import sympy
+from mpi4py import MPI
+from sympy import Expr, Symbol
+
+from mgsim.expressions import nodes, windows
+from mgsim.expressions.text import as_text
+from mgsim.model.depletion import depletion_of
+from mgsim.model.model import Model
+
+_NEGATED = {nodes.TIME: -nodes.TIME}
+# Of an argument's spread in space. Every cell would meet a finer window at a time of its own.
+_FINEST = 2e-4
+_CROSSED = (
+    "the step to t = {:.6g} took {} across a narrow range in which a term rises and falls again, "
+    "so its effect may be lost. Widen that range, or shorten time.step or time.max_step."
+)
+
+
+class Windows:
+    """Every method is collective. `arguments` are what it needs to know before and after a step."""
+
+    def __init__(self, model: Model, comm: MPI.Comm) -> None:
+        self._comm, self._has_warned = comm, False
+        self._arguments = [] if model.case.is_closure or model.case.noises else _arguments(model)
+        self.arguments = [argument.expression for argument in self._arguments]
+
+    def review(
+        self, before: list[np.ndarray], after: list[np.ndarray], time: float
+    ) -> tuple[float, list[str]]:
+        """After the step to a time: how many times longer the next may be, and a warning for the
+        first that has crossed a window all the same, as a fixed step may.
+        """
+        most, warnings = math.inf, []
+        for argument, old, new in zip(self._arguments, before, after, strict=True):
+            extremes = np.array([new.max(), -new.min(), np.abs(new - old).max()], float)
+            self._comm.Allreduce(MPI.IN_PLACE, np.nan_to_num(extremes, copy=False), MPI.MAX)
+            reach = np.clip(extremes[:2].max() + 8 * extremes[2], 1e-30, 1e60)
+            windows = argument.below(256.0 ** math.ceil(math.log2(2 * reach) / 8), self._once)
+            followed = windows[windows[:, 2] > _FINEST * extremes[:2].sum()]
+            rising, falling = (_room(s * followed, s * old, s * new) for s in (1, -1))
+            most = min(most, rising, falling)
+            if len(windows) and not self._has_warned:
+                crossed = any(_crosses(s * windows, s * old, s * new) for s in (1, -1))
+                self._has_warned = self._comm.allreduce(crossed, MPI.LOR)
+                warnings += [_CROSSED.format(time, argument.text)] * self._has_warned
+        return self._comm.allreduce(most, MPI.MIN), warnings
+
+    def _once(self, work: Callable) -> object:
+        """Processors of different kinds may round differently, and so decide differently."""
+        with np.errstate(all="ignore"):
+            return self._comm.bcast(work() if self._comm.rank == 0 else None)
+
+
+class _Argument:
+    def __init__(self, expression: Expr, text: str, shapes: set[Expr], is_signed: bool) -> None:
+        self.expression, self.text = expression, text
+        sides = [(1, shape) for shape in shapes]
+        sides += [(-1, shape.xreplace(_NEGATED)) for shape in shapes if is_signed]
+        with np.errstate(all="ignore"):
+            self.sides = [side for side in sides if windows.may_have_windows(side[1])]
+            self.at_zero = [w for s in shapes if is_signed for w in windows.window_at_zero(s)]
+        self.below = functools.cache(self._below)
+
+    def _below(self, top: float, once: Callable) -> np.ndarray:
+        """Up to that size, rows as those of `windows_below`."""
+
+        def search() -> list[tuple[float, float, float]]:
+            return [
+                (sign * low, sign * high, safe)
+                for sign, shape in self.sides
+                for low, high, safe in windows.windows_below(shape, top)
+            ]
+
+        return np.reshape(once(search) + self.at_zero, (-1, 3))
+
+
+def _in_order(windows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Their lower ends and their upper ones. Where they overlap, so do these pairs."""
+    return np.sort(windows[:, :2].min(axis=1)), np.sort(windows[:, :2].max(axis=1))
+
+
+def _room(windows: np.ndarray, old: np.ndarray, new: np.ndarray) -> float:
+    """How many times its last rise every cell may rise again."""
+    low, high = _in_order(windows)
+    if not (len(low) and (is_ahead := (new > old) & (new < high[-1])).any()):
+        return math.inf
+    old, new = old[is_ahead], new[is_ahead]
+    distance = np.maximum(low[np.searchsorted(high, new)] - new, 0)
+    return float(((distance / 2 + np.abs(windows[:, 2]).min()) / (new - old)).min())
+
+
+def _crosses(windows: np.ndarray, old: np.ndarray, new: np.ndarray) -> bool:
+    """Whether a cell has risen from below one to above it."""
+    low, high = _in_order(windows)
+    return bool((np.searchsorted(high, new) > np.searchsorted(low, old)).any())
+
+
+def _arguments(model: Model) -> list[_Argument]:
+    """Those that may have windows."""
+    names = [Symbol(name) for name in model.rates]
+    meanings: dict[Expr, Expr] = {}
+    for symbol, reduction in model.reductions.items():
+        meanings[symbol] = reduction.xreplace(meanings)
+    means = {nodes.Mean(model.species[row].unknown.symbol): names[row] for row in model.variables}
+    variables = {symbol: means[meaning] for symbol, meaning in meanings.items() if meaning in means}
+
+    held = [part for e in model.species for part in (*e.flux, e.source)]
+    held += [reduction.args[0] for reduction in model.reductions.values()]
+    found, unknowns = defaultdict(set), {*names, *meanings}
+    for term in {*model.rates.values(), *model.boundary_terms, *held}:
+        slopes = {slope: sympy.Dummy() for slope in term.atoms(nodes.Partial, nodes.Operator)}
+        plain = model.in_concentrations(term.xreplace(slopes)).xreplace(variables)
+        for argument, shape in windows.shapes(plain, unknowns):
+            if not argument.has(*slopes.values()):
+                found[argument].add(shape)
+    kept = {names[row] for row in _never_negative(model)} if found else ()
+    arguments = (
+        _Argument(
+            model.case.centred(a).xreplace(meanings),
+            as_text(model.in_concentrations(a.xreplace(meanings))),
+            found[a],
+            a not in kept,
+        )
+        for a in sorted(found, key=sympy.default_sort_key)
+    )
+    return [argument for argument in arguments if argument.sides or argument.at_zero]
+
+
+def _never_negative(model: Model) -> frozenset[int]:
+    starts = (species.initial for species in model.case.species.values())
+    negative = (n for n, e in enumerate(starts) if isinstance(e, Expr) and model.range_of(e)[0] < 0)
+    return depletion_of(model).positivity.kept(frozenset(negative))

@@ -11,6 +11,7 @@ from scipy.special import erfc
 from mgsim.errors import InputError
 from mgsim.methods.finite_volume.general.equations import GeneralEquations
 from mgsim.methods.finite_volume.general.fluxes import Upwind
+from mgsim.methods.finite_volume.general.sparse import Diagonals
 from mgsim.model.model import model_of
 from mgsim.parallel.domain import Domain
 from tests.problems import CHANNEL
@@ -295,6 +296,15 @@ def test_the_jacobian_is_that_of_differences():
     assert found == pytest.approx(expected, abs=1e-6 * np.abs(expected).max())
 
 
+def test_a_product_by_diagonals_is_that_of_the_dense_matrix():
+    random = np.random.default_rng(0)
+    dense = random.normal(size=(30, 41)) * (random.random((30, 41)) < 0.6)
+    rows, columns = random.permutation(np.argwhere(dense)).T
+    vector, found = random.normal(size=41), np.full(30, np.nan)
+    Diagonals(rows, columns).with_values(dense[rows, columns])(vector, found)
+    assert found == pytest.approx(dense @ vector)
+
+
 def test_the_upwind_kernel_is_its_formula():
     random = np.random.default_rng(0)
     inputs = np.vstack(
@@ -312,9 +322,9 @@ def test_the_upwind_kernel_is_its_formula():
         mean = (up * limited(below, above) + down * limited(above, below)) / (up + down)
         return -(a * gap * (0.5 + q) - d) * (own - mean)
 
-    Upwind().evaluate(list(inputs), found := np.zeros((1, 999)), 0.0)
+    Upwind(999).evaluate(list(inputs), found := np.zeros((1, 999)), 0.0)
     assert found[0] == pytest.approx(formula(*inputs), rel=1e-6, abs=1e-9)
-    for number, slopes in enumerate(Upwind().slopes(list(inputs))[0, :-1]):
+    for number, slopes in enumerate(Upwind(999).slopes(list(inputs))[0, :-1]):
         step = 1e-4 * inputs * np.eye(7)[number, :, None]
         expected = (formula(*inputs + step) - formula(*inputs - step)) / (2 * step[number])
         assert (

@@ -138,23 +138,24 @@ class Fluxes:
         diffusivity = calculus.on_links(-derivative(spreading, slope), links)
         below, above = at_ends(self._held.sides(u, links.axis))
         inputs = *towards, diffusivity, below, calculus.slope(u, links), above, links.gap
-        return self._graph.call(links, Upwind(), inputs, 1)[0]
+        return self._graph.call(links, Upwind(links.size), inputs, 1)[0]
 
 
 class Upwind(Routine):
     """Its inputs are the first seven arguments of the kernel."""
 
-    def __init__(self) -> None:
-        signature = "upwind", f"void({'float64[::1], ' * 8}float64[:, ::1])"
+    def __init__(self, links: int) -> None:
+        table, self._known = "float64[:, ::1]", np.zeros((2, links))
+        signature = "upwind", f"void({'float64[::1], ' * 7}{table}, float64[::1], {table})"
         path = Path(__file__).with_name("upwind_kernel.py")
-        self._kernel, self._none = compile_module(path, (signature,))["upwind"], np.zeros((0, 1))
+        self._kernel, self._none = compile_module(path, (signature,))["upwind"], np.zeros((6, 0))
 
     def evaluate(self, inputs: Sequence[np.ndarray], outputs: np.ndarray, time: float) -> None:
-        self._kernel(*inputs, outputs[0], self._none)
+        self._kernel(*inputs, self._known, outputs[0], self._none)
 
     def slopes(self, inputs: Sequence[np.ndarray]) -> np.ndarray:
         found = np.zeros((1, len(inputs), len(inputs[0])))
-        self._kernel(*inputs, np.empty_like(inputs[0]), found[0, :-1])
+        self._kernel(*inputs, self._known, np.empty_like(inputs[0]), found[0, :-1])
         return found
 
 

@@ -4,22 +4,23 @@ With the scalars' changes y as further unknowns, that is the sparse system
 
     (m - tau A) x - tau B y = b,        y = C x + E y.
 
-The few columns of B are solved for once, and then eliminated. While a step is so short that tau A
-is small, a few terms of 1 + tau A + (tau A)^2 + ... take the place of a factorisation.
+The few columns of B are solved for once, and then eliminated. While a step is so short that the
+diagonal of 1 - tau A dominates, a few sweeps of Jacobi's iteration replace a factorisation.
 """
 
+import functools
 import math
 from collections.abc import Callable
 
 import numpy as np
 from mpi4py import MPI
-from scipy.sparse import csr_matrix
 
 from mgsim.methods.finite_volume.general.equations import GeneralEquations, Jacobian
+from mgsim.methods.finite_volume.general.sparse import Diagonals
 from mgsim.solvers.direct import SparseLU
 from mgsim.solvers.stages import Inverse
 
-_SMALL, _LEFT = 0.6, 0.03  # the size of tau A up to which the series serves, and what it may leave
+_MOST_SWEEPS, _LEFT = 30, 0.03  # those that are cheaper than a factorisation, and the error left
 
 
 class GeneralInverse:
@@ -36,7 +37,6 @@ class GeneralInverse:
         self._mass = np.repeat(
             [float(row not in model.constraints) for row in range(count)], len(mesh.own)
         )
-        self._layout = columns[kept], np.searchsorted(rows[kept], np.arange(self._shape[0] + 1))
         self._factorise: Callable[[np.ndarray, float, np.ndarray], Inverse]
         if is_factorised:
             matrix = SparseLU(rows[kept], columns[kept], are_comparable=not model.constraints)
@@ -63,41 +63,68 @@ class GeneralInverse:
         if hasattr(self, "_krylov"):
             self._krylov.close()
 
-    def _series(self, values: np.ndarray) -> Inverse | None:
-        """None unless it converges quickly. It keeps every total that the equations conserve."""
+    @functools.cached_property
+    def _layout(self) -> tuple[Diagonals, np.ndarray]:
+        """The pattern of A, and which of its entries join an unknown to itself."""
+        rows, columns, own = (
+            self._rows[self._is_sparse],
+            self._columns[self._is_sparse],
+            self._mesh.own,
+        )
+        row, cell = np.divmod(rows, len(own))
+        return Diagonals(rows, columns), columns == row * self._mesh.cells.size + own[cell]
+
+    def _sweeps(self, values: np.ndarray) -> Inverse | None:
+        """None unless they converge quickly. With D the decay on the diagonal of 1 - tau A, each is
+
+            x += (b + tau A x - x) / D.
+
+        The last has D = 1, and so keeps every total that the equations conserve.
+        """
         equations, extended = self._equations, np.zeros(self._shape[1])
         if equations.is_linear or equations.model.constraints:  # one exact solve does, or is needed
             return None
+        (pattern, is_own), shape = self._layout, equations.zeros().shape
 
-        def product(matrix: csr_matrix, array: np.ndarray) -> np.ndarray:
+        def product(multiply: Callable, array: np.ndarray) -> np.ndarray:
             self._mesh.extend(array, extended)
-            return (matrix @ extended).reshape(array.shape)
+            multiply(extended, (result := np.empty(shape)).reshape(-1))
+            return result
 
+        decays = np.where(is_own & (values < 0), -values, 0)
+        diagonal = 1 + np.bincount(self._rows[self._is_sparse], decays, self._shape[0]).reshape(
+            shape
+        )
         # Collatz's bound on the spectral radius, with weights that even out the species' units.
-        matrix, sizes = (
-            csr_matrix((v, *self._layout), self._shape) for v in (values, np.abs(values))
-        )
-        weights = np.ones(equations.zeros().shape)
+        sizes, weights = pattern.with_values(np.abs(values + decays)), np.ones(shape)
         for _ in range(3):
-            weights = product(sizes, weights) + weights / 4
-        radius = equations.domain.comm.allreduce(
-            float((product(sizes, weights) / weights).max()), MPI.MAX
+            weights = product(sizes, weights) / diagonal + weights / 4
+        ratios = product(sizes, weights) / weights
+        bounds = np.nan_to_num(
+            [(ratios / diagonal).max(), (ratios + diagonal).max() - 1], nan=np.inf
         )
-        if not radius < _SMALL:
+        equations.domain.comm.Allreduce(MPI.IN_PLACE, bounds, MPI.MAX)
+        radius, gain = np.maximum(bounds, 1e-30).tolist()
+        if not radius**_MOST_SWEEPS * gain < _LEFT or radius >= 1:
             return None
+        count = max(1, math.ceil(math.log(_LEFT / gain, radius)))
+        others, whole = map(pattern.with_values, (values + decays, values))
 
         def solve(right_side: np.ndarray) -> np.ndarray:
-            term = right_side
-            for _ in range(max(1, math.ceil(math.log(_LEFT, radius or _LEFT)) - 1)):
-                right_side += (term := product(matrix, term))
+            found = right_side / diagonal
+            for _ in range(count - 1):
+                found = product(others, found)
+                found += right_side
+                found /= diagonal
+            right_side += product(whole, found)
             return right_side
 
         return solve
 
     def _inverse(self, values: np.ndarray, tau: float) -> Inverse:
         own = values[self._is_sparse]
-        series = None if self._is_banded else self._series(tau * own)
-        sparse = series or self._factorise(own, tau, self._mass)
+        sweeps = None if self._is_banded else self._sweeps(tau * own)
+        sparse = sweeps or self._factorise(own, tau, self._mass)
         if not (count := len(self._equations.balance.scalars)):
             return sparse
         (height, width), comm = self._shape, self._equations.domain.comm

@@ -1,25 +1,23 @@
 """Runs the part of a graph that some outputs need, and differentiates it by the chain rule.
 
-All its arrays lie end to end in one vector w, with the graph's inputs first. The gathers of a level
-are one sparse product, and its formulas on a space one kernel. With E the derivatives of each array
-by those that it reads, and the identity for the inputs, the Jacobian is the outputs' rows of E^n,
-where n is the number of levels.
+All its arrays lie end to end in one vector w, with the graph's inputs first. It runs in *stages*:
+the gathers of one are a single sparse product, and its formulas on a space a single kernel. With E
+the derivatives of each array by those that it reads, those by the inputs are J = E J, row by row.
 """
 
 import functools
 import itertools
 from collections import defaultdict
 from collections.abc import Callable, Sequence
-from pathlib import Path
 
 import numpy as np
 from scipy.sparse import csr_matrix, identity, vstack
 from sympy import Expr
 
 from mgsim.expressions.nodes import TIME, Step
-from mgsim.kernels.cache import Compiled, compile_module
-from mgsim.kernels.program import compile_terms
+from mgsim.kernels.program import Program
 from mgsim.methods.finite_volume.general.graph import Graph, Node, Routine, Space
+from mgsim.methods.finite_volume.general.sparse import Diagonals, kernels
 from mgsim.model.kinetics import sparse_jacobian
 
 Action = Callable[[float], object]  # of the time
@@ -36,7 +34,8 @@ class Plan:
     def __init__(self, graph: Graph, outputs: Sequence[Expr], beside: Sequence[Expr] = ()) -> None:
         self._graph, self.outputs = graph, list(outputs)
         needed = graph.needed_for([*outputs, *beside])
-        self._nodes = sorted(needed, key=lambda n: (n.level, not isinstance(n.action, list)))
+        stage = _stages(needed)
+        self._nodes = sorted(needed, key=stage)
         symbols = [*graph.inputs, *(symbol for node in self._nodes for symbol in node.outputs)]
         ends = np.cumsum([0, *(graph.nodes[symbol].space.size for symbol in symbols)]).tolist()
         self._parts = dict(zip(symbols, map(slice, ends, ends[1:]), strict=True))
@@ -45,8 +44,8 @@ class Plan:
         #: The graph's inputs on which the outputs depend.
         self.reads = {*outputs, *(s for node in needed for s in node.inputs)} & {*graph.inputs}
         self._actions: list[Action] = []
-        for _, level in itertools.groupby(self._nodes, lambda node: node.level):
-            self._actions += self._bind(list(level))
+        for _, together in itertools.groupby(self._nodes, stage):
+            self._actions += self._bind(list(together))
 
     def __getitem__(self, symbol: Expr) -> np.ndarray:
         return self._work[self._parts[symbol]]
@@ -80,32 +79,44 @@ class Plan:
     @property
     def pattern(self) -> tuple[np.ndarray, np.ndarray]:
         """The rows and columns of the entries, row by row. Both count arrays end to end."""
-        starts, columns = self._patterns[-1]
-        return np.repeat(np.arange(len(starts) - 1), np.diff(starts)), columns.astype(np.intp)
+        chained, parts = self._chained, [self._parts[symbol] for symbol in self.outputs]
+        counts = np.concatenate([np.diff(chained.indptr[p.start : p.stop + 1]) for p in parts])
+        columns = self._of_outputs(chained.indices).astype(np.intp)
+        return np.repeat(np.arange(len(counts)), counts), columns
 
     def jacobian(self, time: float) -> np.ndarray:
         """After a call, the entries of `pattern`. An infinite slope, which would freeze Newton's
         method, counts as 0.
         """
-        (edges, updates), values = self._edges, np.ones(len(self._patterns[0][1]))
+        (edges, updates), row = self._edges, np.zeros(len(self.inputs))
         for update in updates:
             update(time)
-        edges.data[~np.isfinite(edges.data)] = 0
-        row, right = np.zeros(len(self._work)), (edges.indptr, edges.indices, edges.data)
-        for before, after in itertools.pairwise(self._patterns):
-            _product()(*before, values, *right, *after, values := np.empty(len(after[1])), row)
-        return values
+        by_rows = (part for m in (edges, self._chained) for part in (m.indptr, m.indices, m.data))
+        kernels()["chain"](len(row), *by_rows, row)
+        return self._of_outputs(self._chained.data)
 
-    def _bind(self, level: list[Node]) -> list[Action]:
+    def _of_outputs(self, entries: np.ndarray) -> np.ndarray:
+        starts, parts = self._chained.indptr, map(self._parts.__getitem__, self.outputs)
+        return np.concatenate([entries[starts[part.start] : starts[part.stop]] for part in parts])
+
+    def _bind(self, stage: list[Node]) -> list[Action]:
         actions: list[Action] = []
-        if gathers := [node for node in level if isinstance(node.action, list)]:
-            matrix, work = vstack(list(map(self._matrix, gathers)), "csr"), self._work
-            target = self._span(gathers[0].outputs[0], gathers[-1].outputs[0])
-            actions.append(lambda _: np.copyto(target, matrix @ work))
-        for space, own in _formulas_by_space(level).items():
-            pairs = [(node.action, self[node.outputs[0]]) for node in own]
-            actions.append(self._kernel(space, pairs))
-        for node in level:
+        if isinstance(stage[0].action, list):
+            matrix, work = vstack(list(map(self._matrix, stage)), "coo"), self._work
+            multiply = Diagonals(matrix.row, matrix.col).with_values(matrix.data)
+            target = self._span(stage[0].outputs[0], stage[-1].outputs[0])
+            return [lambda _: multiply(work, target)]
+        for space, own in _formulas_by_space(stage).items():
+            program, arrays, values = _program(space)
+            for _, group in itertools.groupby(own, lambda node: node.level):
+                level = list(group)
+                found = program.let(
+                    self._loaded([n.action for n in level], program, arrays, values)
+                )
+                values |= {node.outputs[0]: v for node, v in zip(level, found, strict=True)}
+            program.store([values[node.outputs[0]] for node in own])
+            actions.append(_bound(program, space, arrays + [self[n.outputs[0]] for n in own]))
+        for node in stage:
             if isinstance(node.action, Routine):
                 outputs = self._span(node.outputs[0], node.outputs[-1]).reshape(-1, node.space.size)
                 inputs = [self[symbol] for symbol in node.inputs]
@@ -126,15 +137,15 @@ class Plan:
         ]
         return sum(parts[1:], parts[0])
 
-    def _kernel(self, space: Space, pairs: list[tuple[Expr, np.ndarray]]) -> Action:
-        """It writes each expression to its array."""
-        expressions = [expression for expression, _ in pairs]
-        read = sorted(
-            set().union(*(e.free_symbols for e in expressions)) & self._parts.keys(), key=str
-        )
-        options = {"coordinates": space.given, "is_small": space.size <= _SMALL}
-        kernel = compile_terms(read, expressions, dtype=self._work.dtype, **options)  # type: ignore[arg-type]
-        return kernel.bind([*(self[symbol] for symbol in read), *(array for _, array in pairs)])
+    def _loaded(
+        self, formulas: list, program: Program, arrays: list[np.ndarray], values: dict[Expr, Expr]
+    ) -> list[Expr]:
+        """In a program's variables. What it has yet to load joins its `arrays` and `values`."""
+        read = set().union(*(formula.free_symbols for formula in formulas)) - values.keys()
+        for symbol in sorted(read & self._parts.keys(), key=str):
+            values[symbol] = program.load()
+            arrays.append(self[symbol])
+        return [formula.xreplace(values) for formula in formulas]
 
     @functools.cached_property
     def _differentiated(self) -> list[Node]:
@@ -185,12 +196,13 @@ class Plan:
         updates: list[Action] = []
         copies: list[tuple[np.ndarray, np.ndarray]] = []
         for space, own in _formulas_by_space(self._differentiated).items():
-            pairs: list[tuple[Expr, np.ndarray]] = []
-            for node in own:
-                slopes = list(self._slopes[node.outputs[0]].values())
-                copies.append((entries(node), found := np.zeros((len(slopes), space.size))))
-                pairs += zip(slopes, found, strict=True)
-            updates += [self._kernel(space, pairs)] if pairs else []
+            slopes = [list(self._slopes[node.outputs[0]].values()) for node in own]
+            results = [np.zeros((len(each), space.size)) for each in slopes]
+            copies += zip(map(entries, own), results, strict=True)
+            if any(slopes):
+                program, arrays, values = _program(space)
+                program.store(self._loaded([*itertools.chain(*slopes)], program, arrays, values))
+                updates.append(_bound(program, space, [*arrays, *itertools.chain(*results)]))
         routines = [(n, n.action) for n in self._differentiated if isinstance(n.action, Routine)]
 
         def collect(_: float) -> None:
@@ -202,22 +214,38 @@ class Plan:
         return edges, [*updates, collect]
 
     @functools.cached_property
-    def _patterns(self) -> list[tuple[np.ndarray, np.ndarray]]:
-        """Of the outputs' rows of E^0, E^1 and so on: where each row starts, and its columns."""
-        edges, parts = self._edges[0].copy(), (self._parts[symbol] for symbol in self.outputs)
-        rows = np.concatenate([np.arange(part.start, part.stop) for part in parts])
-        edges.data[:], found = 1, identity(len(self._work), format="csr")[rows]
-        patterns = [(found.indptr.astype(np.int32), found.indices.astype(np.int32))]
-        for _ in range(max(self._graph.nodes[symbol].level for symbol in self.outputs)):
-            found = found @ edges
-            patterns.append((found.indptr.astype(np.int32), found.indices.astype(np.int32)))
-        return patterns
+    def _chained(self) -> csr_matrix:
+        """J, with a row for each number in w and a column for each in the inputs."""
+        edges, count = self._edges[0], len(self.inputs)
+        found = identity(count, format="csr")
+        for _, group in itertools.groupby(self._nodes, lambda node: node.level):
+            *_, last = group
+            own = edges[found.shape[0] : self._parts[last.outputs[-1]].stop]
+            parts = np.ones(own.nnz), own.indices, own.indptr
+            found = vstack(
+                [found, csr_matrix(parts, (own.shape[0], found.shape[0])) @ found], "csr"
+            )
+        return found
 
 
-@functools.cache
-def _product() -> Compiled:
-    signature = "product", f"void({'int32[::1], int32[::1], float64[::1], ' * 3}float64[::1])"
-    return compile_module(Path(__file__).with_name("product_kernel.py"), (signature,))["product"]
+def _stages(needed: Sequence[Node]) -> Callable[[Node], int]:
+    """Gathers, formulas and routines take turns. A formula may read others of its own stage."""
+    found: dict[Expr, int] = {}
+    for node in needed:
+        kind = 0 if isinstance(node.action, list) else 1 if isinstance(node.action, Expr) else 2
+        after = max((found.get(symbol, -1) for symbol in node.inputs), default=-1) + (kind != 1)
+        found |= dict.fromkeys(node.outputs, after + (kind - after) % 3)
+    return lambda node: found[node.outputs[0]]
+
+
+def _program(space: Space) -> tuple[Program, list[np.ndarray], dict[Expr, Expr]]:
+    """A new one, with the arguments for `Plan._loaded`."""
+    program = Program(np.dtype(np.float64), space.given)
+    return program, [], {TIME: program.scalar()}
+
+
+def _bound(program: Program, space: Space, arrays: list[np.ndarray]) -> Action:
+    return program.compile(is_small=space.size <= _SMALL).bind(arrays)
 
 
 def _formulas_by_space(found: Sequence[Node]) -> dict[Space, list[Node]]:

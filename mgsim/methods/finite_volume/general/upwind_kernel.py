@@ -18,19 +18,25 @@ import math
 
 import numpy as np
 
-from mgsim.kernels.simd import inlined
+from mgsim.kernels.simd import inlined, widen
 
 
 @inlined
 def _limited(behind: float, own: float, ahead: float, q: float, counts: bool) -> tuple:
     """L, and its derivatives by the first four arguments."""
     u, v = behind - q * (own - behind), own - q * (ahead - own)
-    if not (counts and ((u > 0 and v > 0) or (u < 0 and v < 0))):
-        return 0.0, 0.0, 0.0, 0.0, 0.0
+    counts &= ((u > 0) & (v > 0)) | ((u < 0) & (v < 0))
     share = v / (u + v)
-    by_u, by_v = 2 * share**2, 2 * (1 - share) ** 2
-    by_q = by_u * (behind - own) + by_v * (own - ahead)
-    return 2 * u * share, by_u * (1 + q), by_v * (1 + q) - by_u * q, -by_v * q, by_q
+    by_u, by_v = (2 * share**2, 2 * (1 - share) ** 2) if counts else (0.0, 0.0)
+    by_q = by_u * (behind - own) + by_v * (own - ahead) if counts else 0.0
+    value = 2 * u * share if counts else 0.0
+    return value, by_u * (1 + q), by_v * (1 + q) - by_u * q, -by_v * q, by_q
+
+
+@inlined
+def _weight(inverse: float, q: float) -> float:
+    """w = K / (a h), from 1 / P."""
+    return 1 / (12 * inverse) if inverse > 1000 else 0.5 - inverse + q
 
 
 def upwind(
@@ -41,38 +47,51 @@ def upwind(
     own: np.ndarray,
     above: np.ndarray,
     gap: np.ndarray,
+    known: np.ndarray,
     flux: np.ndarray,
     slopes: np.ndarray,
 ) -> None:
-    """`rising` and `falling` are the speeds up and down the axis. `slopes`, unless it is empty,
-    gets the derivatives by the first six arguments, with the shape (6, links).
+    """`rising` and `falling` are the speeds up and down the axis. `known` keeps 1 / P and q from
+    call to call. `slopes` holds zeros, or has no columns. It gets the derivatives by the first six
+    arguments.
     """
+    widen()
+    inverses, qs = known[0], known[1]
     for k in range(len(flux)):
-        up, down, d, h = rising[k], falling[k], max(diffusivity[k], 0.0), gap[k]
-        a = max(up, down)
-        if a * h <= 1e-9 * d:
-            flux[k] = 0
-            for i in range(len(slopes)):
-                slopes[i, k] = 0
-            continue
-        inverse = d / (a * h)  # 1 / P
-        q = 1 / math.expm1(1 / inverse) if inverse > 1 / 40 else 0.0
-        # With w = K / (a h), these are w, P dq/dP and P dw/dP.
-        q_slope = -q * (1 + q) / inverse if q else 0.0
-        w, w_slope = 0.5 - inverse + q, inverse + q_slope
-        if inverse > 1000:
-            w = w_slope = 1 / (12 * inverse)
+        flux[k] = max(diffusivity[k], 0.0) / (max(rising[k], falling[k]) * gap[k])
+    for k in range(len(flux)):
+        if (inverse := flux[k] if flux[k] < 1e9 else np.inf) != inverses[k]:
+            inverses[k] = inverse
+            qs[k] = 1 / math.expm1(1 / inverse) if inverse > 1 / 40 else 0.0
+    for k in range(len(flux)):
+        up, down, inverse, q = rising[k], falling[k], inverses[k], qs[k]
+        lr = _limited(below[k], own[k], above[k], q, up > 0)[0]
+        lf = _limited(above[k], own[k], below[k], q, down > 0)[0]
         p = up / (up + down)
+        value = -max(up, down) * gap[k] * _weight(inverse, q) * (own[k] - p * lr - (1 - p) * lf)
+        flux[k] = value if inverse < np.inf else 0.0
+    for k in range(slopes.shape[1]):
+        up, down, d, h, inverse, q = (
+            rising[k],
+            falling[k],
+            diffusivity[k],
+            gap[k],
+            inverses[k],
+            qs[k],
+        )
+        if inverse == np.inf:
+            continue
+        a, p, w = max(up, down), up / (up + down), _weight(inverse, q)
+        q_slope = -q * (1 + q) / inverse if q else 0.0  # P dq/dP
+        w_slope = w if inverse > 1000 else inverse + q_slope
         lr, r_behind, r_own, r_ahead, r_q = _limited(below[k], own[k], above[k], q, up > 0)
         lf, f_behind, f_own, f_ahead, f_q = _limited(above[k], own[k], below[k], q, down > 0)
         excess, factor = own[k] - p * lr - (1 - p) * lf, a * h * w
-        flux[k] = -factor * excess
-        if len(slopes):
-            by_log = factor * (p * r_q + (1 - p) * f_q) * q_slope - a * h * w_slope * excess
-            by_a, by_p = (flux[k] + by_log) / a, factor * (lr - lf) / (up + down)
-            slopes[0, k] = by_a * (up >= down) + by_p * (1 - p)
-            slopes[1, k] = by_a * (up < down) - by_p * p
-            slopes[2, k] = -by_log / d if d > 0 else 0.0
-            slopes[3, k] = factor * (p * r_behind + (1 - p) * f_ahead)
-            slopes[4, k] = factor * (p * r_own + (1 - p) * f_own - 1)
-            slopes[5, k] = factor * (p * r_ahead + (1 - p) * f_behind)
+        by_log = factor * (p * r_q + (1 - p) * f_q) * q_slope - a * h * w_slope * excess
+        by_a, by_p = (flux[k] + by_log) / a, factor * (lr - lf) / (up + down)
+        slopes[0, k] = by_a * (up >= down) + by_p * (1 - p)
+        slopes[1, k] = by_a * (up < down) - by_p * p
+        slopes[2, k] = -by_log / d if d > 0 else 0.0
+        slopes[3, k] = factor * (p * r_behind + (1 - p) * f_ahead)
+        slopes[4, k] = factor * (p * r_own + (1 - p) * f_own - 1)
+        slopes[5, k] = factor * (p * r_ahead + (1 - p) * f_behind)

@@ -51,16 +51,17 @@ class Estimate(NamedTuple):
 
 
 def verdict(
-    estimates: Mapping[str, Sequence[Estimate]], unknown: Sequence[str], omitted: str, warnings: int
+    estimates: Mapping[str, Sequence[Estimate]], doubts: Sequence[str], omitted: str, warnings: int
 ) -> list[str]:
     """A study's last lines. They end on the worst news, and give no figure that is in doubt.
 
-    `estimates` are by what was refined. What is `unknown` could not be, and `omitted` was not.
+    `estimates` are by what was refined. What is `omitted` was not. `doubts` are further reasons
+    to give no figure.
     """
     rows = [(e, refined) for refined, found in estimates.items() for e in found]
     rows.sort(key=lambda row: np.nan_to_num(row[0].relative, nan=np.inf))
     unsettled = [f"{e.quantity} (from the {refined})" for e, refined in rows if e.is_in_doubt][::-1]
-    doubts = [f"that of the {refined} could not be estimated" for refined in unknown]
+    doubts = list(doubts)
     if unsettled:
         others = f" and {len(unsettled) - 1} more row(s) have" if unsettled[1:] else " has"
         doubts.append(f"{unsettled[0]}{others} not settled")
@@ -151,6 +152,7 @@ def misplaced_jump(case: Case, comm: MPI.Comm, ranks: tuple[int, ...]) -> str | 
     """
     given = [
         *model_of(case).rates.values(),
+        *case.noises.values(),
         *(species.initial for species in case.species.values()),
     ]
     given += [

@@ -64,8 +64,11 @@ def is_high_order(case: Case) -> bool:
 
 
 def grid_factor(case: Case, level: int) -> float:
-    """Errors of high order fall so fast that a little more shows them. Doubling keeps all faces."""
-    return 1 + level / 4 if is_high_order(case) else 2**level
+    """Errors of high order fall so fast that a little more shows them. Doubling keeps all faces.
+
+    Noise in time makes the fields rough, and then no method is of high order.
+    """
+    return 1 + level / 4 if is_high_order(case) and not case.noises else 2**level
 
 
 def finer_grid(case: Case, level: int, start: Path) -> Document:

@@ -5,7 +5,7 @@ import pytest
 from scipy.integrate import quad
 
 from mgsim.errors import InputError
-from tests.support import advance, box, cli, solve, species, started, written
+from tests.support import advance, box, solve, species, started
 
 BOTH = pytest.mark.parametrize("method", ["solver.method=exponential", "solver.method=adi"])
 
@@ -79,15 +79,12 @@ def test_a_fixed_step_that_would_spoil_the_variance_gets_a_warning():
         assert "too long for the noise" in simulation.stepper.warnings[0]
 
 
-def test_what_noise_rules_out_is_refused(tmp_path):
+def test_what_noise_rules_out_is_refused():
     text = "time.end = 1" + cells(8) + species("c", noise="sqrt(c)", initial=0.01)
     with pytest.raises(InputError, match="never becomes steady"):
         solve(text, "time.steady=1e-6")
     with pytest.raises(InputError, match="noise: is not finite"):
         solve(text)
-    assert "would draw other noise" in cli(
-        "converge", written(tmp_path, text), "--output", tmp_path, status=2
-    )
 
 
 def test_a_short_pulse_of_noise_is_not_passed_over():

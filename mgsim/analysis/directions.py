@@ -2,14 +2,19 @@
 
 Along a unit vector n, a species diffuses with the sum over axes of D n^2. For two species only the
 ratio of these matters, and it is extreme on an axis. With more, an oblique wave may grow alone.
+So it may with general transport, for which `anisotropy` searches.
 """
 
+import itertools
+import math
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 import numpy.typing as npt
 import scipy.optimize
 
+from mgsim.analysis.anisotropy import Anisotropy, growth, negativity
 from mgsim.analysis.dispersion import Dispersion
 from mgsim.analysis.uniform import UniformEquations
 from mgsim.model.linearisation import oblique
@@ -26,7 +31,7 @@ class Direction(NamedTuple):
 def directions(equations: UniformEquations, state: np.ndarray) -> list[Direction]:
     """Each set of axes along which the species diffuse alike, and any less stable direction."""
     if equations.transport:
-        return [_any_direction(equations, state)]
+        return _of_general_transport(equations, state)
     groups: dict[tuple[float, ...], list[str]] = {}
     for name, column in zip(equations.case.grid.axes, equations.model.diffusivities.T, strict=True):
         groups.setdefault(tuple(column), []).append(name)
@@ -53,25 +58,55 @@ def _diffusing(
     return Dispersion(equations, state, {2: -np.diag(np.asarray(diffusivities))})
 
 
-def _any_direction(equations: UniformEquations, state: np.ndarray) -> Direction:
-    """For general transport, which must be alike in all of them."""
-    assert equations.transport is not None
-    axes, entries = list(equations.case.grid.axes), equations.transport.entries
-    units = np.array([np.eye(len(axes))[0], oblique(len(axes))])
-    powers = {2: np.zeros((2, len(state), len(state)), complex)}
-    values = equations.values([entry.coefficient for entry in entries], state)
-    for entry, value in zip(entries, values, strict=True):
-        if power := sum(entry.orders):  # the rest is in the Jacobian
-            matrices = powers.setdefault(power, np.zeros_like(powers[2]))
-            matrices[:, entry.row, entry.column] += (
-                value * 1j**power * np.prod(units**entry.orders, axis=1)
-            )
-    if not all(np.allclose(a, b, rtol=1e-12, atol=0) for a, b in powers.values()):
-        need = "such transport to be alike in all directions. Keep only one axis"
-        raise equations.case.refusal("species", f"stability needs {need}")
-    along = {p: m if m.imag.any() else m.real for p, (m, _) in powers.items()}
-    return Direction(
-        " and ".join(axes), dict.fromkeys(axes, 1.0), Dispersion(equations, state, along)
+def _of_general_transport(equations: UniformEquations, state: np.ndarray) -> list[Direction]:
+    """One for all, if they are alike. Otherwise each axis, and any less stable direction."""
+    case, transport = equations.case, Anisotropy(equations, state)
+    axes, units = list(case.grid.axes), np.eye(len(case.grid.axes))
+    if transport.is_absent:
+        wave = Dispersion(equations, state, transport.powers(units[0]))
+        return [Direction(" and ".join(axes), dict.fromkeys(axes, 1.0), wave)]
+    if "r" in axes and any(orders[axes.index("r")] % 2 for orders in transport.parts):
+        cause = "a term that is odd in r has no plane waves"
+        raise case.refusal("grid.coordinates", f"stability needs Cartesian ones here: {cause}")
+
+    def along(unit: np.ndarray) -> Direction:
+        parts = {axis: float(part) for axis, part in zip(axes, unit, strict=True) if part}
+        name = ", ".join(f"{part:.3g} {axis}" for axis, part in parts.items())
+        cosines = {axis: abs(part) for axis, part in parts.items()}
+        wave = Dispersion(equations, state, transport.powers(unit), cosines)
+        return Direction(f"({name})" if len(parts) > 1 else next(iter(parts)), cosines, wave)
+
+    found, generic = list(map(along, units)), along(oblique(len(axes))).wave
+    ranges = np.array([w.wavenumbers[[0, -1]] for w in (generic, *(d.wave for d in found))])
+    low, high = ranges.min(), ranges.max()
+    candidates = list(transport.peaks(growth, low, high))
+    if generic.longest:
+        candidates.append(transport.best_at(growth, generic.longest))
+    for direction in (along(unit) for unit in candidates if np.count_nonzero(unit) > 1):
+        if _is_less_stable(direction.wave, [d.wave for d in found]):
+            found.append(direction)
+    # Beneath another instability, a Turing band need not show in the largest growth rate.
+    if any(d.wave.kinds for d in found) and not any(d.wave.has_real_band for d in found):
+        others = map(along, transport.peaks(negativity, low, high))
+        found += itertools.islice((d for d in others if d.wave.has_turing_band), 1)
+    return found
+
+
+def _is_less_stable(wave: Dispersion, others: list[Dispersion]) -> bool:
+    """By its fastest wave, or by its pattern; or because it alone is ill-posed."""
+
+    def exceeds(rate: float, rates: Iterable[float]) -> bool:
+        return rate > max(rates) + 1e-7 * abs(rate) + wave.resolution
+
+    def is_unbounded(each: Dispersion) -> bool:
+        return math.isinf(each.fastest.wavenumber) and each.fastest.growth > 0
+
+    if any(map(is_unbounded, others)):
+        return False
+    return (
+        is_unbounded(wave)
+        or exceeds(wave.fastest.growth, (other.fastest.growth for other in others))
+        or exceeds(_height(wave), map(_height, others))
     )
 
 

@@ -35,10 +35,17 @@ class Mode(NamedTuple):
 
 
 class Dispersion:
-    """For waves in one direction, along which the transport is the sum of `powers`[p] k^p."""
+    """For waves in one direction, along which the transport is the sum of `powers`[p] k^p.
+
+    `cosines` are the direction's with the axes that it has a part in. By default it is any axis.
+    """
 
     def __init__(
-        self, equations: UniformEquations, state: np.ndarray, powers: dict[int, np.ndarray]
+        self,
+        equations: UniformEquations,
+        state: np.ndarray,
+        powers: dict[int, np.ndarray],
+        cosines: dict[str, float] | None = None,
     ) -> None:
         case, jacobian = equations.case, equations.jacobian(state, of_waves=True)
         if not np.isfinite(jacobian).all():
@@ -47,8 +54,12 @@ class Dispersion:
         self._uniform, self._fields = equations.uniform_matrix(state), equations.model.constraints
         self._waving = list(equations.waving)
         # With a mean or a field, the longest wave in the box is not like a uniform change.
-        lowest = min((1 + a.periodic) * np.pi / a.length for a in case.grid.axes.values())
-        self._longest = lowest if self._fields or equations.model.reductions else 0.0
+        shares = [
+            (case.grid.axes[n], c)
+            for n, c in (cosines or dict.fromkeys(case.grid.axes, 1.0)).items()
+        ]
+        lowest = min((1 + a.periodic) * np.pi / (a.length * cosine) for a, cosine in shares)
+        self.longest = lowest if self._fields or equations.model.reductions else 0.0
         self._constant, self._powers = jacobian, powers
         if (sound := _sound(equations, state)) is not None:
             self._constant, self._powers = np.pad(jacobian, (0, 1)), {2: np.pad(powers[2], (0, 1))}
@@ -56,7 +67,7 @@ class Dispersion:
             self._waving.append(len(state))
         jacobian = self._reduced(self._constant)[: len(equations.waving), : len(equations.waving)]
         rates = np.abs(np.linalg.eigvals(jacobian))
-        if self._longest and self._uniform.size:
+        if self.longest and self._uniform.size:
             rates = np.append(rates, np.abs(np.linalg.eigvals(self._uniform)))
         self._rate = rates.max() or np.abs(jacobian).max() or 1.0
         self._slowest = rates[rates > _ROUNDING * self._rate].min(initial=self._rate)
@@ -92,7 +103,7 @@ class Dispersion:
     @functools.cached_property
     def fastest(self) -> Mode:
         """Its wavenumber is infinite if ever shorter waves grow ever faster."""
-        k = (self._peak(self._growth) if self.moves else 0.0) or self._longest
+        k = (self._peak(self._growth) if self.moves else 0.0) or self.longest
         value = self.eigenvalues(np.array([min(k, self.wavenumbers[-1])]))[0, 0]
         best = self._mode(k, value)
         return best if best.growth > self.uniform.growth + self.resolution else self.uniform
@@ -122,7 +133,7 @@ class Dispersion:
         is_negative = self._negativity(np.array([k]))[0] > 0
         return bool(
             is_negative
-            and growth > self.resolution * bool(self._longest)
+            and growth > self.resolution * bool(self.longest)
             and np.linalg.det(-self._uniform) > 0
         )
 
@@ -171,7 +182,7 @@ class Dispersion:
         """-det(-L), scaled to be of order 1 at most."""
         signs, logarithms = np.linalg.slogdet(-self._matrices(wavenumbers))
         sizes = self._rate + self._transport_rates(wavenumbers)
-        return -signs * np.exp(logarithms - np.log(sizes).sum(axis=1))
+        return -signs.real * np.exp(logarithms - np.log(sizes).sum(axis=1))
 
     def _mode(self, wavenumber: float, value: complex) -> Mode:
         noise = self._noise(min(wavenumber, self.wavenumbers[-1]))

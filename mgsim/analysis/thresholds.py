@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mgsim.analysis.directions import directions
+from mgsim.analysis.directions import Direction, directions
 from mgsim.analysis.dispersion import Dispersion, Mode
 from mgsim.analysis.uniform import UniformEquations
 from mgsim.errors import InputError
@@ -28,18 +28,19 @@ class Threshold(NamedTuple):
     kind: str
     is_above: bool  # whether it is unstable, or gone, above the value
     mode: Mode | None = None
+    direction: str = ""  # of that mode, if directions differ
 
 
 class _Point(NamedTuple):
     branch: Branch  # from here, with the value as its parameter
-    waves: list[Dispersion]
+    directions: list[Direction]
 
     @property
     def value(self) -> float:
         return self.branch.point.parameter
 
     def has(self, test: str) -> bool:
-        return any(map(_TESTS[test], self.waves))
+        return any(_TESTS[test](direction.wave) for direction in self.directions)
 
 
 class _UniformStates:
@@ -91,7 +92,7 @@ def _walk(family: Family, start: Point, end: float) -> Iterator[Threshold]:
     tangent = branch.tangent_at(start)
     if np.isfinite(tangent.values).all():
         branch = Branch(states, start, tangent)
-    point = _Point(branch, [d.wave for d in directions(family(value), start.values)])
+    point = _Point(branch, directions(family(value), start.values))
     controller = StepController(Fraction(span))
     spacing = np.geomspace if value * end > 0 else np.linspace
     for target in map(float, spacing(value, end, _STEPS + 1)[1:]):
@@ -112,7 +113,7 @@ def _ahead(states: _UniformStates, point: _Point, length: float) -> _Point | Non
     if found is None or not np.isfinite(found.values).all():
         return None
     try:
-        waves = [d.wave for d in directions(states.family(found.parameter), found.values)]
+        waves = directions(states.family(found.parameter), found.values)
     except InputError:
         return None
     return _Point(Branch(states, found, point.branch.tangent_at(found)), waves)
@@ -132,7 +133,10 @@ def _miss(first: _Point, second: _Point | None) -> float:
 
 def _crossings(states: _UniformStates, first: _Point, second: _Point) -> Iterator[Threshold]:
     changed = [test for test in _TESTS if first.has(test) != second.has(test)]
-    for test in changed if changed == ["any"] else [t for t in changed if t != "any"]:
+    is_explained = False  # whether one of the other tests marks where the state turns unstable
+    for test in changed:
+        if test == "any" and is_explained:
+            break
         stable, unstable = sorted([first, second], key=lambda point: point.has(test))
         span = abs(second.value - first.value)
         while abs(unstable.value - stable.value) > _PRECISION * max(abs(stable.value), 1e-3 * span):
@@ -140,8 +144,10 @@ def _crossings(states: _UniformStates, first: _Point, second: _Point) -> Iterato
             if middle is None:
                 break
             stable, unstable = (stable, middle) if middle.has(test) else (middle, unstable)
-        wave = next(filter(_TESTS[test], unstable.waves))
+        is_explained |= not stable.has("any")
+        name, _, wave = next(d for d in unstable.directions if _TESTS[test](d.wave))
         mode = {"uniform": wave.uniform, "Turing": wave.turing_mode, "any": wave.fastest}[test]
         kind = test if test == "Turing" else wave.kinds[0]
         if test != "Turing" or wave.has_turing_band:
-            yield Threshold(unstable.value, kind, unstable.value > stable.value, mode)
+            along = name if mode.wavenumber and len(unstable.directions) > 1 else ""
+            yield Threshold(unstable.value, kind, unstable.value > stable.value, mode, along)

@@ -11,11 +11,12 @@ import sympy
 from mpi4py import MPI
 from sympy import Expr, S
 
+from mgsim.analysis.ends import uniform_readings
 from mgsim.case.case import Case
-from mgsim.expressions import nodes
 from mgsim.expressions.evaluate import evaluate
+from mgsim.model.floating import floating_in
 from mgsim.model.kinetics import sparse_jacobian
-from mgsim.model.linearisation import Linearisation, eliminated, linearisation_of
+from mgsim.model.linearisation import Linearisation, eliminated
 from mgsim.model.model import Model, model_of
 from mgsim.model.zeros import NOT_REAL
 from mgsim.parallel.domain import Domain
@@ -51,7 +52,9 @@ class UniformEquations:
             for e in self.model.species
         ]
         #: The fields whose level nothing fixes.
-        self.floating = [n for n in self.model.constraints if not sources[n].has(self.symbols[n])]
+        self.floating = floating_in(
+            self.model, [case.centred(sources[n]) for n in self.model.constraints]
+        )
         self._rates = [
             S.Zero if n in self.floating else r + s
             for n, (r, s) in enumerate(zip(reactions, sources, strict=True))
@@ -177,12 +180,7 @@ def _linearised_transport(model: Model) -> Linearisation | None:
         raise case.refusal("flow.force", "stability cannot linearise a force that the species make")
     if not model.general_transport:
         return None
-    for key, law in case.laws.items():
-        if law.has(nodes.Probe, nodes.Outflow, nodes.Area) and not key.startswith("boundary"):
-            raise case.refusal(
-                key, "stability needs a medium without ends, and this reads one place"
-            )
-    transport = linearisation_of(model)
+    transport = Linearisation(model, uniform_readings(model))
     for name, term in model.general_transport:
         parts = [entry.coefficient for entry in transport.entries if entry.term == term]
         parts += map(transport.when_flat, (term.source, *term.flux))

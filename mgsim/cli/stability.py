@@ -17,6 +17,7 @@ from mgsim.case.document import read_document
 from mgsim.case.names import Names
 from mgsim.case.reading import build_case
 from mgsim.errors import InputError, suggestion
+from mgsim.expressions.nodes import Outflow, Probe
 from mgsim.pictures.stability import draw_dispersion
 from mgsim.registry import choose_method
 from mgsim.run.job import Options, output_directory
@@ -98,7 +99,10 @@ def _notes(equations: UniformEquations) -> Iterator[str]:
     case = equations.case
     if equations.left_out:
         yield f"the source of {', '.join(equations.left_out)} varies, and is left out."
-    if any(boundary.given for boundary in case.boundary.values()):
+    entries = equations.transport.entries if equations.transport else []
+    is_closed = [not axis.periodic for axis in case.grid.axes.values()]
+    meets_a_wall = any(np.any(np.array(entry.orders)[is_closed] % 2) for entry in entries)
+    if meets_a_wall or any(boundary.given for boundary in case.boundary.values()):
         yield "the boundaries are left out: this is for a medium without ends."
     if case.noises:
         yield "the noise is left out."
@@ -106,6 +110,9 @@ def _notes(equations: UniformEquations) -> Iterator[str]:
         yield "the fluid is taken to be at rest."
     if count := len(equations.conserved) - len(equations.floating):
         yield f"the reactions keep {count} sum(s) of species, which stay at their initial means."
+        readings = equations.model.reductions.values()
+        if any(isinstance(reading, Probe | Outflow) for reading in readings):
+            yield "a probe or an outflow may shift those sums while the state is not yet uniform."
         if equations.mean_is_sampled:
             yield "on so large a grid, those means come from a sample of cells and are rough."
 
@@ -143,4 +150,5 @@ def _threshold(name: str, threshold: Threshold) -> str:
     side = f"{name} {'>' if threshold.is_above else '<'} {threshold.value:.7g}"
     if threshold.mode is None:
         return f"the state ceases to exist, or the input to be valid, for {side}"
-    return f"{threshold.kind} instability for {side}, setting in at {_mode(threshold.mode)}"
+    along = f", along {threshold.direction}" * bool(threshold.direction)
+    return f"{threshold.kind} instability for {side}, setting in at {_mode(threshold.mode)}{along}"

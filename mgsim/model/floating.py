@@ -16,21 +16,25 @@ _TRIALS = 64
 
 @functools.lru_cache(maxsize=8)
 def floating_fields(model: Model, *, heeds_reductions: bool = True) -> list[int]:
-    """One row for each such constant: the first that it changes.
-
-    A constant is free if it changes no part of a field's equation or conditions, in random trials.
-    """
-    if not model.constraints:
-        return []
-    case, random = model.case, np.random.default_rng(0)
-    levels = {case.unknowns[row]: sympy.Dummy() for row in model.constraints}
-    parts = []
+    """Those whose constant changes no part of a field's equation or conditions."""
+    case, parts = model.case, []
     for equation in (model.species[row] for row in model.constraints):
         parts += [*equation.flux, equation.source]
         for value, _, _, gradient in equation.conditions.values():
             parts.append(
                 case.centred(gradient) if value is None else equation.unknown.symbol - value
             )
+    return floating_in(model, parts, heeds_reductions=heeds_reductions)
+
+
+def floating_in(model: Model, parts: list[Expr], *, heeds_reductions: bool = True) -> list[int]:
+    """One row for each constant that changes none of the `parts`, in random trials: the first
+    field to which it is added.
+    """
+    if not model.constraints:
+        return []
+    case, random = model.case, np.random.default_rng(0)
+    levels = {case.unknowns[row]: sympy.Dummy() for row in model.constraints}
 
     def shifted(expression: Expr) -> Expr:
         """With the constants added to the fields, and a symbol for each derivative."""

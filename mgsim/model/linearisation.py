@@ -5,6 +5,7 @@ A small wave v exp(i k . x) then obeys dv/dt = (J + T(k)) v, where J is the reac
     T(k)[row, column] = sum over the entries of coefficient (i k_x)^p (i k_y)^q (i k_z)^r.
 
 A wave leaves a mean as it is, so each reduction keeps the value that it has in the flat state.
+A probe does feel a wave, but forces only the uniform mode with it, and so changes no growth rate.
 """
 
 import math
@@ -34,12 +35,14 @@ class Entry(NamedTuple):
 
 
 class Linearisation:
-    def __init__(self, model: Model) -> None:
+    """`readings` are flat values for some reductions. An outflow is otherwise 0, and an area 1."""
+
+    def __init__(self, model: Model, readings: Mapping[Expr, Expr] | None = None) -> None:
         self._model, unknowns = model, [equation.unknown for equation in model.species]
         self._columns = {u.symbol: column for column, u in enumerate(unknowns)}
         self._in_full = {u.symbol: Symbol(u.name) - u.background for u in unknowns}
         for symbol, reduction in model.reductions.items():
-            self._in_full[symbol] = self._flat_value(reduction)
+            self._in_full[symbol] = (readings or {}).get(reduction, self._flat_value(reduction))
         self.entries: list[Entry] = []
         for row, equation in enumerate(model.species):
             for term in equation.terms:

@@ -5,7 +5,9 @@ import pytest
 
 from tests.analysis.test_converge import converge, last_words
 from tests.analysis.test_converge_with_noise import check_variances, surface
-from tests.support import box, species
+from tests.analysis.test_stability import numbers
+from tests.analysis.test_stability_of_transport import ALONG, PLANE, drifting, least_stable, twice
+from tests.support import box, cli, species, written
 
 
 def test_a_variance_in_1d_settles_and_a_mean_is_hidden(tmp_path):
@@ -28,3 +30,37 @@ def test_the_error_of_a_noisy_step_is_bounded(tmp_path):
     assert float(rows["steps", "series square"]["error"]) == pytest.approx(1.2 * truth, rel=0.3)
     assert "not known" in last_words(printed)
     assert converge(tmp_path, text, "--only", "steps", "--restart")[1] == rows
+
+
+def thresholds(folder, text, *between):
+    options = ["--threshold", "r", "--between", *between, "--output", folder]
+    return cli("stability", written(folder, text), *options)
+
+
+def test_the_thresholds_of_a_brusselator_with_a_tilted_tensor(tmp_path):
+    """Turing's sets in where the ratio of the diffusivities is largest, here 16."""
+    text = "parameters.r = 2\n" + PLANE
+    text += species("u", diffusivity=1, rate="2 - (r + 1) * u + u**2 * v", initial=2)
+    text += species("v", diffusivity=2, rate=f"r * u - u**2 * v + 14 * {twice(ALONG, 'v')}")
+    printed = thresholds(tmp_path, text, 2, 6)
+    found = numbers(r"Turing instability for r > #, .* k = # .*along \(# x, # y\)", printed)
+    assert found == pytest.approx([(1 + 2 / 4) ** 2, np.sqrt(2 / 4), 0.6, -0.8], rel=1e-5)
+    assert numbers("Hopf instability for r > #", printed) == pytest.approx([5])
+
+
+def test_the_threshold_of_a_drift(tmp_path):
+    """With a = 1 - k^2, a wave is neutral at the speed r^2 = (2 - a)^3 / (a k^2)."""
+    printed = thresholds(tmp_path, "parameters.r = 3\n" + PLANE + drifting("r"), 3, 4)
+    k = np.linspace(0.1, 0.9, 80001)
+    speeds = np.sqrt((1 + k**2) ** 3 / ((1 - k**2) * k**2))
+    found = numbers(r"wave instability for r > #, .* k = # .*along \(# x, # y\)", printed)
+    assert found == pytest.approx([speeds.min(), k[speeds.argmin()], 0.6, -0.8], rel=3e-5)
+
+
+def test_the_fastest_direction_in_3d():
+    """The rate is 1 / 2 - (1 - k^2)^2 - k^2 + (n . k)^2, for n = (2, -3, 6) / 7."""
+    slope = "(2 * diff({0}, x) - 3 * diff({0}, y) + 6 * diff({0}, z)) / 7"
+    rate = f"-u / 2 - laplacian(u + laplacian(u)) - {twice(slope)}"
+    name, _, wave = least_stable("time.end = 1" + box(8, 8, 8) + species("u", rate=rate), [0])
+    assert name == "(0.286 x, -0.429 y, 0.857 z)"
+    assert wave.fastest[:2] == pytest.approx([1, 0.5])

@@ -103,14 +103,15 @@ LAWS = [
 ]
 
 
-@pytest.mark.parametrize("seed", range(5))
-def test_random_laws_with_a_manufactured_solution(seed, monkeypatch):
-    """SymPy works out the source by itself. The seeds go through walls, and through 1 to 3 axes."""
+def manufactured(seed, profile=sympy.cos):
+    """Random laws, for which SymPy works out the source. The seeds go through walls, and through 1
+    to 3 axes. Returns the error as a function of the cells in each length pi, and of settings.
+    """
     random, count = np.random.default_rng(seed), 1 + seed % 3
     axes, t = sympy.symbols("x y z")[:count], sympy.Symbol("t")
     is_periodic = [bool((seed // 3 + a) % 2) for a in range(count)]
     waves = [
-        sympy.cos(x + p * (1 + a)) for a, (x, p) in enumerate(zip(axes, is_periodic, strict=True))
+        profile(x + p * (1 + a)) for a, (x, p) in enumerate(zip(axes, is_periodic, strict=True))
     ]
     exact = {"u": sympy.prod(waves) * sympy.exp(-t) / 2, "v": sum(waves) * sympy.cos(t) / 4}
     picks = random.choice(LAWS, 3, replace=False)
@@ -124,20 +125,40 @@ def test_random_laws_with_a_manufactured_solution(seed, monkeypatch):
 
     names = {"grad": grad, "div": div, "laplacian": lambda f: div(grad(f)), "dot": sympy.Matrix.dot}
     rates = {"u": sympy.sympify(law, names | exact), "v": exact["u"]}
-    text = "[grid]\n"
-    for x, periodic in zip(axes, is_periodic, strict=True):
-        edges, cells = ("'2 * pi'", 24) if periodic else ("'pi'", 12)
-        text += f"{x} = {{ edges = [0, {edges}], cells = {cells}, periodic = {str(periodic).lower()} }}\n"
+    equations = ""
     for (name, c), own in zip(exact.items(), (law, "u"), strict=True):
         source = c.diff(t) - div(grad(c)) - rates[name]
-        text += species(name, diffusivity=1, rate=own, source=source, initial=c)
+        equations += species(name, diffusivity=1, rate=own, source=source, initial=c)
+    solution = sympy.lambdify([*axes, t], list(exact.values()))
+
+    def error(cells, end, *settings):
+        text = f"time.end = {end}\n{equations}[grid]\n"
+        for x, p in zip(axes, is_periodic, strict=True):
+            text += f"{x} = {{ edges = [0, '{1 + p} * pi'], cells = {(1 + p) * cells}, periodic = {str(p).lower()} }}\n"
+        return np.abs(solve(text, *settings) - solution(*centres(text), end)).max()
+
+    return error
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_random_laws_with_a_manufactured_solution(seed, monkeypatch):
     if seed == 1:
         monkeypatch.setattr(vector_lines, "FEWEST_CELLS", 0)
-        text = text.replace("cells = 12", "cells = 16")
-    found = solve(text, "time.end=0.3", "time.tolerance=1e-6")
-    points = centres(text, "time.end=1")
-    for values, c in zip(found, exact.values(), strict=True):
-        assert values == pytest.approx(sympy.lambdify([*axes, t], c)(*points, 0.3), abs=3e-6)
+    assert manufactured(seed)(16 if seed == 1 else 12, 0.3, "time.tolerance=1e-6") <= 3e-6
+
+
+def test_the_order_in_space_rises_without_limit(seed=0):
+    """The modes of 1 / (2 - cos(x)) fall geometrically, so each doubling doubles the order."""
+    error = manufactured(seed, lambda x: 1 / (2 - sympy.cos(x)))
+    coarse, fine = orders([error(n, 0.01, SPECTRAL, "time.step=0.0002") for n in (4, 8, 16)])
+    assert coarse > 5
+    assert fine > max(14, 1.8 * coarse)
+
+
+def test_fixed_steps_are_of_fourth_order_under_random_laws(seed=1):
+    error = manufactured(seed)
+    errors = [error(16, 0.4, SPECTRAL, f"time.step={h}") for h in (0.025, 0.0125, 0.00625)]
+    assert orders(errors) == pytest.approx(4, abs=0.2)
 
 
 @pytest.mark.parametrize("method", ["exponential", "split", "differences"])

@@ -124,9 +124,12 @@ class _Study:
 
     def refine_steps(self) -> None:
         case, names = self._case, ["as_given", *(f"steps_{level}" for level in self._levels)]
+
+        def shorter(level: int, _start: Path) -> Document:
+            return refinement.shorter_steps(case, level, self._mean_step("as_given"))
+
         for level in self._levels:
-            document = refinement.shorter_steps(case, level, self._mean_step("as_given"))
-            self.solve_level(names[level], level, lambda _, document=document: document)
+            self.solve_level(names[level], level, functools.partial(shorter, level))
         spacings = list(map(self._mean_step, names))
         floor = case.time.steady or 0
         estimates = self._estimate("steps", names, spacings, lambda quantity, size: floor * size)
@@ -329,8 +332,11 @@ class _NoisyStudy(_Study):
         lines = super()._verdict(omitted)
         if self._doubts or any(e.is_in_doubt for e, _ in rows):
             return lines
-        scatter = f"{math.sqrt(ensembles.SEEDS):.2g} standard errors"
-        return [*lines, f"That is for means. One run also scatters about them, by {scatter}."]
+        return [
+            *lines,
+            "These are errors of means over seeds, and the shapes of the fields were not compared. "
+            f"One run also scatters, by {math.sqrt(ensembles.SEEDS):.2g} standard errors.",
+        ]
 
 
 def _figures(e: Estimate) -> str:

@@ -127,67 +127,13 @@ class Selection:
         self, stepper: Solution, time: float, steps: int, length: float, *, can_start_again: bool
     ) -> Action | None:
         """After each step."""
-        plan, is_adaptive = self.plan, self._case.time.step is None
         self._history.note_step(length)
-        if (
-            self._reacts
-            and plan.method.has(Trait.SPLITTING)
-            and not is_adaptive
-            and steps.bit_count() == steps.bit_length() % 2 == 1  # a power of 4
-        ):
-            self._report("stiffness", long_split_step(stepper, time, length))
-        if self._reacts and steps in (4, 64):
-            warning = coarse_front(stepper, plan.method, self._reactions, self._patches, time)
-            self._report("front", warning)
-        if self._reactions.transport and (
-            steps % INTERVAL == 0 or steps.bit_count() == 1 or time == self._case.time.end
-        ):
-            self.plan = self._review_transport(stepper, time)
-            if self.plan != plan:
-                self._history.start_afresh()
-                if can_start_again:
-                    self._start_again()
-                return Action.START_AGAIN if can_start_again else Action.CARRY_ON
-        if self._may_run_out and (self._exhaustion.is_urgent or steps % INTERVAL == 0):
-            fields = self._patches.extremes(map(stepper.field, stepper.model.kinetics.deviations))
-            self.plan = self._avoid_exhaustion(plan, fields.plus(stepper.model.backgrounds), time)
-            if self.plan != plan:
-                self._history.start_afresh()
-                return Action.CARRY_ON
-        if self._case.noises:  # which swamps any rounding error, and sets the steps
-            return None
-        judges_rounding = self._rounding_is_due(stepper, time, steps)
-        judges_steps = is_adaptive and steps % INTERVAL == 0
-        judges_backgrounds = steps % 8 == 0 and backgrounds.may_be_depleted(
-            stepper, plan.backgrounds
+        self._warn_of_resolution(stepper, time, steps, length)
+        return (
+            self._act_on_transport(stepper, time, steps, can_start_again=can_start_again)
+            or self._act_on_exhaustion(stepper, time, steps)
+            or self._act_on_fields(stepper, time, steps, length, can_start_again=can_start_again)
         )
-        if not (judges_rounding or judges_steps or judges_backgrounds):
-            return None
-
-        unknowns = self._patches.extremes(map(stepper.field, self._case.unknowns))
-        fields = unknowns.first(len(self._case.species))
-        if judges_rounding:
-            self._review_rounding(stepper, fields, time, can_start_again=can_start_again)
-        if self._reacts and is_adaptive and self.plan.method.has(Trait.TRANSFORMS):
-            self._review_traces(fields, time, can_start_again=can_start_again)
-        if self.plan != plan:
-            return Action.START_AGAIN
-        if self._reacts:
-            self._review_backgrounds(fields, time, steps, length)
-        if self.plan != plan:
-            self._history.start_afresh()
-            return Action.CARRY_ON
-        if judges_steps:
-            self._history.look(unknowns, time)
-            if self._history.is_held_back(time):
-                self._avoid_stiffness(stepper, time)
-        if self.plan == plan:
-            return None
-        if self._rounding.saw_flat_patches and can_start_again:  # they may yet turn unstable
-            self._start_again()
-            return Action.START_AGAIN
-        self._has_inherited_error |= self._rounding.saw_flat_patches
-        return Action.CARRY_ON
 
     def collapsed_step(self, time: float) -> float | None:
         """The length at which the steps have long been stuck, if the end is out of their reach."""
@@ -241,6 +187,92 @@ class Selection:
         self._troubles.pop("exhaustion", None)
         self._has_inherited_error = True
         return True
+
+    def _warn_of_resolution(
+        self, stepper: Solution, time: float, steps: int, length: float
+    ) -> None:
+        if not self._reacts:
+            return
+        method, is_fixed = self.plan.method, self._case.time.step is not None
+        is_power_of_four = steps.bit_count() == steps.bit_length() % 2 == 1
+        if method.has(Trait.SPLITTING) and is_fixed and is_power_of_four:
+            self._report("stiffness", long_split_step(stepper, time, length))
+        if steps in (4, 64):
+            warning = coarse_front(stepper, method, self._reactions, self._patches, time)
+            self._report("front", warning)
+
+    def _act_on_transport(
+        self, stepper: Solution, time: float, steps: int, *, can_start_again: bool
+    ) -> Action | None:
+        is_due = steps % INTERVAL == 0 or steps.bit_count() == 1 or time == self._case.time.end
+        if not (self._reactions.transport and is_due):
+            return None
+        plan, self.plan = self.plan, self._review_transport(stepper, time)
+        if self.plan == plan:
+            return None
+        self._history.start_afresh()
+        if not can_start_again:
+            return Action.CARRY_ON
+        self._start_again()
+        return Action.START_AGAIN
+
+    def _act_on_exhaustion(self, stepper: Solution, time: float, steps: int) -> Action | None:
+        if not (self._may_run_out and (self._exhaustion.is_urgent or steps % INTERVAL == 0)):
+            return None
+        plan = self.plan
+        fields = self._patches.extremes(map(stepper.field, stepper.model.kinetics.deviations))
+        self.plan = self._avoid_exhaustion(plan, fields.plus(stepper.model.backgrounds), time)
+        if self.plan == plan:
+            return None
+        self._history.start_afresh()
+        return Action.CARRY_ON
+
+    def _act_on_fields(
+        self, stepper: Solution, time: float, steps: int, length: float, *, can_start_again: bool
+    ) -> Action | None:
+        """Rounding, traces, backgrounds and stiffness, which share one look at the extremes."""
+        if self._case.noises:  # which swamps any rounding error, and sets the steps
+            return None
+        plan, is_adaptive = self.plan, self._case.time.step is None
+        judges_rounding = self._rounding_is_due(stepper, time, steps)
+        judges_steps = is_adaptive and steps % INTERVAL == 0
+        judges_backgrounds = steps % 8 == 0 and backgrounds.may_be_depleted(
+            stepper, plan.backgrounds
+        )
+        if not (judges_rounding or judges_steps or judges_backgrounds):
+            return None
+
+        unknowns = self._patches.extremes(map(stepper.field, self._case.unknowns))
+        fields = unknowns.first(len(self._case.species))
+        if judges_rounding:
+            self._review_rounding(stepper, fields, time, can_start_again=can_start_again)
+        if self._reacts and is_adaptive and self.plan.method.has(Trait.TRANSFORMS):
+            self._review_traces(fields, time, can_start_again=can_start_again)
+        if self.plan != plan:
+            return Action.START_AGAIN
+        if self._reacts:
+            self._review_backgrounds(fields, time, steps, length)
+        if self.plan != plan:
+            self._history.start_afresh()
+            return Action.CARRY_ON
+        if not judges_steps:
+            return None
+        return self._act_on_stiffness(stepper, unknowns, time, can_start_again=can_start_again)
+
+    def _act_on_stiffness(
+        self, stepper: Solution, unknowns: Extremes, time: float, *, can_start_again: bool
+    ) -> Action | None:
+        plan = self.plan
+        self._history.look(unknowns, time)
+        if self._history.is_held_back(time):
+            self._avoid_stiffness(stepper, time)
+        if self.plan == plan:
+            return None
+        if self._rounding.saw_flat_patches and can_start_again:  # they may yet turn unstable
+            self._start_again()
+            return Action.START_AGAIN
+        self._has_inherited_error |= self._rounding.saw_flat_patches
+        return Action.CARRY_ON
 
     def _review_transport(self, stepper: Solution, time: float) -> Plan:
         fields = self._patches.extremes(map(stepper.field, self._case.unknowns))

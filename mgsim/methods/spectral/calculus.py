@@ -53,3 +53,10 @@ class Calculus:
         else:
             line = 1j**order * basis.slopes**order
         return self._even.layout.along(axis, line)
+
+
+def means_of(transform: Transform, spectra: Sequence[np.ndarray]) -> np.ndarray:
+    """Each is a first mode, which only one rank holds. Collective."""
+    is_first = not any(transform.layout.start)
+    own = [spectrum.flat[0].real if is_first else 0 for spectrum in spectra]
+    return transform.domain.comm.allreduce(np.array(own, float))

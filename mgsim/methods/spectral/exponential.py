@@ -46,6 +46,7 @@ class ExponentialStepper(SpectralStepper, History, Resumes, Constraints, Filters
         self._operator = system.operator(self.transform, case.dealias)
         self.scheme = self._choose_scheme(adaptive=reacts and case.time.step is None)
         self._decays = functools.cache(self._operator.decays)
+        self._filters: dict[int, tuple[float, np.ndarray]] = {}  # by row, with its step
         self._growth_rate = domain.comm.allreduce(self._operator.largest_growth_rate(), MPI.MAX)
 
     def step(self, time: float, length: float) -> bool:
@@ -167,8 +168,11 @@ class ExponentialStepper(SpectralStepper, History, Resumes, Constraints, Filters
                 judge_balance(self, row, time, *sizes)
 
     def _noise_filter(self, row: int, length: float) -> np.ndarray:
-        z = np.maximum(np.abs(length * self._decays(row)), 1e-30)
-        return np.append(np.sqrt(np.tanh(z) / z), 0).astype(self.case.dtype)[self._operator.rows]
+        if row not in self._filters or self._filters[row][0] != length:
+            z = np.maximum(np.abs(length * self._decays(row)), 1e-30)
+            factors = np.append(np.sqrt(np.tanh(z) / z), 0).astype(self.case.dtype)
+            self._filters[row] = length, factors
+        return self._filters[row][1][self._operator.rows]
 
     def _propose(self, time: float, length: float) -> np.ndarray:
         return self.domain.comm.allreduce(self.scheme.propose(time, length))

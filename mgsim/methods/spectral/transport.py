@@ -16,7 +16,7 @@ from sympy import Expr, Symbol
 from mgsim.expressions import nodes
 from mgsim.fft.transform import Transform
 from mgsim.kernels.program import compile_terms
-from mgsim.methods.spectral.calculus import Calculus
+from mgsim.methods.spectral.calculus import Calculus, means_of
 from mgsim.methods.spectral.decomposition import Polynomial, Sum, decomposition_of
 from mgsim.methods.spectral.operator import LinearOperator, PolynomialOperator
 from mgsim.methods.spectral.system import System, forcings, missed_by_parabola, sample_times
@@ -160,8 +160,7 @@ class GeneralTransport(System):
             return self._interpolate(
                 self._transform.backward(spectrum), [*map(float, reduction.args[1:])]
             )
-        first = spectrum.flat[0].real if self._is_uniform.flat[0] else 0
-        mean = domain.comm.allreduce(float(first))
+        mean = float(means_of(self._transform, [spectrum])[0])
         return mean * domain.volume if isinstance(reduction, nodes.Total) else mean
 
     def _divisor(self, polynomial: Polynomial) -> np.ndarray:

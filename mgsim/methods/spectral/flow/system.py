@@ -19,6 +19,7 @@ from mgsim.expressions.evaluate import evaluate
 from mgsim.fft.transform import Transform
 from mgsim.kernels.program import Program
 from mgsim.kernels.statements import Kernel
+from mgsim.methods.spectral.calculus import means_of
 from mgsim.methods.spectral.flow.modes import Modes, Stirrer, Vector
 from mgsim.methods.spectral.flow.remainders import (
     MIXTURE,
@@ -103,9 +104,8 @@ class Transport(System):
 
     def _reduced(self, species: Sequence[np.ndarray]) -> list[float]:
         """Each is the mean or the integral of a sum of species, which their first modes give."""
-        domain, is_first = self._transform.domain, not any(self._transform.layout.start)
-        own = np.array([spectrum.flat[0].real * is_first for spectrum in species], float)
-        means = dict(zip(self._case.unknowns, domain.comm.allreduce(own), strict=False))
+        domain = self._transform.domain
+        means = dict(zip(self._case.unknowns, means_of(self._transform, species), strict=False))
         return [
             float(evaluate(node.args[0], means))
             * (domain.volume if isinstance(node, nodes.Total) else 1)

@@ -124,7 +124,7 @@ def compare(
     found = {}
     with contextlib.closing(Domain(case.grid, comm, ranks)) as domain:
         kinks = _kinks(case, domain)
-        for name in case.output_fields:
+        for name in (n for n in case.output_fields if not case.surface_species_in(case.fields[n])):
             with together(comm):
                 values = [_last_values(case, domain, folder, name, kinks) for folder in folders]
             distances, size = _distances(values)
@@ -155,9 +155,9 @@ def misplaced_jump(case: Case, comm: MPI.Comm, ranks: tuple[int, ...]) -> str | 
         *case.noises.values(),
         *(species.initial for species in case.species.values()),
     ]
-    given += [
-        e for region in case.region.values() for e in (region.where, *region.initial.values())
-    ]
+    followed = {boundary.region for boundary in case.boundary.values()}
+    for name, region in case.region.items():
+        given += [*region.initial.values(), *[region.where] * (name not in followed)]
     given += (case.flow and case.flow.velocity) or ()
     tests = {t for e in given if isinstance(e, Expr) for t in e.atoms(Less, LessOrEqual)}
     with contextlib.closing(Domain(case.grid, comm, ranks)) as domain:

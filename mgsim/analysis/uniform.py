@@ -38,8 +38,12 @@ class UniformEquations:
     def __init__(self, case: Case) -> None:
         if case.is_closure or not case.species.keys() - case.field.keys() - case.variable.keys():
             raise case.refusal("species", "stability needs species that react and diffuse in space")
-        if any(region.diffusivity for region in case.region.values()):
-            raise case.refusal("region", "stability needs the same diffusivities everywhere")
+        if any(region.diffusivity or region.partition for region in case.region.values()):
+            raise case.refusal(
+                "region", "stability needs the same diffusivities everywhere, and no partition"
+            )
+        for name in case.surface_species:
+            raise case.refusal(f"species.{name}", "stability needs each species to fill the grid")
         self.case, self.model = case, model_of(case)
         #: If there is more to the transport than constant diffusion.
         self.transport = _linearised_transport(self.model)

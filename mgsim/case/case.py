@@ -132,6 +132,30 @@ class Case(Table):
         )
         return self.by_region(dict.fromkeys(empty, 0), 1)
 
+    def partition(self, species: str) -> Expr:
+        """A function of position. The species over it is continuous between regions."""
+        given = {n: r.partition[species] for n, r in self.region.items() if species in r.partition}
+        return self.by_region(given, 1)
+
+    @cached_property
+    def surface_species(self) -> dict[str, str]:
+        """The boundary of each species that lives on one."""
+        return {name: s.boundary for name, s in self.species.items() if s.boundary}
+
+    def surface_species_in(self, expression: Expr) -> list[str]:
+        """Those that it holds outside its reductions, by name or as deviations."""
+        held = nodes.outside_reductions(expression).free_symbols if self.surface_species else set()
+        return [n for n in self.surface_species if held & {sympy.Symbol(n), nodes.deviation(n)}]
+
+    def site(self, reaction: Reaction) -> str | None:
+        """The boundary on which it runs. By default that is the one of its surface species."""
+        own = (self.surface_species.get(name) for name in reaction.involved)
+        return reaction.boundary or next(filter(None, own), None)
+
+    def reactions_on(self, boundary: str | None) -> dict[str, Reaction]:
+        """With None, those in the cells."""
+        return {name: r for name, r in self.reaction.items() if self.site(r) == boundary}
+
     @property
     def dealias(self) -> float | None:
         """The fraction of each axis's modes that is kept, if not all."""

@@ -9,11 +9,28 @@ from sympy import Expr, S
 
 from mgsim.case import values
 from mgsim.case.names import Names
-from mgsim.case.values import AsList, Coefficient, FilePath, Law, Rate, RegionName, Table
+from mgsim.case.values import (
+    AsList,
+    BoundaryName,
+    Coefficient,
+    FilePath,
+    Flux,
+    Law,
+    Rate,
+    RegionName,
+    Table,
+)
 from mgsim.expressions import nodes
 from mgsim.expressions.tokens import NAME
 
 ARRAY_SUFFIXES = (".npy", ".h5", ".hdf5", ".hdf")
+_BOTH_WAYS = (
+    "<=>|<-->|[\N{RIGHTWARDS HARPOON OVER LEFTWARDS HARPOON}\N{LEFT RIGHT ARROW}"
+    "\N{RIGHTWARDS ARROW OVER LEFTWARDS ARROW}]"
+)
+# The sum of an equilibrium's two rate constants. A reaction on a face is solved for at any speed,
+# and at this one it is at equilibrium to the last digit, in any units.
+_INSTANT = sympy.Integer(10) ** 60
 
 
 class ArrayFile(Table):
@@ -51,6 +68,7 @@ class Species(Table):
     noise: Rate = S.Zero
     initial: Initial | None = None
     background: Coefficient = S.Zero
+    boundary: BoundaryName | None = None  # on which it lives, if not in the cells
 
     @property
     def declares_background(self) -> bool:
@@ -62,17 +80,17 @@ class Stoichiometry(NamedTuple):
 
     reactants: dict[str, Expr]
     products: dict[str, Expr]
+    is_reversible: bool = False
 
 
 def _equation(value: Any, info: ValidationInfo) -> Stoichiometry:
-    text = str(value).replace("\N{RIGHTWARDS ARROW}", "->")
-    if re.search("<[-=]|\N{RIGHTWARDS HARPOON OVER LEFTWARDS HARPOON}", text):
-        raise ValueError("a reaction runs one way. Write two reactions, or give the net rate")
-    sides = text.split("->")
+    text = re.sub(_BOTH_WAYS, "<->", str(value).replace("\N{RIGHTWARDS ARROW}", "->"))
+    sides = re.split("<?->", text)
     if not isinstance(value, str) or len(sides) != 2 or len(text) > 1000:
-        raise ValueError('needs exactly one arrow, as in "2 X + Y -> 3 X"')
-    equation = Stoichiometry(*(_side(side, info) for side in sides))
-    if not any(equation):
+        raise ValueError('needs exactly one arrow, as in "2 X + Y -> 3 X" or "A + B <-> C"')
+    reactants, products = (_side(side, info) for side in sides)
+    equation = Stoichiometry(reactants, products, "<->" in text)
+    if not (equation.reactants or equation.products):
         raise ValueError('names no species. Write it as in "2 X + Y -> 3 X"')
     return equation
 
@@ -93,37 +111,70 @@ def _side(text: str, info: ValidationInfo) -> dict[str, Expr]:
     return coefficients
 
 
+def _rate_constants(value: Any, info: ValidationInfo) -> tuple[Expr, ...]:
+    parse = values.expression_in(Names.flux_scope)
+    given = value if isinstance(value, list | tuple) else [value]
+    return tuple(values.not_negative(parse(each, info)) for each in given)
+
+
 class Reaction(Table):
     equation: Annotated[Stoichiometry, PlainValidator(_equation)]
-    rate_constant: Annotated[Rate, AfterValidator(values.not_negative)] | None = None
+    #: Forward, and then backward if the reaction is reversible.
+    rate_constant: Annotated[tuple[Expr, ...], PlainValidator(_rate_constants)] | None = None
+    equilibrium_constant: Annotated[Flux, AfterValidator(values.positive)] | None = None
     vmax: Annotated[Rate, AfterValidator(values.not_negative)] | None = None
     km: Annotated[Rate, AfterValidator(values.positive)] | None = None
     rate: Law | None = None
     regions: Annotated[tuple[RegionName, ...], AsList, Field(min_length=1)] | None = None
+    boundary: BoundaryName | None = None
 
     @model_validator(mode="after")
     def _check_law(self) -> Self:
-        given = self.model_fields_set & {"rate_constant", "vmax", "km", "rate"}
-        if given not in ({"rate_constant"}, {"vmax", "km"}, {"rate"}):
+        given = self.model_fields_set - {"equation", "regions", "boundary"}
+        is_reversible = self.equation.is_reversible
+        if given not in ({"rate_constant"}, {"equilibrium_constant"}, {"vmax", "km"}, {"rate"}):
             has = " and ".join(sorted(given)) or "no rate law"
-            raise ValueError(f"has {has}. Give rate_constant, or both vmax and km, or rate")
-        if "vmax" in given and len(self.equation.reactants) != 1:
-            raise ValueError("vmax and km need exactly one reactant. Give any other law as rate")
+            choices = "or both vmax and km, or rate, or on a boundary equilibrium_constant"
+            raise ValueError(f"has {has}. Give rate_constant, {choices}")
+        if "vmax" in given and (len(self.equation.reactants) != 1 or is_reversible):
+            raise ValueError(
+                "vmax and km need exactly one reactant, and ->. Give any other law as rate"
+            )
+        if self.rate_constant is not None and len(self.rate_constant) != 1 + is_reversible:
+            raise ValueError(
+                "runs both ways. Give rate_constant = [forward, backward]"
+                if is_reversible
+                else "runs one way. Give one rate_constant, or write <-> for [forward, backward]"
+            )
+        if "equilibrium_constant" in given and not is_reversible:
+            raise ValueError("an equilibrium runs both ways. Write <-> in the equation")
         return self
 
     @property
+    def involved(self) -> list[str]:
+        """The species on either side."""
+        return list(self.equation.reactants | self.equation.products)
+
+    @property
     def speed(self) -> Expr:
-        """How often the reaction happens, per unit volume and time."""
-        reactants = {sympy.Symbol(name): count for name, count in self.equation.reactants.items()}
+        """How often the reaction happens, less its reverse, in unit time and volume or area."""
         if self.rate is not None:
             return self.rate
         if self.vmax is not None:
             # |S| removes the pole at S = -km, past which a step that overshoots would never return.
-            (substrate,) = reactants
+            (substrate,) = map(sympy.Symbol, self.equation.reactants)
             return self.vmax * substrate / (self.km + nodes.Absolute(substrate))
-        return self.rate_constant * sympy.Mul(*map(sympy.Pow, reactants, reactants.values()))
+        if (ratio := self.equilibrium_constant) is not None:
+            forward, backward = _INSTANT / (1 + 1 / ratio), _INSTANT / (1 + ratio)
+        else:
+            forward, backward, *_ = *(self.rate_constant or ()), S.Zero
+        reactants, products = (
+            sympy.Mul(*(sympy.Symbol(name) ** count for name, count in side.items()))
+            for side in self.equation[:2]
+        )
+        return forward * reactants - backward * products
 
     def net_gain(self, species: str) -> Expr:
         """The amount of a species that one occurrence of the reaction makes."""
-        reactants, products = self.equation
+        reactants, products, _ = self.equation
         return products.get(species, S.Zero) - reactants.get(species, S.Zero)

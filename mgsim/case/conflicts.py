@@ -10,6 +10,7 @@ from mgsim.case.case import Case
 from mgsim.case.closure_conflicts import closure_conflicts
 from mgsim.case.geometry import Side
 from mgsim.case.names import Problem
+from mgsim.case.surface_conflicts import surface_conflicts
 from mgsim.errors import suggestion
 from mgsim.expressions import nodes
 
@@ -57,9 +58,8 @@ def conflicts(case: Case) -> Iterator[Problem]:
         for probe in sorted(measure.atoms(nodes.Probe), key=sympy.default_sort_key):
             yield from _probe_conflicts(case, key, probe)
     for name, reaction in case.reaction.items():
-        involved = [*reaction.equation.reactants, *reaction.equation.products]
         for region in reaction.regions or ():
-            for species in filter(case.region[region].excludes, involved):
+            for species in filter(case.region[region].excludes, reaction.involved):
                 yield (
                     f"reaction.{name}.regions",
                     f"{species} is absent from {region}. Remove it",
@@ -68,6 +68,7 @@ def conflicts(case: Case) -> Iterator[Problem]:
         for side in boundary.side:
             if message := _side_conflict(case, side):
                 yield f"boundary.{name}.side", message
+    yield from surface_conflicts(case)
     if case.solver.precision == "single" and case.time.tolerance < 1e-6:
         yield (
             "time.tolerance",

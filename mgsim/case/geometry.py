@@ -17,13 +17,13 @@ from mgsim.case import values
 from mgsim.case.chemistry import Diffusivity
 from mgsim.case.grid import Axis
 from mgsim.case.names import Names
-from mgsim.case.values import AsList, FieldName, SpeciesName, Table
+from mgsim.case.values import AsList, Coefficient, FieldName, Flux, RegionName, SpeciesName, Table
 from mgsim.errors import suggestion
 
 Test = Annotated[Expr, BeforeValidator(values.expression_in(Names.position_scope))]
 Initial = Annotated[Expr, BeforeValidator(values.expression_in(Names.initial_scope))]
 Value = Annotated[Expr, BeforeValidator(values.expression_in(Names.value_scope))]
-Flux = Annotated[Expr, BeforeValidator(values.expression_in(Names.flux_scope))]
+Partition = Annotated[Coefficient, AfterValidator(values.positive)]
 SpeciesOrField = Annotated[
     str, AfterValidator(lambda v, info: values.context(info).names.check_species_or_field(v))
 ]
@@ -33,12 +33,13 @@ class Region(Table):
     where: Test
     diffusivity: dict[SpeciesName, Diffusivity] = Field(default_factory=dict)
     initial: dict[SpeciesName, Initial] = Field(default_factory=dict)
+    partition: dict[SpeciesName, Partition] = Field(default_factory=dict)
     absent: Annotated[tuple[SpeciesName, ...], AsList] = ()
     solid: bool = False
 
     @model_validator(mode="after")
     def _check_absent(self) -> Self:
-        for name in [*self.diffusivity, *self.initial]:
+        for name in [*self.diffusivity, *self.initial, *self.partition]:
             if self.excludes(name):
                 raise ValueError(f"{name} is absent here, so it takes no value. Remove one of them")
         return self
@@ -74,7 +75,10 @@ def _side(value: Any, info: ValidationInfo) -> Side:
 
 
 class Boundary(Table):
-    side: Annotated[tuple[Annotated[Side, PlainValidator(_side)], ...], AsList, Field(min_length=1)]
+    side: Annotated[
+        tuple[Annotated[Side, PlainValidator(_side)], ...], AsList, Field(min_length=1)
+    ] = ()
+    region: RegionName | None = None  # a solid one, whose surface it is
     where: Test = S.One
     value: dict[SpeciesOrField, Value] = Field(default_factory=dict)
     flux: dict[SpeciesName, Flux] = Field(default_factory=dict)
@@ -84,6 +88,8 @@ class Boundary(Table):
 
     @model_validator(mode="after")
     def _check_conditions(self) -> Self:
+        if bool(self.side) == bool(self.region):
+            raise ValueError('needs either a side, as in side = "x_min", or a solid region')
         for name in self.value:
             if name in self.flux or name in self.wall:
                 raise ValueError(f"{name} has a value, which rules out a flux or a wall. Keep one")

@@ -27,7 +27,8 @@ def idle_keys(case: Case, document: Document) -> Iterator[Problem]:
     readings = (r for each in series for r in each.atoms(nodes.Outflow, nodes.Area))
     measured = {nodes.unlabel(reading.args[-1]) for reading in readings}
     for name, boundary in case.boundary.items():
-        if not (boundary.mentioned or name in measured):
+        is_site = name in case.surface_species.values() or case.reactions_on(name)
+        if not (boundary.mentioned or name in measured or is_site):
             yield f"boundary.{name}", "no series uses it. Give it a value, a flux or a wall"
     if case.cmc is not None and case.is_closure:
         yield from _in_a_closure(case, case.cmc, document)

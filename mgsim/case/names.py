@@ -159,8 +159,8 @@ class Names:
         return dataclasses.replace(self.rate_scope(), functions=functions, labels=labels)
 
     def flux_scope(self) -> Scope:
-        """For a boundary's flux or gradient: derivatives only inside a reduction."""
-        reason = "a derivative on a boundary belongs inside at(), mean() or integral()"
+        """For a flux, a gradient or a rate constant: derivatives only inside a reduction."""
+        reason = "here a derivative belongs inside at(), mean() or integral()"
         return dataclasses.replace(self.law_scope(), only_reduced={nodes.Operator: reason})
 
     def value_scope(self) -> Scope:
@@ -207,6 +207,11 @@ class Names:
     def check_region(self, name: str) -> str:
         if name not in self.regions:
             raise ValueError(f"'{name}' is not a region. {suggestion(name, self.regions)}")
+        return name
+
+    def check_boundary(self, name: str) -> str:
+        if name not in self.boundaries:
+            raise ValueError(f"'{name}' is not a boundary. {suggestion(name, self.boundaries)}")
         return name
 
     def _operators(self) -> dict[str, Callable]:

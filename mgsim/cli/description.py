@@ -1,12 +1,13 @@
 """A case in words and formulas, with the numbers filled in."""
 
+import dataclasses
 from collections.abc import Iterator, Mapping
 
 import numpy as np
-from sympy import Expr, S
+from sympy import Expr, S, Symbol
 
 from mgsim.case.case import Case
-from mgsim.case.chemistry import ArrayFile
+from mgsim.case.chemistry import ArrayFile, Reaction
 from mgsim.case.closure import Closure
 from mgsim.case.geometry import Side
 from mgsim.case.names import Names
@@ -63,8 +64,11 @@ def _equations(case: Case) -> Iterator[str]:
     for name in [*case.region, None] if case.region else ():
         regions = {name: case.region[name].model_copy(update={"where": S.One})} if name else {}
         present = (e for e in model_of(case.changed(region=regions)).species if e.unknown.presence)
+        present = (e for e in present if e.unknown.name not in case.surface_species)
         yield from (f"{f'in {name}' if name else 'elsewhere'}: {_equation(e)}" for e in present)
-    yield from map(_equation, model.equations[len(model.species) if case.region else 0 :])
+    others = model.equations[len(model.species) if case.region else 0 :]
+    yield from (_equation(e) for e in others if e.unknown.name not in case.surface_species)
+    yield from (_on_a_boundary(case, model.species[row]) for row in model.surface_species)
     for name, amplitude in case.noises.items():
         yield f"d{name} also gains ({as_text(amplitude)}) dW: white noise, in Ito's sense"
     if case.flow_type == "prescribed":
@@ -80,6 +84,26 @@ def _equation(equation: Equation) -> str:
     terms += [as_text(equation.reaction)] * (equation.reaction != 0)
     left = f"d{equation.unknown.name}/dt" if equation.unknown.has_time_derivative else "0"
     return f"{left} = {' + '.join(terms) or 0}".replace("+ -", "- ")
+
+
+def _on_a_boundary(case: Case, equation: Equation) -> str:
+    """With the name of each reaction for its speed."""
+    species, name = case.species[equation.unknown.name], equation.unknown.name
+    site = case.surface_species[name]
+    gains = [r.net_gain(name) * Symbol(f"[{key}]") for key, r in case.reactions_on(site).items()]
+    whole = sum(gains, species.rate + species.source + case.boundary[site].flux.get(name, 0))
+    return f"on {site}: {_equation(dataclasses.replace(equation, reaction=whole))}"
+
+
+def _reaction(name: str, reaction: Reaction) -> str:
+    reactants, products = (
+        " + ".join(as_text(count * Symbol(species)) for species, count in side.items())
+        for side in reaction.equation[:2]
+    )
+    equation = f"{reactants} {'<' * reaction.equation.is_reversible}-> {products}".strip()
+    if reaction.equilibrium_constant is not None:
+        return f"[{name}] {equation}, at equilibrium: K = {as_text(reaction.equilibrium_constant)}"
+    return f"[{name}] {equation}, at the speed {as_text(reaction.speed)}"
 
 
 def _closure(closure: Closure) -> Iterator[str]:
@@ -106,6 +130,7 @@ def _regions(case: Case) -> Iterator[str]:
 
     for name, region in case.region.items():
         facts = [*diffusivities(region.diffusivity), *(f"no {s}" for s in region.absent)]
+        facts += [f"partition of {s} = {as_text(k)}" for s, k in region.partition.items()]
         facts += ["solid"] * region.solid
         yield f"{name}, where {as_text(region.where)}: {', '.join(facts) or 'as elsewhere'}"
     if case.region:
@@ -122,12 +147,13 @@ def _side(side: Side) -> str:
 
 def _boundaries(case: Case) -> Iterator[str]:
     for name, boundary in case.boundary.items():
-        place = " and ".join(map(_side, boundary.side))
+        place = " and ".join(map(_side, boundary.side)) or f"the surface of {boundary.region}"
         place += "" if boundary.where == 1 else f" where {as_text(boundary.where)}"
         inflows = {f"inflow of {species}": flux for species, flux in boundary.flux.items()}
         inflows |= {f"inward gradient of {field}": g for field, g in boundary.gradient.items()}
         facts = [_listed(boundary.value | inflows), *(f"a wall to {s}" for s in boundary.wall)]
         facts += [f"open to {species}" for species in boundary.open]
+        facts += [_reaction(key, reaction) for key, reaction in case.reactions_on(name).items()]
         yield f"{name}, on {place}: {', '.join(filter(None, facts)) or 'no condition'}"
     if any(not axis.periodic for name, axis in case.grid.axes.items() if name in "xyzr"):
         yield "otherwise: walls"

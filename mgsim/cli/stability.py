@@ -102,7 +102,7 @@ def _notes(equations: UniformEquations) -> Iterator[str]:
     entries = equations.transport.entries if equations.transport else []
     is_closed = [not axis.periodic for axis in case.grid.axes.values()]
     meets_a_wall = any(np.any(np.array(entry.orders)[is_closed] % 2) for entry in entries)
-    if meets_a_wall or any(boundary.given for boundary in case.boundary.values()):
+    if meets_a_wall or any(b.given or case.reactions_on(n) for n, b in case.boundary.items()):
         yield "the boundaries are left out: this is for a medium without ends."
     if case.noises:
         yield "the noise is left out."

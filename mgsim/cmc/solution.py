@@ -16,7 +16,6 @@ from mgsim.expressions import nodes
 from mgsim.expressions.evaluate import evaluate
 from mgsim.methods.finite_volume.equations import Equations
 from mgsim.methods.finite_volume.jacobian import Assembly
-from mgsim.methods.finite_volume.medium import cells_of
 from mgsim.model.depletion import depletion_of
 from mgsim.model.model import Model
 from mgsim.parallel.domain import Domain, Values
@@ -215,7 +214,7 @@ class ClosureSolution(GridSolution, Probes, Interpolates, Averages, GivenFields,
         case, domain = self.case, self.domain
         for key, place in self._invalid_coefficients(0.0):
             raise case.refusal(key, f"is negative or not finite at {place}. Give 0 or more")
-        cells, given = cells_of(domain.layout), {nodes.TIME: 0.0}
+        cells, given = domain.layout.cells, {nodes.TIME: 0.0}
         for axis, name in enumerate(list(case.grid.axes)[: len(self.closure.velocity)]):
             below, above = (self.equations.medium.weights(0, cells, axis, s)(given) for s in (0, 1))
             if self._where_negative(np.minimum(sum(below), sum(above))):

@@ -2,7 +2,7 @@
 
 import math
 import typing
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, TypeVar
 
 import numpy as np
@@ -21,6 +21,7 @@ from mgsim.stepping.abilities import (
     Interpolates,
     Probes,
     Spectra,
+    Surfaces,
 )
 from mgsim.stepping.stepper import Solution
 from mgsim.stepping.times import inside
@@ -113,6 +114,8 @@ class Measurements:
 
         # Only the cells in which one of the expression's species exists take part.
         case, values = self._stepper.case, self._values(integrand, self._fetch)
+        if bound := case.surface_species_in(integrand):
+            return self._over_surface(node, bound[0], values)
         named = [name for name in case.species if nodes.deviation(name) in values]
         exists = case.presence(*(named or case.species))
         if isinstance(node, nodes.Mean | nodes.Total):
@@ -123,10 +126,27 @@ class Measurements:
             return total / volume if volume else math.nan
         sign = 1 if isinstance(node, nodes.Largest) else -1
         parts = domain.chunks(nodes.Where(exists, sign * integrand, -sympy.oo), values)
-        local = np.max([np.max(part) for _, part in parts])
-        if domain.comm.allreduce(bool(np.isnan(local)), MPI.LOR):
+        return sign * self._largest(part for _, part in parts)
+
+    def _over_surface(self, node: Expr, species: str, values: dict[Expr, Any]) -> float:
+        faces, comm = self._able(Surfaces).on_surface(species, self._before), self._domain.comm
+        parts = [(areas, evaluate(node.args[0], values | there)) for areas, there in faces]
+        if isinstance(node, nodes.Mean | nodes.Total):
+            sums = sum(
+                (np.array([(areas * part).sum(), areas.sum()]) for areas, part in parts),
+                np.zeros(2),
+            )
+            total, area = comm.allreduce(sums)
+            return total if isinstance(node, nodes.Total) else total / area
+        sign = 1 if isinstance(node, nodes.Largest) else -1
+        return sign * self._largest(sign * part for _, part in parts)
+
+    def _largest(self, parts: Iterable[np.ndarray]) -> float:
+        """Over all ranks."""
+        local, comm = np.max([-np.inf, *map(np.max, parts)]), self._domain.comm
+        if comm.allreduce(bool(np.isnan(local)), MPI.LOR):
             return math.nan
-        return sign * domain.comm.allreduce(float(local), MPI.MAX)
+        return comm.allreduce(float(local), MPI.MAX)
 
     def _probe(self, expression: Expr, point: tuple[float, ...]) -> float:
         """Each field is interpolated, since a function of it may be too rough to be."""

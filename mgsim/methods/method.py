@@ -106,6 +106,8 @@ def beyond_linear_transport(name: str, model: Model, *allowed: str) -> Iterator[
         key = model.case.key_of(unknown.name)
         if unknown.location is not Location.CELLS or not unknown.has_time_derivative:
             yield key, f"the {name} method needs each unknown to be a field with a time derivative"
+        if unknown.partition != 1:
+            yield key, f"the {name} method cannot solve its partition"
         kinds = {kind for along in row for kind, value in along._asdict().items() if value != 0}
         for part in (*(term.text for term in others), *sorted(kinds - set(allowed))):
             yield key, f"the {name} method cannot solve its {part} term"

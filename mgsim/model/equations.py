@@ -21,7 +21,7 @@ from mgsim.model.terms import Term, partial
 
 class Location(enum.Enum):
     CELLS = enum.auto()
-    BOUNDARY = enum.auto()  # on the faces of one
+    BOUNDARY = enum.auto()  # on the faces of one. The flux of its condition there is its rate
     GLOBAL = enum.auto()  # one number for the whole domain
 
 
@@ -32,6 +32,7 @@ class Unknown:
     kind: Literal["species", "velocity", "pressure"] = "species"
     background: Expr = S.Zero
     presence: Expr = S.One  # of position: 1 where it exists, and 0 elsewhere
+    partition: Expr = S.One  # of position: the value over it is continuous
     location: Location = Location.CELLS
     has_time_derivative: bool = True
 

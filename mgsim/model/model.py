@@ -46,6 +46,10 @@ class Model:
         self.variables = [
             n for n, e in enumerate(self.species) if e.unknown.location is Location.GLOBAL
         ]
+        #: And those that live on a boundary.
+        self.surface_species = [
+            n for n, e in enumerate(self.species) if e.unknown.location is Location.BOUNDARY
+        ]
         #: The equations whose unknowns a stepper holds: all but the pressure's.
         self.held = tuple(e for e in self.equations if e.unknown.kind != "pressure")
 

@@ -30,7 +30,8 @@ def state_equations(case: Case, laws: Laws) -> Iterator[Equation]:
             nodes.deviation(name),
             background=species.background,
             presence=case.presence(name),
-            location=Location.GLOBAL if name in case.variable else Location.CELLS,
+            partition=case.partition(name),
+            location=_location(case, name),
             has_time_derivative=name not in case.field,
         )
         conditions = _conditions(case, laws, name)
@@ -43,6 +44,9 @@ def state_equations(case: Case, laws: Laws) -> Iterator[Equation]:
             if case.is_closure
             else _in_space(case, unknown, axes, laws)
         )
+        if unknown.location is Location.BOUNDARY:  # all else is in its conditions
+            yield Equation(unknown, axes, _acting(moves), conditions=conditions)
+            continue
         own, own_terms = laws.split(species.rate + species.source, unknown.presence)
         share, shared_terms = laws.split(shares[name])
         found = _acting([*moves, *own_terms, *shared_terms])
@@ -54,6 +58,12 @@ def state_equations(case: Case, laws: Laws) -> Iterator[Equation]:
     if case.flow_type == "incompressible":
         pressure = Unknown("p", PRESSURE, "pressure", has_time_derivative=False)
         yield Equation(pressure, axes, (terms.divergence(case.velocity),))
+
+
+def _location(case: Case, name: str) -> Location:
+    if name in case.variable:
+        return Location.GLOBAL
+    return Location.BOUNDARY if name in case.surface_species else Location.CELLS
 
 
 def _in_space(case: Case, c: Unknown, axes: tuple[Symbol, ...], laws: Laws) -> Iterator[Term]:
@@ -68,7 +78,8 @@ def _in_space(case: Case, c: Unknown, axes: tuple[Symbol, ...], laws: Laws) -> I
         for a in range(len(axes))
     ]
     yield terms.diffusion(c.name, c.symbol, diffusivity, axes, laws.held)
-    yield terms.advection(c.name, c.background + c.symbol, case.velocity)
+    if c.location is Location.CELLS:
+        yield terms.advection(c.name, c.background + c.symbol, case.velocity)
 
 
 def _like_diffusion(whole: Expr, u: Unknown, axes: tuple[Symbol, ...], laws: Laws) -> list[Term]:
@@ -132,18 +143,18 @@ def _acting(found: Iterable[Term]) -> tuple[Term, ...]:
 
 
 def _shares(case: Case) -> dict[str, Expr]:
-    """What each species gains from the [reaction] tables."""
+    """What each species gains from the [reaction] tables, in the cells."""
     parts: dict[str, list[Expr]] = {name: [] for name in case.species}
-    for reaction in case.reaction.values():
+    for reaction in case.reactions_on(None).values():
         speed = _speed(case, reaction)
-        for name in {**reaction.equation.reactants, **reaction.equation.products}:
+        for name in reaction.involved:
             parts[name].append(reaction.net_gain(name) * speed)
     return {name: sympy.Add(*found) for name, found in parts.items()}
 
 
 def _speed(case: Case, reaction: Reaction) -> Expr:
     """Zero outside its regions, and wherever one of its species is absent."""
-    involved = [*reaction.equation.reactants, *reaction.equation.products]
+    involved = reaction.involved
     active = {
         name: int(name in (reaction.regions or case.region) and not any(map(r.excludes, involved)))
         for name, r in case.region.items()
@@ -155,12 +166,22 @@ def _conditions(case: Case, laws: Laws, name: str) -> dict[str, Condition]:
     """In the input's order. Where two boundaries cover one face, the later one holds."""
     found = {}
     for key, b in case.boundary.items():
-        if name in b.mentioned:
+        gains = _gains_on(case, key, name)
+        if name in b.mentioned or gains:
             given = (
                 b.value.get(name),
-                b.flux.get(name),
+                sympy.Add(b.flux.get(name, 0), *gains) if gains else b.flux.get(name),
                 S.Zero if name in b.open else b.gradient.get(name),
             )
             value, flux, gradient = (e if e is None else laws.with_symbols(e) for e in given)
             found[key] = Condition(value, flux, name in b.wall or gradient is not None, gradient)
     return found
+
+
+def _gains_on(case: Case, boundary: str, name: str) -> list[Expr]:
+    """For unit area. A fixed value stands for a reservoir, which no reaction changes."""
+    if name in case.boundary[boundary].value:
+        return []
+    species, reactions = case.species[name], case.reactions_on(boundary).values()
+    gains = [r.net_gain(name) * r.speed for r in reactions if r.net_gain(name) != 0]
+    return gains + [species.rate + species.source] * (species.boundary == boundary)

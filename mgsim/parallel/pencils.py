@@ -36,6 +36,11 @@ class Layout:
     def slices(self) -> tuple[slice, ...]:
         return tuple(slice(a, a + n) for a, n in zip(self.start, self.shape, strict=True))
 
+    @property
+    def cells(self) -> list[np.ndarray]:
+        """The global indices along each axis, shaped to broadcast."""
+        return [self.along(axis, np.arange(size)) for axis, size in enumerate(self.global_shape)]
+
     def along(self, axis: int, values: np.ndarray) -> np.ndarray:
         """This rank's share of values given for a whole axis, shaped to broadcast."""
         local = values[self.slices[axis]]

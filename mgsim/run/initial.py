@@ -2,7 +2,7 @@
 
 import contextlib
 import functools
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ from mgsim.case.chemistry import ArrayFile
 from mgsim.diagnostics.failures import require_finite
 from mgsim.expressions import nodes
 from mgsim.fft.basis import ODD
+from mgsim.geometry.faces import Geometry
 from mgsim.methods.method import Mirrors
 from mgsim.model.model import model_of
 from mgsim.parallel.collective import together
@@ -34,21 +35,26 @@ def initial_deviation(
     species, key = case.species[name], f"{case.key_of(name)}.initial"
     background = species.background if background is None else background
     given = species.background if species.initial is None else species.initial
+    place: dict[Expr, np.ndarray] = {}
+    if species.boundary:
+        areas, place = Geometry(case).surface(name, domain.layout.cells)
     if isinstance(given, ArrayFile):
         shift = float(background - species.background)
         values = _initial(case, domain, key, name, given, species.background, shift)
     else:
-        values = _initial(case, domain, key, name, given, background)
+        values = evaluate_with_noise(_minus(given, background), case, domain, name, place)
     for region_name, region in case.region.items():
         own = S.Zero if region.excludes(name) else region.initial.get(name)
         if own is not None:
             inside = domain.evaluate(case.by_region({region_name: 1}, 0), {}, np.dtype(bool))
             stream = f"{region_name}/{name}"
-            own = evaluate_with_noise(_minus(own, background), case, domain, stream)
+            own = evaluate_with_noise(_minus(own, background), case, domain, stream, place)
             require_finite(
                 np.where(inside, own, 0), case, domain, f"region.{region_name}.initial.{name}"
             )
             np.copyto(values, own, where=inside)
+    if species.boundary:
+        values[areas == 0] = 0
     require_finite(values, case, domain, key)
     return values
 
@@ -98,6 +104,8 @@ def stored_values(
         shift = float(origin if field.background is None else field.background) - float(background)
         if field.lies_on(case.grid):
             return np.array(field.data[domain.layout.slices], dtype=np.float64) + shift
+        if name in case.surface_species:
+            raise ArrayError(f"{name} lives on a boundary, so its file must have this same grid")
         from mgsim.run.resampling import resample
 
         # A series in sines or cosines would ring, unless the field was made with the same ends.
@@ -155,15 +163,20 @@ def _mirrors(case: Case, name: str) -> Mirrors | None:
     return choose_method(case).method.mirrors(model_of(case), name)
 
 
-def evaluate_with_noise(expression: Expr, case: Case, domain: Domain, stream: str) -> np.ndarray:
-    """Each `noise()` draws from a stream of its own, named after the field and its position."""
+def evaluate_with_noise(
+    expression: Expr, case: Case, domain: Domain, stream: str, place: Mapping[Expr, np.ndarray] = {}
+) -> np.ndarray:
+    """Each `noise()` draws from a stream of its own, named after the field and its position.
+
+    A `place` stands for the cells' centres.
+    """
 
     def draw(call: Expr, chunk: slice) -> np.ndarray:
         number, owner = (*call.args, stream)[:2]
         return standard_normal(case.seed, f"{owner}/{number}", domain.layout.indices(chunk))
 
     noises = {call: functools.partial(draw, call) for call in expression.atoms(nodes.Noise)}
-    return domain.evaluate(expression, noises, case.dtype)
+    return domain.evaluate(expression, {**noises, **place}, case.dtype)
 
 
 def _minus(expression: Expr, background: Expr) -> Expr:

@@ -14,6 +14,7 @@ from mgsim.case.case import Case
 from mgsim.diagnostics.failures import explain_collapse, explain_failure, require_finite_rates
 from mgsim.diagnostics.measurements import Measurements
 from mgsim.expressions import nodes
+from mgsim.geometry.faces import Geometry
 from mgsim.methods.method import Method
 from mgsim.methods.prescribed import flow_warnings
 from mgsim.model.model import Model, model_of
@@ -151,10 +152,10 @@ class Simulation:
 
     def empty_absent_cells(self, name: str) -> None:
         case, symbol = self.stepper.case, nodes.deviation(name)
-        if case.presence(name) != 1:
-            masked = nodes.Where(case.presence(name), symbol, -case.species[name].background)
-            values = self.domain.evaluate(masked, {symbol: self.stepper.field(symbol)}, case.dtype)
-            self.stepper.set_fields({symbol: values})
+        if case.presence(name) != 1 or name in case.surface_species:
+            exists = Geometry(case).exists([name], self.domain.layout.cells)
+            nothing = case.dtype.type(-case.species[name].background)
+            self.stepper.set_fields({symbol: np.where(exists, self.stepper.field(symbol), nothing)})
 
     def settle(self, time: float | None = None) -> None:
         """Solve for the [field]s, after anything on which they depend has jumped."""

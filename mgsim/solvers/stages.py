@@ -79,7 +79,7 @@ class StageSolver:
     So a restart that has those takes the same steps.
 
     The `constraints`, and any rows that are `apart`, have units of their own. So each is judged by
-    its own size alone.
+    its own size alone. So are those whose rates are `read`, and then by their residuals too.
     """
 
     def __init__(
@@ -91,8 +91,10 @@ class StageSolver:
         point: np.ndarray | None,
         constraints: Sequence[int] = (),
         apart: Sequence[int] = (),
+        read: Sequence[int] = (),
     ) -> None:
-        self._constraints, self._apart = list(constraints), [*constraints, *apart]
+        self._constraints, self._apart = list(constraints), [*constraints, *apart, *read]
+        self._read = list(read)
         self._system, self._linear, self._accuracy, self._most = system, linear, accuracy, most
         self._point, self._arrays = point, [system.zeros() for _ in range(3)]
         self._state, self._residual, self._update = map(_rows, self._arrays)
@@ -234,11 +236,22 @@ class StageSolver:
         limits = self.floors, self._accuracy, self._epsilon
         judged, unsettled = maxima, 0.0
         if rows := self._apart:
-            share, judged = max(self._accuracy / 1000, 1e-10, 100 * self._epsilon), maxima.copy()
-            sizes = maxima[0, rows] / (share * maxima[2, rows] + 1e-300)
+            shares = max(self._accuracy / 1000, 1e-10) / self._stiffnesses(maxima[0])
+            allowed = np.maximum(shares, 100 * self._epsilon) * maxima[2]
+            sizes, judged = (maxima[0] / (allowed + 1e-300))[rows], maxima.copy()
             unsettled, judged[:, rows] = np.nan_to_num(sizes, nan=np.inf).max(), 0
         size, cut, held = kernels["judge"](judged, *limits, self._allowed)
         return Update(max(size, unsettled), max(judged[0].tolist()), cut > 1, held > 0.03)
+
+    def _stiffnesses(self, steps: np.ndarray) -> np.ndarray:
+        """For the rows whose rates are read: how many times an error is magnified in them."""
+        found = np.ones(len(steps))
+        if rows := self._read:
+            residuals = np.abs(self._residual[rows]).max(axis=1).astype(float)
+            if self._comm:
+                self._comm.Allreduce(MPI.IN_PLACE, residuals, MPI.MAX)
+            found[rows] = np.fmax(1, residuals / steps[rows])
+        return found
 
     def _refined(self, first: np.ndarray, reduction: float) -> np.ndarray:
         """Preconditioned on the left, so that the residual is a measure of the error."""

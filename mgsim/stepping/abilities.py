@@ -18,6 +18,9 @@ from mgsim.parallel.pencils import Block
 # Does what `Solution.field` does, but may remember its results.
 Fields = Callable[[Expr], np.ndarray]
 
+#: For each group of faces: their areas, and the values of the unknowns and the axes there.
+Surface = list[tuple[np.ndarray, dict[Expr, np.ndarray]]]
+
 
 class Probes(abc.ABC):
     """For `at()`."""
@@ -43,6 +46,14 @@ class Boundaries(abc.ABC):
 
     @abc.abstractmethod
     def area(self, boundary: str) -> float: ...
+
+
+class Surfaces(abc.ABC):
+    """For a species on a boundary."""
+
+    @abc.abstractmethod
+    def on_surface(self, species: str, time: float) -> Surface:
+        """This rank's faces on which it lives, in groups."""
 
 
 class Derivatives(abc.ABC):

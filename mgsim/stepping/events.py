@@ -55,6 +55,8 @@ def _terms_of(model: Model) -> Iterator[TimedTerm]:
     yield from (TimedTerm(expression, centres) for expression in model.volume_terms)
     for name, condition in (pair for e in model.equations for pair in e.conditions.items()):
         boundary = case.boundary[name]
+        for given in condition.expressions if boundary.region else ():
+            yield TimedTerm(given, centres)
         for side, given in itertools.product(boundary.side, condition.expressions):
             axis = axes[symbol := sympy.Symbol(side.axis)]
             plane = centres | {symbol: axis.faces[[side.face(axis)]]}

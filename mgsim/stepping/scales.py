@@ -16,13 +16,20 @@ from mgsim.stepping.stepper import floored_sizes
 def error_scales(model: Model, sizes: np.ndarray, tolerance: float, length: float) -> np.ndarray:
     """A species has `floored_sizes` among the species. A field's error follows from theirs, so it
     does not count. A variable's floor is the rounding that its rate adds up over a time `length`.
+
+    A species on a boundary is compared with what the others hold in the thinnest cell.
     """
     dtype = model.case.dtype
-    if not (model.constraints or model.variables):
+    if not (model.constraints or model.variables or model.surface_species):
         return floored_sizes(sizes, dtype, tolerance)
     species = sizes.copy()
     species[model.constraints + model.variables] = 0
     scales = floored_sizes(species, dtype, tolerance)
+    if bound := model.surface_species:
+        species[bound] = 0
+        scales, width = floored_sizes(species, dtype, tolerance), _thinnest(model)
+        amounts = np.append(sizes[bound], width * species.max())
+        scales[bound] = floored_sizes(amounts, dtype, tolerance)[:-1]
     scales[model.constraints] = np.inf
     values = dict(
         zip(map(sympy.Symbol, model.rates), np.abs(model.backgrounds) + sizes, strict=False)
@@ -31,6 +38,11 @@ def error_scales(model: Model, sizes: np.ndarray, tolerance: float, length: floa
         added = np.fmin(length * evaluate(gross, values), sizes.max())
         scales[row] = floored_sizes(np.array([sizes[row], added]), dtype, tolerance)[0]
     return scales
+
+
+@functools.lru_cache(maxsize=4)
+def _thinnest(model: Model) -> float:
+    return min(np.diff(axis.faces).min() for axis in model.case.grid.axes.values())
 
 
 @functools.lru_cache(maxsize=4)

@@ -17,7 +17,7 @@ from mgsim.methods.differences.ghosts import Ghosts
 from mgsim.methods.differences.operator import WideOperator
 from mgsim.methods.differences.stencil import FIRST_DERIVATIVE, RADIUS, SECOND_DERIVATIVE
 from mgsim.methods.finite_volume.equations import Action, Equations
-from mgsim.methods.finite_volume.medium import Medium, cells_of
+from mgsim.methods.finite_volume.medium import Medium
 from mgsim.methods.finite_volume.stencil import Entries
 from mgsim.methods.finite_volume.surfaces import Surface
 from mgsim.model.kinetics import fastest_rate
@@ -47,7 +47,7 @@ class WideEquations(Equations):
     def transport_entries(self, time: float) -> Iterator[Entries]:
         """For a grid that is wholly on this rank."""
         domain, own = self.domain, np.arange(self.neighbourhood.count)
-        cells = [np.broadcast_to(i, domain.shape).ravel() for i in cells_of(domain.layout)]
+        cells = [np.broadcast_to(i, domain.shape).ravel() for i in domain.layout.cells]
         for axis, basis in enumerate(self._bases):
             stride, speeds = int(np.prod(domain.shape[axis + 1 :])), np.zeros(len(own))
             if self.advection:

@@ -11,7 +11,7 @@ curvature, which is no divergence, adds the central difference through the three
 All is worked out from the model's expressions, so any rank can do it for any cells.
 """
 
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,10 +19,10 @@ import sympy
 from sympy import Expr
 
 from mgsim.expressions.evaluate import evaluate
+from mgsim.geometry.faces import Cells, Geometry
 from mgsim.model.model import Model
 from mgsim.parallel.pencils import Layout
 
-Cells = Sequence[np.ndarray]  # global indices along each axis, shaped to broadcast
 Given = Mapping[Expr, Any]  # the time, and any field that the coefficients hold
 # For the same side of some cells, the coefficients of the neighbour and of a fixed value.
 Weights = Callable[[Given], tuple[np.ndarray, np.ndarray]]
@@ -48,54 +48,22 @@ class Face(NamedTuple):
     is_fixed: np.ndarray
 
 
-def cells_of(layout: Layout) -> list[np.ndarray]:
-    return [layout.along(axis, np.arange(size)) for axis, size in enumerate(layout.global_shape)]
-
-
 def ratio(numerator: np.ndarray, denominator: np.ndarray) -> np.ndarray:
     """With 0 for a division by 0."""
     return numerator / np.where(denominator == 0, np.inf, denominator)
 
 
-class Medium:
+class Medium(Geometry):
     """Species go by their numbers. `factor` multiplies every diffusivity."""
 
     def __init__(self, model: Model, factor: float = 1.0) -> None:
-        self.model, self.case, self._factor = model, (case := model.case), factor
-        self.names, self.axes = list(case.grid.axes), list(case.grid.axes.values())
-        self._symbols = [sympy.Symbol(name) for name in self.names]
+        super().__init__(model.case)
+        self.model, self._factor = model, factor
         kinds: dict[Hashable, int] = {}
         #: For each species, the first one whose coefficients are the same everywhere.
         self.alike = [kinds.setdefault(self._kind(n), n) for n in range(len(model.species))]
         parts = (part for row in model.coefficients for along in row for part in along)
         self.is_constant = not any(map(self._varies, parts))
-
-    def positions(self, cells: Cells) -> dict[Expr, np.ndarray]:
-        return {x: a.centres[i] for x, a, i in zip(self._symbols, self.axes, cells, strict=True)}
-
-    def face_positions(self, cells: Cells, axis: int, side: int) -> dict[Expr, np.ndarray]:
-        """`side` is 0 for each cell's lower face, and 1 for its upper."""
-        return self.positions(cells) | {
-            self._symbols[axis]: self.axes[axis].faces[cells[axis] + side]
-        }
-
-    def covered(self, boundary: str, cells: Cells, axis: int, side: int) -> np.ndarray:
-        """Which of the faces belong to a boundary."""
-        table = self.case.boundary[boundary]
-        planes = [s.face(self.axes[axis]) for s in table.side if s.axis == self.names[axis]]
-        on_plane = np.isin(cells[axis] + side, planes)
-        if not on_plane.any():
-            return on_plane
-        return on_plane & (evaluate(table.where, self.face_positions(cells, axis, side)) != 0)
-
-    def exists(self, species: Sequence[str], cells: Cells) -> np.ndarray:
-        return np.asarray(evaluate(self.case.presence(*species), self.positions(cells)) != 0)
-
-    def across(self, cells: Cells, axis: int, side: int) -> tuple[Cells, np.ndarray]:
-        """The cells beyond the faces, and whether there are any."""
-        size, beyond = self.axes[axis].size, cells[axis] + 2 * side - 1
-        inside = (beyond == beyond % size) | (self.axes[axis].periodic and size > 1)
-        return [beyond % size if a == axis else i for a, i in enumerate(cells)], inside
 
     def face(self, species: int, cells: Cells, axis: int, side: int) -> Face:
         """A diffusivity that changes in time counts as 1."""
@@ -113,11 +81,6 @@ class Medium:
         place = self.face_positions(cells, axis, side)
         near, far = (self._conductance(species, c, axis, place) for c in (cells, neighbours))
         return Face(present, is_beyond, near, far * is_open, is_open, owner, is_fixed)
-
-    def exposure(self, cells: Cells, axis: int, side: int) -> np.ndarray:
-        """The face's area over the cell's volume."""
-        grid, name, index = self.case.grid, self.names[axis], cells[axis]
-        return grid.face_measures(name)[index + side] / grid.cell_measures(name)[index]
 
     def weights(self, species: int, cells: Cells, axis: int, side: int) -> Weights:
         face, own = self.face(species, cells, axis, side), self.model.coefficients[species][axis]
@@ -156,7 +119,7 @@ class Medium:
         return [found[species] for species in self.alike]
 
     def _couplings(self, species: int, layout: Layout, axis: int) -> Couplings:
-        cells = cells_of(layout)
+        cells = layout.cells
         (lower, below), (upper, above) = (self.weights(species, cells, axis, s)({}) for s in (0, 1))
         arrays = list(np.broadcast_arrays(lower, upper, below + above))
         for other in range(len(cells)):
@@ -179,9 +142,10 @@ class Medium:
         return np.diff([low, *axis.centres, high])
 
     def _varies(self, coefficient: Expr) -> bool:
-        return not coefficient.free_symbols <= set(self._symbols)
+        return not coefficient.free_symbols <= set(self.symbols)
 
     def _kind(self, species: int) -> Hashable:
         equation = self.model.species[species]
         conditions = ((name, c.value is None, c.is_wall) for name, c in equation.conditions.items())
-        return tuple(self.model.coefficients[species]), equation.unknown.presence, tuple(conditions)
+        place = equation.unknown.presence, self.case.surface_species.get(equation.unknown.name)
+        return tuple(self.model.coefficients[species]), place, tuple(conditions)

@@ -39,6 +39,10 @@ class FiniteVolumes(Method):
             yield "cmc", "a closure needs a method of its own, or a spectral one beside it"
         elif model.case.has_solved_flow:
             yield "solver.method", "adi takes only a flow that is prescribed"
+        for name in (
+            e.unknown.name for e in model.species if e.order > 2 and e.unknown.partition != 1
+        ):
+            yield f"species.{name}", "a partition needs an equation of second order"
 
     def settings(self, model: Model) -> tuple[str, ...]:
         return ("linear",)

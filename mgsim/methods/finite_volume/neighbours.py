@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from mgsim.methods.finite_volume.medium import Cells
+from mgsim.geometry.faces import Cells
 from mgsim.parallel.domain import Domain
 
 

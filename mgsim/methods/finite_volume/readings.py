@@ -87,16 +87,14 @@ def area_of(medium: Medium, domain: Domain, boundary: str) -> float:
         neighbours, inside = medium.across(*surface.place)
         is_shared = inside & medium.exists(species, neighbours)
         shares = medium.exists(species, surface.cells) / (1 + is_shared)
-        total += surface.exposure * float((shares * _beside(medium, surface, boundary)).sum())
+        shares = shares * surface.exposure * medium.patches(*surface.place).stretch
+        total += float((shares * _beside(medium, surface, boundary)).sum())
     return domain.comm.allreduce(total)
 
 
 def _beside(medium: Medium, surface: Surface, boundary: str) -> np.ndarray:
     """The volume of each cell of a surface whose face belongs to a boundary, and else 0."""
-    volumes = medium.covered(boundary, *surface.place)
-    for name, index in zip(medium.names, surface.cells, strict=True):
-        volumes = volumes * medium.case.grid.cell_measures(name)[index]
-    return volumes
+    return medium.covered(boundary, *surface.place) * medium.volumes(surface.cells)
 
 
 def cells_at(axis: Axis, position: float) -> range:

@@ -13,10 +13,13 @@ from mgsim.model.model import Model
 
 @functools.lru_cache(maxsize=4)
 def is_general(model: Model) -> bool:
-    """Whether it has more than diffusion that is given, constant in time and not negative."""
+    """Whether it has more than diffusion that is given, constant in time and not negative, or a
+    boundary that is not flat.
+    """
     if (
         model.reductions
         or model.case.flow
+        or any(boundary.region for boundary in model.case.boundary.values())
         or any(beyond_linear_transport("", model, "diffusivity"))
     ):
         return True

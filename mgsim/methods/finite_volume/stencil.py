@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mgsim.kernels.cache import Compiled, compile_module
-from mgsim.methods.finite_volume.medium import Given, Medium, cells_of
+from mgsim.methods.finite_volume.medium import Given, Medium
 from mgsim.methods.finite_volume.neighbours import Neighbourhood
 from mgsim.parallel.domain import Domain
 
@@ -45,7 +45,7 @@ class Stencil:
     """`weights` has the shape (kinds of species, sides, cells). `Faces` adds the fixed values."""
 
     def __init__(self, medium: Medium, domain: Domain, neighbourhood: Neighbourhood) -> None:
-        model, cells = medium.model, cells_of(domain.layout)
+        model, cells = medium.model, domain.layout.cells
         self._shape, self._neighbourhood = domain.shape, neighbourhood
         moves = np.array([[any(c != 0 for c in along) for along in r] for r in model.coefficients])
         sides = [(int(axis), side) for axis in np.flatnonzero(moves.any(axis=0)) for side in (0, 1)]

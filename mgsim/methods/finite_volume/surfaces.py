@@ -1,24 +1,22 @@
-"""The planes of faces that boundaries lie on, as seen from the cells on one side of each."""
+"""The faces that boundaries lie on, as seen from the cells on one side of each."""
 
 from collections.abc import Iterator
 
 import numpy as np
 
-from mgsim.methods.finite_volume.medium import Face, Medium, cells_of
+from mgsim.methods.finite_volume.medium import Face, Medium
 from mgsim.parallel.pencils import Layout
 
 
 class Surface:
-    """`face` has arrays of the shape (species, *plane), where the plane keeps its axis, with
-    length 1. `index` is that of the plane of cells in this rank's block.
+    """The same side of some cells. `face` has arrays of the shape (species, *shape). A plane keeps
+    its axis, with length 1.
     """
 
-    def __init__(self, medium: Medium, layout: Layout, axis: int, side: int, index: int) -> None:
-        self.axis, self.side, self.index = axis, side, index - layout.start[axis]
-        self.cells = cells_of(layout)
-        self.cells[axis] = self.cells[axis].take([self.index], axis)
+    def __init__(self, medium: Medium, cells: list[np.ndarray], axis: int, side: int) -> None:
+        self.cells, self.axis, self.side = cells, axis, side
         self.shape = np.broadcast_shapes(*(i.shape for i in self.cells))
-        self.exposure = float(medium.exposure(self.cells, axis, side).item())
+        self.exposure = medium.exposure(cells, axis, side)
         kinds = {species: medium.face(species, *self.place) for species in set(medium.alike)}
         parts = zip(*(kinds[species] for species in medium.alike), strict=True)
         self.face = Face(*(np.array([self.spread(each) for each in part]) for part in parts))
@@ -33,11 +31,19 @@ class Surface:
 
 
 def local_surfaces(medium: Medium, layout: Layout) -> Iterator[Surface]:
-    """One for each side of each boundary's planes whose cells this rank holds."""
+    """For this rank's cells: one on each side of each boundary's planes, and of the cut faces."""
     for axis, face in boundary_planes(medium):
         for side in (0, 1):
             if 0 <= face - side - layout.start[axis] < layout.shape[axis]:
-                yield Surface(medium, layout, axis, side, face - side)
+                cells = layout.cells
+                cells[axis] = cells[axis].take([face - side - layout.start[axis]], axis)
+                yield Surface(medium, cells, axis, side)
+    for axis, side in medium.sides if medium.solids else ():
+        is_cut, *cells = np.broadcast_arrays(
+            medium.cutting(layout.cells, axis, side) > 0, *layout.cells
+        )
+        if is_cut.any():
+            yield Surface(medium, [index[is_cut] for index in cells], axis, side)
 
 
 def boundary_planes(medium: Medium) -> list[tuple[int, int]]:

@@ -7,10 +7,12 @@ import numpy as np
 import sympy
 
 from mgsim.case.case import refusal
+from mgsim.case.names import Problem
 from mgsim.errors import UNDEFINED
 from mgsim.expressions.evaluate import evaluate
 from mgsim.expressions.nodes import TIME, Reduction
 from mgsim.methods.finite_volume.medium import Medium
+from mgsim.methods.finite_volume.sites import broken_reactions
 from mgsim.methods.finite_volume.surfaces import local_surfaces
 from mgsim.parallel.domain import Domain
 from mgsim.parallel.edges import edge_inside_a_cell
@@ -39,10 +41,8 @@ def survey(medium: Medium, domain: Domain) -> list[str]:
                     (f"boundary.{name}.{table}.{s}", f"{idle}. Remove it") for s in species
                 ]
     problems = [problem for problem in problems if problem[0] not in effective]
-    undefined = sorted(set().union(*domain.comm.allgather(set(_undefined(medium, domain)))))
-    if problems := problems + [
-        (key, f"is not finite at the start. {UNDEFINED}") for key in undefined
-    ]:
+    found = {*_undefined(medium, domain), *broken_reactions(medium, domain)}
+    if problems := problems + sorted(set().union(*domain.comm.allgather(found))):
         raise refusal(case.origin, problems)
     warnings = {key: text for _, found in reversed(reports) for key, text in found.items()}
     for name in case.boundary:
@@ -86,6 +86,9 @@ def _stranded_fluxes(medium: Medium, domain: Domain) -> Iterator[tuple[tuple[str
     for surface in local_surfaces(medium, domain.layout):
         face = surface.face
         is_stranded = face.present & (face.near + face.far == 0)
+        for row, frozen in enumerate(medium.model.frozen):
+            if row not in medium.model.surface_species and not any(frozen[surface.axis]):
+                is_stranded[row] = face.present[row]
         for number, (name, boundary) in enumerate(case.boundary.items()):
             for row, species in enumerate(case.species):
                 is_here = is_stranded[row] & (face.boundary[row] == number)
@@ -95,27 +98,28 @@ def _stranded_fluxes(medium: Medium, domain: Domain) -> Iterator[tuple[tuple[str
                         f"{species} does not diffuse along {medium.names[surface.axis]} there, so "
                         "the flux stays in the first cell, and the value depends on that cell's "
                         f"width. The amount for unit area is {species} times that width. For a "
-                        f"value that does not depend on the grid, give {species} a diffusivity.",
+                        f"value that does not depend on the grid, give {species} a diffusivity, "
+                        f'or boundary = "{name}" if it is bound there.',
                     )
 
 
-def _undefined(medium: Medium, domain: Domain) -> Iterator[str]:
+def _undefined(medium: Medium, domain: Domain) -> Iterator[Problem]:
     """The conditions that position alone makes undefined."""
     for surface in local_surfaces(medium, domain.layout):
         place = surface.cells, surface.axis, surface.side
-        values = medium.face_positions(*place) | {TIME: 1e-300}
+        values = medium.patches(*place).positions | {TIME: 1e-300}
         for name, boundary in medium.case.boundary.items():
             for key, given in boundary.given.items():
                 is_known = given.free_symbols <= values.keys() and not given.has(Reduction)
                 if is_known and np.any(
                     medium.covered(name, *place) & ~np.isfinite(evaluate(given, values))
                 ):
-                    yield f"boundary.{name}.{key}"
+                    yield f"boundary.{name}.{key}", f"is not finite at the start. {UNDEFINED}"
 
 
 def _approximations(medium: Medium, domain: Domain) -> Iterator[tuple[tuple[str, str], str]]:
     case = medium.case
-    tests = [(f"region.{name}", region.where) for name, region in case.region.items()]
+    tests = [(f"region.{n}", r.where) for n, r in case.region.items() if n not in medium.solids]
     for name, boundary in case.boundary.items():
         for side in boundary.side:
             grid_axis = case.grid.axes[side.axis]

@@ -38,8 +38,10 @@ def _unmet_needs(model: Model) -> Iterator[Problem]:
         if any(len(set(_at_an_end(model, name, face))) > 1 for face in (0, axis.size)):
             yield "boundary", f"all species that diffuse to be alike at each end of {name}"
     for name, region in case.region.items():
-        if region.diffusivity or region.absent or region.solid:
+        if region.diffusivity or region.partition or region.absent or region.solid:
             yield f"region.{name}", "each species to diffuse alike everywhere"
+    for name in case.surface_species:
+        yield f"species.{name}", "each species to live in the cells"
     for name, boundary in case.boundary.items():
         axes = [case.grid.axes[side.axis] for side in boundary.side]
         interior = any(0 < s.face(a) < a.size for s, a in zip(boundary.side, axes, strict=True))

@@ -14,6 +14,7 @@ from mgsim.methods.finite_volume.general.boundaries import Boundaries
 from mgsim.methods.finite_volume.general.graph import Graph, weights
 from mgsim.methods.finite_volume.general.mesh import Mesh, Topology
 from mgsim.methods.finite_volume.general.reductions import Reductions
+from mgsim.methods.finite_volume.medium import ratio
 from mgsim.model.depletion import depletion_of
 from mgsim.model.floating import floating_fields
 from mgsim.model.model import Model
@@ -98,13 +99,20 @@ class Balance:
     def _find_transport(self, row: int) -> list[Expr]:
         """In each cell, what the inner links bring, and what the outer ones do."""
         mesh, parts = self.mesh, ([], [])  # type: ignore[var-annotated]
+        depths = np.ones(mesh.cells.size)
+        if row in self.model.surface_species:  # what it gains is spread over an area
+            areas, _ = self._medium.surface(self.model.species[row].unknown.name, mesh.indices())
+            depths = ratio(self._medium.volumes(mesh.indices()), areas)
         for links in itertools.chain(*mesh.links):
             face, numbers = links.face(row), np.arange(links.size)
             if links.side is None:
                 flux = self._boundaries.fluxes.across(row, links, self.calculus)
-                counts = face.present & face.is_open
+                counts = face.present & face.is_open & (links.ratio(row) == 1)
             else:
-                flux, counts = self._boundaries.outflow(row, links), face.present
+                flux, counts = (
+                    self._boundaries.outflow(row, links),
+                    face.present * depths[links.near],
+                )
             matrices = []
             for side, cells in links.touching:
                 exposure = self._medium.exposure(mesh.indices(cells), links.axis, side)

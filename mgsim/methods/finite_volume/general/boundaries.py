@@ -9,6 +9,10 @@ diffusivity D for the held values, and P = a h / D for a cell of width h, the ha
 That is exact for an exponential profile whose mean is the cell's value. Where the unknown passes
 through a plane, the two half cells conduct side by side. A field's inward gradient is the case
 g = 2 / h, F = 0 and q = -gradient. A q that depends on s is solved for as in `surface_reaction`.
+
+Where a partition jumps, s on the far side is a multiple of s on the near one, and the half cells
+carry all the flux between them. On a cut face, q acts on the true area. A species that lives on the
+boundary is the case s = held.
 """
 
 import functools
@@ -37,11 +41,15 @@ _STEEPEST = 40  # the largest inward a h / D that counts
 
 
 class _Half(NamedTuple):
-    """s = mean + resistance q, and the near cell receives `share` of q."""
+    """s = mean + resistance q, and the near cell receives `share` of q.
+
+    With q = 0 it would lose `passing` to the far cell.
+    """
 
     mean: Expr
     resistance: Expr
     share: Expr
+    passing: Expr = S.Zero
 
 
 class Boundaries:
@@ -71,7 +79,9 @@ class Boundaries:
             )
         if row not in self._model.constraints and self._given_fluxes(links)[row] != 0:
             share = self._half(row, links, self._passes).share if face.is_open.any() else 1
-            total -= share * self._inflows(links, self._passes)[row]
+            total -= share * links.constant(links.stretch) * self._inflows(links, self._passes)[row]
+        if (is_parted := links.constant(links.ratio(row) != 1)) != 0:
+            total += nodes.Where(is_parted, self._half(row, links, self._passes).passing, 0)
         return self._graph.staged(links, total)
 
     def _has_gradient(self, row: int, links: Links) -> np.ndarray:
@@ -99,8 +109,11 @@ class Boundaries:
 
     def _held(self, row: int, links: Links) -> Expr:
         face, value = links.face(row), self._near(row, links)
+        background = self._model.species[row].unknown.background
         if face.is_open.any():
             far = self.held.beyond(self._rows[row], links)
+            if (ratio := links.constant(links.ratio(row))) != 1:
+                far = (far + background * nodes.Bracket(1 - ratio)) / ratio
             widths = np.diff(self._mesh.medium.axes[links.axis].faces)
             own, other = (
                 widths[c[links.axis]]
@@ -108,7 +121,6 @@ class Boundaries:
             )
             share = face.is_open * np.where(face.present, own / (own + other), 1)
             value += links.constant(share) * nodes.Bracket(far - value)
-        background = self._model.species[row].unknown.background
         given = self._piecewise(row, links, lambda _, c: c.value) - background
         return self._graph.staged(links, nodes.Where(links.constant(face.is_fixed), given, value))
 
@@ -139,11 +151,15 @@ class Boundaries:
     def _half(self, row: int, links: Links, passes: int) -> _Half:
         graph, face, held = self._graph, links.face(row), self._held(row, links)
         if row in self._model.constraints:
-            return _Half(held, links.gap * links.constant(self._has_gradient(row, links)), S.Zero)
+            return _Half(
+                held,
+                links.gap * links.constant(self._has_gradient(row, links) * links.stretch),
+                S.Zero,
+            )
         is_flux = links.constant(~(face.is_fixed | self._has_gradient(row, links)))
-        if is_flux == 0 or self._model.species[row].order > 2:
+        if is_flux == 0 or self._model.species[row].order > 2 or row in self._model.surface_species:
             return _Half(held, S.Zero, links.constant(1 / (1 + face.is_open)))
-        own, excess = total, _ = self._conduction(row, links, passes)
+        own, leaving = total, excess = self._conduction(row, links, passes)
         twins = [k for k in self._mesh.links[links.axis] if k.side == 1 - links.place[2]]
         if face.is_open.any() and twins:
             numbers = np.full(self._mesh.cells.size, -1)
@@ -153,14 +169,15 @@ class Boundaries:
             g, more = (
                 graph.take(links, np.where(face.is_open, far, -1), twins[0], p) for p in parts
             )
-            total, excess = own + g, excess + more
+            total, excess = own + links.constant(links.ratio(row)) * g, leaving + more
         conducts = nodes.Both(is_flux, nodes.Less(0, total))
         resistance = graph.staged(links, nodes.Where(conducts, 1 / total, 0))
         share = nodes.Where(conducts, own * resistance, links.constant(1 / (1 + face.is_open)))
         return _Half(
             graph.staged(links, held + nodes.Where(conducts, excess * resistance, 0)),
-            resistance,
+            resistance * links.constant(links.stretch),
             share,
+            leaving - share * excess,
         )
 
     def _conduction(self, row: int, links: Links, passes: int) -> tuple[Expr, Expr]:

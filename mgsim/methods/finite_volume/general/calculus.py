@@ -130,7 +130,7 @@ class Calculus:
         for links in self._mesh.links[axis]:
             counts = self._is_joined(of, links)
             if links.side is None:
-                counts = counts & ~self._mesh.is_on_plane(*links.place)
+                counts = counts & ~self._mesh.has_outer_link(*links.place)
             for side, own in links.touching:
                 matrix = weights(cells, links, own, np.arange(links.size), counts)
                 parts[side].append((matrix, links, value(links, side)))
@@ -154,10 +154,11 @@ class Calculus:
         for row in self._rows_in(expression) if links.side is None else ():
             face = links.face(row)
             joined &= face.present & face.is_beyond & (face.is_open | face.is_fixed)
+            joined &= links.ratio(row) == 1
         return joined
 
     def _passes(self, expression: Expr, links: Links) -> np.ndarray:
-        passing = [links.face(row).is_open for row in self._rows_in(expression)]
+        passing = [links.face(n).is_open & (links.ratio(n) == 1) for n in self._rows_in(expression)]
         return np.all(passing, axis=0) & self._mesh.medium.across(*links.place)[1]
 
     def _rows_in(self, expression: Expr) -> list[int]:

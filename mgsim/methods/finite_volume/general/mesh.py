@@ -1,8 +1,9 @@
 """This rank's cells, with layers of their neighbours', and the links between them.
 
 A *link* joins two points along an axis. An inner one joins two cells. An outer one joins a cell to
-its face on an end of the grid or on a boundary's plane, so a face inside the grid has two. Whatever
-is computed near the rim of the layers is wrong, and never reaches this rank's own cells.
+its face on an end of the grid, on a boundary or on a jump in a partition. So a plane inside the
+grid has two. Whatever is computed near the rim of the layers is wrong, and never reaches this
+rank's own cells.
 """
 
 import functools
@@ -14,8 +15,9 @@ from mpi4py import MPI
 from sympy import Expr
 
 from mgsim.expressions.evaluate import evaluate
+from mgsim.geometry.faces import Cells
 from mgsim.methods.finite_volume.general.graph import Space
-from mgsim.methods.finite_volume.medium import Cells, Face, Medium
+from mgsim.methods.finite_volume.medium import Face, Medium
 from mgsim.methods.finite_volume.surfaces import boundary_planes
 from mgsim.parallel.domain import Domain
 
@@ -45,14 +47,25 @@ class Links(Space):
         widths = [
             np.diff(line.faces)[i] * (c is not None) for i, c in zip(index, ends, strict=True)
         ]
-        positions = medium.face_positions(*self.place)
+        positions, stretch = medium.face_positions(*self.place), np.ones(())
+        if self.side is not None:
+            positions, gap, stretch = medium.patches(*self.place)
+            widths[1 - side] = 2 * gap
         # Just inside the cell, in case a coefficient jumps on the boundary.
         positions[x] = positions[x] + 1e-10 * (widths[1] - widths[0]) * (self.side is not None)
         super().__init__(len(self.near), positions)
         self.gap = self.constant(sum(widths) / 2)
+        #: The true area of a face over its own.
+        self.stretch = np.broadcast_to(stretch, self.size)
         self.widths = [self.constant(width) for width in widths]
         self.centres = [self.constant(line.centres[i]) for i in index]
         self.face = functools.cache(self._face)
+
+    def ratio(self, row: int) -> np.ndarray:
+        """Of a row's value on the far side of each face to that on the near side."""
+        name = self._medium.model.species[row].unknown.name
+        ratios = self._medium.ratios(name, *self.place)
+        return np.where(self.face(row).is_open, ratios, 1.0)
 
     def _face(self, row: int) -> Face:
         """As the cells in `near` see it."""
@@ -84,15 +97,22 @@ class Mesh:
         places = np.unravel_index(self._numbers.ravel() if cells is None else cells, self.shape)
         return [line[place] for line, place in zip(self._lines, places, strict=True)]
 
-    def is_on_plane(self, indices: Cells, axis: int, side: int) -> np.ndarray:
+    def has_outer_link(self, indices: Cells, axis: int, side: int) -> np.ndarray:
         """Whether an outer link lies on that side of each cell."""
         line = self.medium.axes[axis]
         faces = [face for a, face in boundary_planes(self.medium) if a == axis]
-        return np.isin(indices[axis] + side, faces + [0, line.size] * (not line.periodic))
+        found = np.isin(indices[axis] + side, faces + [0, line.size] * (not line.periodic))
+        for name in self.medium.model.rates:
+            found |= self.medium.ratios(name, indices, axis, side) != 1
+        return found | (self.medium.cutting(indices, axis, side) > 0)
 
     def beyond(self, links: Links) -> np.ndarray:
         """The cells on the far side of some outer links' faces, wrapping round at the ends."""
         return np.roll(self._numbers, 1 - 2 * links.place[2], links.axis).ravel()[links.near]
+
+    @property
+    def outer_links(self) -> list[Links]:
+        return [links for along in self.links for links in along if links.side is not None]
 
     def holds(self, test: Expr) -> np.ndarray:
         """In each cell, for a test on position."""
@@ -107,9 +127,8 @@ class Mesh:
     @functools.cached_property
     def volumes(self) -> np.ndarray:
         """Of this rank's own cells, with 0 for the others."""
-        grid, found = self.domain.grid, np.zeros(self.cells.size)
-        pairs = zip(grid.axes, self.indices(self.own), strict=True)
-        found[self.own] = math.prod(grid.cell_measures(name)[i] for name, i in pairs)
+        found = np.zeros(self.cells.size)
+        found[self.own] = self.medium.volumes(self.indices(self.own))
         return found
 
     def extend(self, fields: np.ndarray, result: np.ndarray) -> None:
@@ -154,5 +173,5 @@ class Mesh:
             ends = [self._numbers.take(i % count, axis).ravel() for i in (lower, lower + 1)]
             yield Links(self, axis, ends)
         for side in (0, 1):
-            if len(near := np.flatnonzero(self.is_on_plane(self.indices(), axis, side))):
+            if len(near := np.flatnonzero(self.has_outer_link(self.indices(), axis, side))):
                 yield Links(self, axis, (near, None) if side else (None, near))

@@ -14,7 +14,7 @@ from mgsim.expressions import nodes
 from mgsim.expressions.evaluate import evaluate
 from mgsim.methods.finite_volume.general.boundaries import Boundaries
 from mgsim.methods.finite_volume.general.graph import Graph, Space, weights
-from mgsim.methods.finite_volume.general.mesh import Mesh
+from mgsim.methods.finite_volume.general.mesh import Links, Mesh
 from mgsim.methods.finite_volume.readings import area_of, cells_at
 
 Part = tuple[csr_matrix, Space, Expr]  # of a gather
@@ -40,6 +40,8 @@ class Reductions:
         rows = [row for row, u in enumerate(model.case.unknowns) if inner.has(u)]
         if isinstance(node, nodes.Probe):
             return self._probe(inner, rows, list(map(float, node.args[1:])))
+        if bound := model.case.surface_species_in(inner):
+            return self._over_surface(inner, bound[0], is_total=isinstance(node, nodes.Total))
         return self.mean(
             self._calculus.in_cells(inner), rows, is_total=isinstance(node, nodes.Total)
         )
@@ -52,9 +54,24 @@ class Reductions:
         shares = self._mesh.volumes * self._mesh.holds(exists) / (volume or np.nan)
         return self.total(shares, in_cells)
 
+    def faces_of(self, species: str) -> list[tuple[Links, np.ndarray]]:
+        """The links on which this rank holds a surface species, with its true area on each."""
+        medium, found = self._medium, []
+        for links in self._mesh.outer_links:
+            areas = self._mesh.volumes[links.near] * medium.exposure(*links.place) * links.stretch
+            if (areas := areas * medium.holds(species, *links.place)).any():
+                found.append((links, areas))
+        return found
+
+    def _over_surface(self, inner: Expr, species: str, *, is_total: bool) -> Expr:
+        faces, comm = self.faces_of(species), self._mesh.domain.comm
+        whole = 1.0 if is_total else comm.allreduce(sum(areas.sum() for _, areas in faces))
+        parts = ((k, areas / whole, self._calculus.on_faces(inner, k)) for k, areas in faces)
+        return self._sum(list(itertools.starmap(self._weighted, parts)))
+
     def _outflow(self, row: int, boundary: str) -> Expr:
         parts, medium = [], self._medium
-        for links in (k for k in itertools.chain(*self._mesh.links) if k.side is not None):
+        for links in self._mesh.outer_links:
             counts = medium.covered(boundary, *links.place) & links.face(row).present
             areas = self._mesh.volumes[links.near] * medium.exposure(*links.place) * counts
             if areas.any():
@@ -72,6 +89,7 @@ class Reductions:
         cells = [
             c for c in touching if medium.exists([names[n] for n in rows], list(map(np.array, c)))
         ]
+        cells = cells or self._nearest([names[n] for n in rows], point)
         is_unknown, values = leaf in self._model.case.unknowns, self._calculus.in_cells(leaf)
         parts = []
         for cell in cells:
@@ -91,6 +109,26 @@ class Reductions:
                     )
         absent = -self._model.backgrounds[rows[0]] if is_unknown and not cells else 0.0
         return self._sum(parts, absent * (mesh.domain.comm.rank == 0))
+
+    def _nearest(self, species: list[str], point: list[float]) -> list[tuple[int, ...]]:
+        """The cell that stands for a point on or beside a curved boundary, whose own is solid."""
+        medium = self._medium
+        if not medium.solids:
+            return []
+        spans = map(cells_at, medium.axes, point)
+        lines = (
+            range(max(0, s.start - 1), min(a.size, s.stop + 1))
+            for s, a in zip(spans, medium.axes, strict=True)
+        )
+        cells = np.array(list(itertools.product(*lines))).T
+        offsets = np.array([*medium.positions(list(cells)).values()]) - np.c_[point]
+        # A point that is meant to be on the surface may have been rounded into the solid.
+        nearer = dict(zip(medium.symbols, np.c_[point] + offsets / 20, strict=True))
+        counts = medium.exists(species, list(cells)) & (
+            evaluate(medium.case.presence(*species), nearer) != 0
+        )
+        distances = np.where(counts, np.square(offsets).sum(axis=0), np.inf)
+        return [tuple(cells[:, distances.argmin()])] if distances.min() < np.inf else []
 
     def _neighbour(
         self, place: int, axis: int, side: int, rows: list[int]

@@ -32,11 +32,20 @@ from mgsim.stepping.abilities import (
     HasRoundingError,
     Inspects,
     Probes,
+    Surface,
+    Surfaces,
 )
 
 
 class GeneralStepper(
-    ImplicitStepper, Probes, Boundaries, Derivatives, Constraints, Inspects, HasRoundingError
+    ImplicitStepper,
+    Probes,
+    Boundaries,
+    Derivatives,
+    Constraints,
+    Inspects,
+    HasRoundingError,
+    Surfaces,
 ):
     is_monotone = has_been_implicit = True
     equations: GeneralEquations
@@ -90,6 +99,9 @@ class GeneralStepper(
 
     def area(self, boundary: str) -> float:
         return self._area(boundary)
+
+    def on_surface(self, species: str, time: float) -> Surface:
+        return self._readings.on_surface(self._fields, species, time)
 
     def derivative(self, slope: Expr, time: float, fields: Fields) -> np.ndarray:
         return self._readings.derivative(self._fields, slope, time)

@@ -1,0 +1,1 @@
+"""Where regions and boundaries lie on the grid."""

@@ -53,6 +53,7 @@ class History:
             # Past the end of the run, the input's expressions need not be defined.
             return np.nan_to_num(values) if time > self._end else values
 
+        slope(last, self._last)  # it may extend another history, which cannot be done inside LSODA
         result = solve_ivp(
             slope,
             (float(start), float(start + length)),

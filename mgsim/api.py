@@ -88,7 +88,7 @@ class Simulation:
 
     @property
     def done(self) -> bool:
-        """Whether it has reached `time.end`, or is steady."""
+        """Whether it has reached `time.end` or `time.stop`, or is steady."""
         end = exact_time(self._engine.case.time.end)
         return bool(self._engine.status) or reached(self._engine.time, end)
 
@@ -124,7 +124,7 @@ class Simulation:
         self._step(self._engine.case.time.end)
 
     def advance(self, until: float | None = None) -> None:
-        """Step onto a time, by default `time.end`, or until the simulation is steady."""
+        """Step onto a time, by default `time.end`, or until the simulation is `done`."""
         end = self._engine.case.time.end
         until = end if until is None else float(until)
         if not self.time * (1 - 1e-12) <= until <= end * (1 + 1e-12):

@@ -150,8 +150,8 @@ class Sweep:
 def results_of(summary: Row) -> dict[str, float | None]:
     if summary["status"] not in ("finished", "steady"):
         return {}
-    halves = summary.get("half_times", {})
-    return summary["series"] | {f"half_times.{name}": time for name, time in halves.items()}
+    times = {f"half_times.{name}": time for name, time in summary.get("half_times", {}).items()}
+    return summary["series"] | times | {key: summary[key] for key in summary.keys() & {"stop_time"}}
 
 
 def _folder_name(label: str) -> str:

@@ -194,8 +194,9 @@ class Case(Table):
 
     @property
     def measures(self) -> dict[str, Expr]:
-        """By key, the input's own expressions that the output evaluates."""
+        """By key, the input's own expressions that the output and the test for the end evaluate."""
         found = {f"definitions.{name}": field for name, field in self._written.items()}
+        found |= {} if self.time.stop is None else {"time.stop": self.time.stop}
         return found | {f"output.series.{n}": each for n, each in self.output.series.items()}
 
     @property

@@ -23,7 +23,7 @@ def idle_keys(case: Case, document: Document) -> Iterator[Problem]:
         if all(reaction.net_gain(species) == 0 for species in case.species):
             yield f"reaction.{name}", "it gives back all that it takes. Correct its equation"
     yield from _passing_tests(case)
-    series = (*case.output.series.values(), *case.laws.values())
+    series = (*case.measures.values(), *case.laws.values())
     readings = (r for each in series for r in each.atoms(nodes.Outflow, nodes.Area))
     measured = {nodes.unlabel(reading.args[-1]) for reading in readings}
     for name, boundary in case.boundary.items():
@@ -55,7 +55,7 @@ def _in_a_closure(case: Case, closure: Closure, document: Document) -> Iterator[
         if table.get("diffusivity", 0) not in (0, brought.get(name, {}).get("diffusivity")):
             reason = "a closure mixes by cmc.dissipation and cmc.turbulent_diffusivity alone"
             yield f"species.{name}.diffusivity", f"{reason}. Remove it"
-    is_read = any(s.has(nodes.Unconditional, nodes.VARIANCE) for s in case.output.series.values())
+    is_read = any(s.has(nodes.Unconditional, nodes.VARIANCE) for s in case.measures.values())
     if closure.density and not (closure.needs_density or is_read):
         yield "cmc.density", "no model of N needs it. Use unconditional() in a series, or remove it"
     if closure.turbulent_diffusivity == 0 and all(u == 0 for u in closure.velocity):
@@ -64,6 +64,7 @@ def _in_a_closure(case: Case, closure: Closure, document: Document) -> Iterator[
             yield f"boundary.{name}", reason
     if closure.scheme == "steady" and not closure.continuation:
         keys = [f"time.{key}" for key in ("step", "max_step", "steady") if getattr(case.time, key)]
+        keys += ["time.stop"] * (case.time.stop is not None)
         keys += ["time.end"] * (case.time.end != STEADY_END)
         keys += [f"output.{key}" for key in ("every", "series_every") if getattr(case.output, key)]
         if keys:

@@ -20,12 +20,39 @@ from mgsim.expressions import nodes
 DEFAULT_TOLERANCE = 1e-4
 
 
+def _one_number(series: Expr) -> Expr:
+    found = series.free_symbols & nodes.outside_reductions(series).free_symbols
+    loose = sorted(map(str, found - {nodes.TIME, nodes.VARIANCE, nodes.SCALE}))
+    if loose:
+        raise ValueError(
+            f"'{loose[0]}' varies in space, but a series is one number at each time. "
+            "Put it inside mean(), integral(), min(), max() or at()"
+        )
+    return series
+
+
+Series = Annotated[
+    Expr, BeforeValidator(values.expression_in(Names.series_scope)), AfterValidator(_one_number)
+]
+
+
+def _passing_test(test: Expr) -> Expr:
+    if not nodes.comparisons(test) and not isinstance(test, nodes.Test):
+        raise ValueError('must compare a function of the solution or of t, as in "max(T) > 1500"')
+    if nodes.exact_tests(nodes.outside_reductions(test)):
+        raise ValueError("steps pass over an exact value. Test with < or >")
+    if not isinstance(test, nodes.Test):
+        raise ValueError("must be a test. Join comparisons with 'and', 'or' and 'not'")
+    return test
+
+
 class Time(Table):
     end: Annotated[values.Number, AfterValidator(values.not_negative)]
     step: Positive | None = None
     tolerance: Annotated[Positive, Field(lt=1)] = DEFAULT_TOLERANCE
     max_step: Positive | None = None
     steady: Positive | None = None
+    stop: Annotated[Series, AfterValidator(_passing_test)] | None = None
 
     @model_validator(mode="after")
     def _check_stepping(self) -> Self:
@@ -53,22 +80,6 @@ class Solver(Table):
     linear: Literal["direct", "iterative"] | None = None
     precision: Literal["double", "single"] = "double"
     process_grid: Annotated[tuple[Count, ...], AsList] | None = None
-
-
-def _one_number(series: Expr) -> Expr:
-    found = series.free_symbols & nodes.outside_reductions(series).free_symbols
-    loose = sorted(map(str, found - {nodes.TIME, nodes.VARIANCE, nodes.SCALE}))
-    if loose:
-        raise ValueError(
-            f"'{loose[0]}' varies in space, but a series is one number at each time. "
-            "Put it inside mean(), integral(), min(), max() or at()"
-        )
-    return series
-
-
-Series = Annotated[
-    Expr, BeforeValidator(values.expression_in(Names.series_scope)), AfterValidator(_one_number)
-]
 
 
 class Output(Table):

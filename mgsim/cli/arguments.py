@@ -106,6 +106,7 @@ def _plot(parser: Parser) -> None:
     add = parser.add_argument
     add("folder", type=Path, metavar="OUTPUT", help="the folder of a run, which may still be going")
     add("--fields", nargs="+", metavar="NAME", help="those to draw; default: the first six")
+    add("--against", metavar="SERIES", help="draw the other series against this one")
     add("--time", type=float, help="draw the snapshot nearest to this; default: the last")
     add("--at", nargs="+", default=[], metavar="AXIS=VALUE", help="where slices cut the grid")
     add("--level", type=float, help="of the isosurface")

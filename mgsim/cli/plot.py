@@ -51,6 +51,7 @@ def _refuse_idle_options(arguments: argparse.Namespace, results: Results) -> Non
         "size": (movie, "--movie"),
         "frame_rate": (movie, "--movie"),
         "time": (not movie, "a still picture"),
+        "against": (not movie, "a still picture"),
         "output": (not movie, "a still picture"),
         "level": (axes == 3 and not movie, "a still picture of a run with three axes"),
         "at": (axes > 2, "a run with three axes or more"),
@@ -77,6 +78,8 @@ def _figures(
     arguments: argparse.Namespace, results: Results, names: list[str]
 ) -> Iterator[tuple[str, Figure | None]]:
     times, time = results.times, arguments.time
+    if arguments.against is not None:
+        yield "against", curves.draw_against(results, arguments.against)
     if len(times):
         slack = 1e-9 * times[-1]
         if time is not None and not times[0] - slack <= time <= times[-1] + slack:

@@ -241,6 +241,15 @@ def exact_tests(expression: Expr) -> list[Expr]:
     return [test for test in expression.atoms(Equal) if not isinstance(test.args[0], Test)]
 
 
+def comparisons(test: Expr) -> list[Expr]:
+    """The inequalities in it that lie inside no reduction, in the same order on every rank."""
+    found = [
+        node for node in outermost(test, Reduction, Less, LessOrEqual) if isinstance(node, Test)
+    ]
+    inner = (each for node in found for side in node.args for each in comparisons(side))
+    return list(dict.fromkeys([*found, *inner]))
+
+
 def jumps_along(expression: Expr, axis: sympy.Symbol) -> bool:
     """Whether it may, so that the chain rule would lose part of its derivative."""
     return any(step.has(axis) for step in expression.atoms(Step))

@@ -1,8 +1,11 @@
 """Figures of lines: series, an S-curve, spectra, and a closure beside its simulation."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib.figure import Figure
 
+from mgsim.errors import InputError, suggestion
 from mgsim.expressions import nodes
 from mgsim.pictures.canvas import extent, literal, panels
 from mgsim.pictures.results import Results
@@ -29,19 +32,49 @@ def draw_series(results: Results) -> Figure | None:
     return figure
 
 
+def draw_against(results: Results, across: str) -> Figure | None:
+    """Each other series against one, in the order of time, which an arrow shows."""
+    series = open_dataset(results.path, "series")
+    names = list(map(str, series.data_vars))
+    if across not in names:
+        raise InputError(
+            f"--against: the run has no series '{across}'. {suggestion(across, names)}"
+        )
+    if len(names) < 2:
+        raise InputError(f"--against: {across} is the only series. Add one to [output.series].")
+    if len(series["t"]) < 2:
+        return None
+    figure, axes = _against(series, across)
+    for panel in axes:
+        points = panel.lines[0].get_xydata()
+        points = points[np.isfinite(points).all(axis=1)]
+        if len(points) > 1:
+            moves = np.hypot(*(np.diff(points, axis=0) / (np.ptp(points, axis=0) + 1e-300)).T)
+            place = int(np.searchsorted(np.cumsum(moves), moves.sum() / 5))
+            style = {"arrowstyle": "-|>", "color": "C0", "shrinkA": 0, "shrinkB": 0}
+            panel.annotate("", points[place + 1], points[place], arrowprops=style)
+    return figure
+
+
+def _against(series: Any, across: str) -> tuple[Figure, list[Any]]:
+    others = [str(name) for name in series.data_vars if name != across]
+    figure, axes = panels(len(others), 5, 3.8)
+    for name, panel in zip(others, axes, strict=True):
+        panel.plot(series[across], series[name])
+        panel.set(xlabel=literal(across), ylabel=literal(name))
+    return figure, axes
+
+
 def draw_s_curve(results: Results) -> Figure | None:
     """Each other series against the first that depends on the scale of N alone."""
     given = results.case.output.series
     across = next((name for name in given if given[name].free_symbols == {nodes.SCALE}), None)
     series = open_dataset(results.path, "series")
-    others = [str(name) for name in series.data_vars if name != across]
-    if across is None or not others:
+    if across is None or len(series.data_vars) < 2:
         return None
-    figure, axes = panels(len(others), 5, 3.8)
-    for name, panel in zip(others, axes, strict=True):
-        panel.plot(series[across], series[name])
-        scale = "log" if (series[across] > 0).all() else "linear"
-        panel.set(xlabel=literal(across), ylabel=literal(name), xscale=scale)
+    figure, axes = _against(series, across)
+    for panel in axes:
+        panel.set_xscale("log" if (series[across] > 0).all() else "linear")
     return figure
 
 

@@ -92,9 +92,16 @@ def _conclude(
     results = simulation.stepper.results() if isinstance(simulation.stepper, Reports) else {}
     if halves:
         results["half_times"] = halves
+    if simulation.stop and simulation.stop.readings:
+        results["stop_time"] = float(simulation.time) if simulation.has_stopped else None
+        if not simulation.has_stopped:
+            log.warn([f"time.stop: had not come true by t = {float(simulation.time):g}."])
+    log.warn(list(recorder.extremes.warnings()))
     recorder.write_tables()
     summary = recorder.write_summary(status, **results)
     log.say(f"{status.capitalize()} at {place}, in {duration(timings.elapsed)}.")
+    if simulation.has_stopped:
+        log.say(f"  time.stop came true at t = {float(simulation.time):.8g}")
     for name, value in recorder.values.items():
         half = "" if halves.get(name) is None else f", half of it at t = {halves[name]:.4g}"
         log.say(f"  {name} = {value:.8g}{half}")

@@ -9,6 +9,7 @@ from typing import Any
 import tomli_w
 
 from mgsim.diagnostics.crossings import Crossings
+from mgsim.diagnostics.extremes import Extremes
 from mgsim.methods.method import Trait
 from mgsim.parallel.collective import on_first_rank
 from mgsim.run.accounts import Timings, peak_memory, versions
@@ -23,6 +24,8 @@ from mgsim.storage.files import write_text, writing
 from mgsim.storage.folder import Folder
 from mgsim.storage.series import SeriesFile, read_rows
 from mgsim.storage.tables import write_table
+
+_MANY_CELLS = 1 << 15  # from here on, the series are not evaluated at every step for their extremes
 
 
 class Recorder:
@@ -55,6 +58,9 @@ class Recorder:
         self._undefined: set[str] = set()
         self._measured: Fraction | None = None
         self.crossings = Crossings({})
+        self.extremes = Extremes({}, case.time.tolerance)
+        is_small = math.prod(case.grid.shape) < _MANY_CELLS
+        self._sees_every_step = is_small or bool(case.noises) or case.time.steady is not None
         self.values: dict[str, float] = {}
 
     @property
@@ -66,6 +72,7 @@ class Recorder:
         """Start the output. If it `continues`, take it up at the checkpoint with this record."""
         if resumed is not None:
             self.crossings = Crossings(resumed["tracks"])
+            self.extremes = Extremes(resumed["extremes"], self._case.time.tolerance)
             if continues:
                 self._series_time, self._checkpoint_step = resumed["series_time"], resumed["step"]
         found = self._once(self._survey)
@@ -86,10 +93,10 @@ class Recorder:
 
     def after_step(self) -> None:
         output, time = self._case.output, self._simulation.time
-        if self._case.time.steady is not None:
+        snapshot = self._snapshot_times.passed(time)
+        if output.series and (self._sees_every_step or snapshot or self._may_be_extreme()):
             with self._timings.phase("series"):
                 self.measure_series()
-        snapshot = self._snapshot_times.passed(time)
         every_step = output.series_every is None and bool(output.series)
         self.write_due(series=self._series_times.passed(time) or every_step, snapshot=snapshot)
 
@@ -124,6 +131,7 @@ class Recorder:
             "backgrounds": {name: float(s.background) for name, s in held.items()},
             "series_time": self._series_time,
             "tracks": self.crossings.tracks,
+            "extremes": self.extremes.record,
         }
         with self._timings.phase("checkpoints"):
             self._once(lambda: self._series.sync())
@@ -145,6 +153,7 @@ class Recorder:
             **self._facts,
             "process_grid": list(simulation.domain.pencils.ranks),
             "series": {k: v if math.isfinite(v) else None for k, v in self.values.items()},
+            "extremes": self.extremes.report(),
             **details,
             "warnings": list(dict.fromkeys(self._log.warned)),
             **self._timings.report(),
@@ -175,6 +184,14 @@ class Recorder:
             self._measured = simulation.time
             if self._case.time.steady is not None:
                 self.crossings.note(float(simulation.time), self.values)
+            place = float(simulation.time), simulation.steps, simulation.last_step
+            is_kink = not self._sees_every_step and simulation.is_at_a_switch
+            self.extremes.note(*place, self.values, is_kink=is_kink)
+
+    def _may_be_extreme(self) -> bool:
+        simulation = self._simulation
+        is_due = self.extremes.is_due(float(simulation.time), simulation.steps)
+        return is_due or simulation.is_at_a_switch
 
     def _survey(self) -> list[snapshots.Snapshot]:
         """Read what is there before anything is changed, in case some of it cannot be read."""

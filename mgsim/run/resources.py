@@ -29,7 +29,8 @@ def memory_per_rank(case: Case, ranks: tuple[int, ...], method: Method | None = 
     """The peak in bytes on the rank with the largest block, by default with the input's method."""
     model, method = model_of(case), method or choose_method(case).method
     block = case.dtype.itemsize * float(math.prod(largest_block(case, ranks)))
-    return LIBRARIES + method.arrays(model) * block + method.shared_bytes(model)
+    saved = 0 if case.time.stop is None else len(case.unknowns)  # to take the last step again
+    return LIBRARIES + (method.arrays(model) + saved) * block + method.shared_bytes(model)
 
 
 def memory_of_ranks(

@@ -85,12 +85,14 @@ def resume(simulation: Simulation, path: Path, log: Log) -> Record:
     simulation.heed_the_input()
     if is_new_physics:
         simulation.settle()
+        simulation.test_for_the_end("at the restart")
     earlier, present = (
         d.get("output", {}).get("series", {}) for d in (_input(record), case.document)
     )
-    for name in list(record["tracks"]):
-        if earlier.get(name) != present.get(name):
-            del record["tracks"][name]
+    for by_series in (record["tracks"], record.setdefault("extremes", {}).get("series", {})):
+        for name in list(by_series):
+            if earlier.get(name) != present.get(name):
+                del by_series[name]
     return record
 
 

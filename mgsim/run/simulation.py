@@ -19,6 +19,7 @@ from mgsim.methods.prescribed import flow_warnings
 from mgsim.model.model import Model, model_of
 from mgsim.parallel.domain import Domain
 from mgsim.registry import build_comparison, choose_method
+from mgsim.run.ending import Reading, SavedState, StopTest
 from mgsim.run.given_fields import Given, checked_fields, present_field
 from mgsim.run.initial import initial_deviation, initial_velocity
 from mgsim.run.noise import NoisySteps
@@ -69,6 +70,8 @@ class Simulation:
         self.last_step = 0.0
         self.status: str | None = None  # "steady" or "finished", if it is so before its end
         self.notes: list[str] = []  # changes of plan; the time loop reports and removes them
+        self.stop = None if case.time.stop is None else StopTest(case, self.measure)
+        self._saved: SavedState | None = None
         self._cells = float(np.prod(case.grid.shape, dtype=float))
         self._built: Plan | None = None
         self._last_jump: int | None = None  # the step after which a program last made one
@@ -78,6 +81,11 @@ class Simulation:
     @property
     def method(self) -> Method:
         return self.selection.plan.method
+
+    @property
+    def has_stopped(self) -> bool:
+        """Whether `time.stop` has come true."""
+        return bool(self.stop and self.stop.readings and self.stop.readings[-1].holds)
 
     def start(self) -> None:
         """Set the initial state."""
@@ -96,25 +104,46 @@ class Simulation:
         self.status = self.stepper.status
         if self.comparison:
             self.comparison.start()
+        self.test_for_the_end("at the start")
 
     def step(self, target: Fraction) -> None:
         """Take one step towards a time, or onto it."""
         watching = self.case.time.steady is not None
         if watching:
             self.steadiness.before_step()
-        length = self._advance(self.time, target)
+        length = self._step_to_the_stop(target) if self.stop else self._step_from(self.time, target)
         self.time += length
         self.steps += 1
         self.last_step = float(length)
         time = float(self.time)
-        is_due = self.steps % 50 == 0 or self.steps in (1, 4, 16) or time == self.case.time.end
+        has_stopped = self.has_stopped
+        is_last = has_stopped or time == self.case.time.end
+        is_due = self.steps % 50 == 0 or self.steps in (1, 4, 16) or is_last
         if is_due and isinstance(self.stepper, Inspects):
             self.stepper.inspect(time)
-        if self.comparison:
-            self.comparison.advance(time)
         is_steady = watching and self.steadiness.after_step(time, self.last_step)
-        self.status = "steady" if is_steady else self.stepper.status
+        self.status = "finished" if has_stopped else "steady" if is_steady else self.stepper.status
         self._review(time)
+
+    def test_for_the_end(self, occasion: str | None = None) -> None:
+        """Evaluate `time.stop` for fields that no step has led to. If it holds on this `occasion`,
+        the moment at which it came true is unknown, which gets a warning.
+        """
+        if self.stop is None or isinstance(self.stepper, SteadySolver):
+            return
+        self.stop.note(self.stop.read(float(self.time)))
+        others = self.status if self.status == "steady" else self.stepper.status
+        self.status = "finished" if self.has_stopped else others
+        if self.has_stopped and occasion:
+            self.stepper.warnings.append(
+                f"time.stop: is already true {occasion}, so t = {float(self.time):g} need not be "
+                "the moment at which it came true."
+            )
+
+    @property
+    def is_at_a_switch(self) -> bool:
+        """Whether a term has a jump or a kink at the present time."""
+        return self._events.may_switch and self._events.switches_at(float(self.time))
 
     def field(self, name: str) -> np.ndarray:
         """One of the case's fields on this rank's block, not to be changed."""
@@ -146,6 +175,7 @@ class Simulation:
         self.steadiness.fields_were_set()
         if self.comparison and not self.steps:
             self.comparison.start()
+        self.test_for_the_end()
 
     def empty_absent_cells(self, name: str) -> None:
         case, symbol = self.stepper.case, nodes.deviation(name)
@@ -163,8 +193,11 @@ class Simulation:
         """Refuse equations that are undefined from the outset."""
         require_finite_rates(self.stepper, float(self.time))
 
-    def measure(self) -> Measurements:
-        return Measurements(self.stepper, float(self.time), self.comparison)
+    def measure(self, time: float | None = None) -> Measurements:
+        """A `time` is for a step that is not yet counted."""
+        return Measurements(
+            self.stepper, float(self.time) if time is None else time, self.comparison
+        )
 
     def record(self) -> dict[str, Any]:
         """With the stepper's arrays, all on which later steps depend."""
@@ -177,6 +210,7 @@ class Simulation:
             "peaks": self.steadiness.peaks,
             "has_moved": self.steadiness.has_moved,
             "status": self.status,
+            "stop": self.stop.readings if self.stop else [],
             "memory": self.stepper.record() | (self.comparison.memory if self.comparison else {}),
             "selection": self.selection.record(),
             "is_repeatable": self._start == {} and not self.case.array_files,
@@ -194,6 +228,8 @@ class Simulation:
         self.control.resume(record)
         self.steadiness.peaks, self.steadiness.has_moved = record["peaks"], record["has_moved"]
         self.status = record["status"]
+        if self.stop and earlier is None:
+            self.stop.readings = [Reading(*each) for each in record["stop"]]
         memory = dict(record["memory"])  # release 0.1.0 kept the last jump there too
         self._last_jump = record.get("last_jump", memory.pop("last_jump", None))
         if self.comparison:
@@ -219,6 +255,33 @@ class Simulation:
         self._close_stepper()
         self.domain.close()
 
+    def _step_from(self, time: Fraction, target: Fraction) -> Fraction:
+        length = self._advance(time, target)
+        if self.comparison:
+            self.comparison.advance(float(time + length))
+        return length
+
+    def _step_to_the_stop(self, target: Fraction) -> Fraction:
+        """One step, which ends early if `time.stop` comes true in it."""
+        stop, start = self.stop, self.time
+        assert stop is not None
+        if not stop.readings:  # a steady solve
+            return self._step_from(start, target)
+        if self.case.noises:  # a step that is taken again would have other noise
+            return stop.cut_short(start, self._step_from(start, target), None)
+        memory = self.comparison.memory if self.comparison else {}
+        saved = self._saved = self._saved or SavedState(self.stepper, self.control, memory)
+        saved.save()
+
+        def repeat(length: Fraction) -> None:
+            saved.restore()
+            now = start
+            while now < start + length:
+                now += self._step_from(now, start + length)
+
+        self.control.limit(stop.longest_step())
+        return stop.cut_short(start, self._step_from(start, target), repeat)
+
     def _advance(self, time: Fraction, target: Fraction) -> Fraction:
         if self.case.field and (not time or self._events.switches_at(float(time))):
             self.settle(inside(float(time), 1e-9 * float(target - time))[0])
@@ -242,6 +305,7 @@ class Simulation:
             self.control.start_afresh(reached := Fraction(0))
             while reached < self.time:
                 reached += self._advance(reached, self.time)
+            self.test_for_the_end("with the new method")
         elif step := selection.collapsed_step(time):
             raise explain_collapse(self.stepper, time, step, selection.known_trouble)
         self._pass_on_warnings()
@@ -296,7 +360,7 @@ class Simulation:
 
     def _close_stepper(self) -> None:
         if self._built is not None:
-            self._built = None
+            self._built = self._saved = None
             if isinstance(self.stepper, Reports):
                 self.stepper.measure = dict  # a cycle would keep the arrays alive
             if self.comparison:

@@ -43,6 +43,10 @@ class Control(abc.ABC):
     def start_afresh(self, time: Fraction) -> None:  # noqa: B027
         """After a jump in the fields or in the equations, earlier steps say nothing of the next."""
 
+    def limit(self, longest: float) -> None:
+        """Keep the next step below a length, if it is adaptive."""
+        self._controller.limit(longest)
+
     def take_over(self, other: "Control", time: Fraction) -> None:
         """From the one that controlled an earlier stepper of this run."""
         if time:

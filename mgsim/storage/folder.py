@@ -21,7 +21,7 @@ from mgsim.storage.snapshots import find_snapshots
 from mgsim.storage.xdmf import POINTS_FILE
 
 # Those that `mgsim plot` draws. They go with their run, lest they be taken for the next one's.
-PICTURES = ("fields", "history", "isosurface", "series", "s_curve", "spectra", "closure")
+PICTURES = ("fields", "history", "isosurface", "series", "s_curve", "spectra", "closure", "against")
 
 
 class Folder:

@@ -4,7 +4,6 @@ import contextlib
 import dataclasses
 import functools
 import gc
-import hashlib
 import math
 import time
 from collections.abc import Sequence
@@ -16,6 +15,7 @@ from mpi4py import MPI
 from mgsim.case.case import Case
 from mgsim.case.document import Document
 from mgsim.case.reading import build_case
+from mgsim.datafiles.files import digest
 from mgsim.errors import InputError, MgsimError
 from mgsim.parallel.collective import on_first_rank
 from mgsim.registry import choose_method
@@ -133,13 +133,8 @@ class Member:
 def _digests(case: Case) -> dict[str, str]:
     """The SHA-256 of each file that the case reads."""
     paths = [source.file for source in case.array_files.values()]
+    paths += [source.file for source in case.data.values()]
     if table := case.cmc and case.cmc.dissipation.file:
         paths += find_snapshots(Folder(table).fields) if table.is_dir() else [table]
     found = (path.absolute() for path in paths if path.is_file())
-    return {str(path): _digest(path, path.stat().st_ctime_ns) for path in found}
-
-
-@functools.cache
-def _digest(path: Path, _changed: int) -> str:
-    with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()
+    return {str(path): digest(path) for path in found}

@@ -11,6 +11,7 @@ from sympy import Expr
 
 from mgsim.case.chemistry import ArrayFile, Reaction, Species
 from mgsim.case.closure import Closure
+from mgsim.case.data_uses import DataFile
 from mgsim.case.document import Document
 from mgsim.case.flow import Flow, derived_fields
 from mgsim.case.geometry import Boundary, Region
@@ -37,6 +38,7 @@ class Case(Table):
     definitions: Annotated[
         dict[str, Any], AfterValidator(lambda _, info: context(info).names.defined)
     ] = Field(default_factory=dict)
+    data: dict[str, DataFile] = Field(default_factory=dict)
     grid: Grid = Field(default_factory=Grid.model_construct)
     #: A stepper's rows: the input's species, and then its fields and variables in that form.
     species: dict[str, Species] = Field(default_factory=dict)
@@ -55,6 +57,7 @@ class Case(Table):
     _origin: str = PrivateAttr("input")
     _document: Document = PrivateAttr(default_factory=dict)
     _warnings: list[str] = PrivateAttr(default_factory=list)
+    _lookups: list[Expr] = PrivateAttr(default_factory=list)
     _shifts: dict[str, Expr] = PrivateAttr(default_factory=dict)  # of backgrounds, from the input's
 
     @model_validator(mode="after")
@@ -83,12 +86,18 @@ class Case(Table):
     def warnings(self) -> list[str]:
         return self._warnings
 
+    @property
+    def lookups(self) -> list[Expr]:
+        """The calls of a data file's function whose arguments depend on the solution."""
+        return self._lookups
+
     def changed(self, **tables: Any) -> "Case":
         """A copy with some tables replaced, unchecked."""
         case = Case.model_construct(
             **{name: getattr(self, name) for name in Case.model_fields} | tables
         )
         case._origin, case._document, case._shifts = self._origin, self._document, self._shifts
+        case._lookups = self._lookups
         return case
 
     def expanded_about(self, backgrounds: Mapping[str, Expr]) -> "Case":

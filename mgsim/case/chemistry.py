@@ -10,10 +10,9 @@ from sympy import Expr, S
 from mgsim.case import values
 from mgsim.case.names import Names
 from mgsim.case.values import AsList, Coefficient, FilePath, Law, Rate, RegionName, Table
+from mgsim.datafiles.rasters import ARRAY_SUFFIXES
 from mgsim.expressions import nodes
 from mgsim.expressions.tokens import NAME
-
-ARRAY_SUFFIXES = (".npy", ".h5", ".hdf5", ".hdf")
 
 
 class ArrayFile(Table):

@@ -1,6 +1,5 @@
 """The input as plain tables: read from TOML, laid over its built-in model, and overridden."""
 
-import codecs
 import copy
 import os
 import re
@@ -12,6 +11,7 @@ from typing import Any
 
 import tomli_w
 
+from mgsim.datafiles.text import plain_text
 from mgsim.errors import InputError, suggestion
 
 Document = dict[str, Any]
@@ -23,11 +23,6 @@ _WORD = re.compile(
     | (?P<key>[\w-]+)(?=[ \t]*[=.\]]) | [\w-]+""",
     re.VERBOSE | re.DOTALL,
 )
-_BYTE_ORDER_MARKS = {
-    codecs.BOM_UTF8: "utf-8-sig",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
 
 
 def read_document(path: Path) -> Document:
@@ -39,8 +34,7 @@ def read_document(path: Path) -> Document:
         raise InputError(f"{path}: cannot be read: {error.strerror}. Check the path.") from None
     if len(content) > LARGEST_FILE:
         raise InputError(f"{path}: is larger than 1 MiB. Give the TOML file that describes a run.")
-    text = _decode(content).replace("\r\n", "\n").replace("\r", "\n")
-    text = text.replace("\N{MINUS SIGN}", "-").replace("\N{NO-BREAK SPACE}", " ")
+    text = plain_text(content)
     try:
         return tomllib.loads(_quote_keys(text))
     except (ValueError, RecursionError) as error:
@@ -56,18 +50,6 @@ def read_document(path: Path) -> Document:
 def _quote_keys(text: str) -> str:
     """TOML wants quotes round a key such as a Greek letter, and few people know that."""
     return _WORD.sub(lambda m: m[0] if (m["key"] or "").isascii() else f'"{m[0]}"', text)
-
-
-def _decode(content: bytes) -> str:
-    for mark, encoding in _BYTE_ORDER_MARKS.items():
-        if content.startswith(mark):
-            return content.decode(encoding, errors="replace")
-    if 0 in content[:2]:
-        return content.decode("utf-16-be" if content[0] == 0 else "utf-16-le", errors="replace")
-    try:
-        return content.decode("utf-8")
-    except UnicodeDecodeError:
-        return content.decode("cp1252", errors="replace")
 
 
 def model_names() -> list[str]:

@@ -1,20 +1,24 @@
 """The names that an input defines, and which of them each kind of expression may use."""
 
 import dataclasses
+import functools
 import itertools
 import re
 from collections.abc import Callable, Collection
+from pathlib import Path
 from typing import Any
 
 import sympy
 from sympy import Expr
 
+from mgsim.case.data import Extent, is_field, load_curve, load_field
 from mgsim.case.definitions import Definitions, in_order, names_in
 from mgsim.case.document import Document
+from mgsim.datafiles.files import DataError
 from mgsim.errors import suggestion
 from mgsim.expressions import nodes
 from mgsim.expressions.operators import operators_on
-from mgsim.expressions.parser import CONSTANTS, KEYWORDS, Scope, expect_arguments, parse
+from mgsim.expressions.parser import CONSTANTS, FUNCTIONS, KEYWORDS, Scope, expect_arguments, parse
 from mgsim.expressions.tokens import NAME, ExpressionError
 
 AXIS_NAMES = ("x", "y", "r", "z")
@@ -46,7 +50,9 @@ class Names:
     `parameters` are numbers. In `symbolic`, which the equations use, the `free` ones stay symbols.
     """
 
-    def __init__(self, document: Document, free: Collection[str] = ()) -> None:
+    def __init__(
+        self, document: Document, free: Collection[str] = (), folder: Path = Path()
+    ) -> None:
         self.problems: list[Problem] = []
         self.axes = [name for name in AXIS_NAMES if name in _table(document, "grid")]
         closure = _table(document, "cmc")
@@ -72,8 +78,15 @@ class Names:
         for name, fault in self._definitions.faults():
             self._broken.add(name)
             self.problems.append((f"definitions.{name}", fault))
+        self._data, self._folder = _table(document, "data"), folder
+        self._curves: dict[str, Callable] = {}
+        self.data_fields: dict[str, Expr] = {}
+        #: Each function from a data file that is called, with its argument.
+        self.lookups: list[tuple[Any, Expr]] = []
         self._check_spelling(list(parameters))
+        self._load_curves()
         self._resolve_parameters(parameters, free)
+        self._load_fields(_table(document, "grid"))
         #: The definitions that are fields, and so can be written.
         self.defined: dict[str, Expr] = {}
         self._check_definitions(definitions)
@@ -93,6 +106,7 @@ class Names:
         if mentioned & self._broken:
             raise AlreadyReportedError
         scope = dataclasses.replace(scope, definitions=self._definitions.texts)
+        scope = self._with_data(scope) if self._data else scope
         return parse(str(value), scope, may_be_vector=may_be_vector)
 
     def constant_scope(self) -> Scope:
@@ -209,6 +223,71 @@ class Names:
             raise ValueError(f"'{name}' is not a region. {suggestion(name, self.regions)}")
         return name
 
+    def _with_data(self, scope: Scope) -> Scope:
+        reason = "it is a field, which varies in space"
+        excluded = {n: reason for n in self._data if n not in self._curves}
+        excluded |= {n: f"it is a function. Write {n}(t), say" for n in self._curves}
+        has_position = any(axis in scope.names for axis in self.axes)
+        return dataclasses.replace(
+            scope,
+            names={**scope.names, **self.data_fields} if has_position else scope.names,
+            functions={**self._curves, **scope.functions},
+            excluded={**scope.excluded, **excluded},
+        )
+
+    def _load(self, name: str, load: Callable, *more: Any) -> Any:
+        """None if it fails. The schema reports a table that is malformed."""
+        table = self._data[name]
+        is_text = isinstance(table, dict) and all(isinstance(v, str) for v in table.values())
+        try:
+            if is_text and (file := table.get("file", "")).strip() and "\0" not in file:
+                return load(name, self._folder / Path(file).expanduser(), table, *more)
+        except DataError as error:
+            self.problems.append((f"data.{name}", str(error)))
+        self._broken.add(name)
+        return None
+
+    def _load_curves(self) -> None:
+        for name, table in self._data.items():
+            if isinstance(table, dict) and is_field(str(table.get("file"))):
+                continue
+            if name in (*FUNCTIONS, *_MISPLACED):
+                message = f"{name}() is part of the expression language. Choose another name"
+                self.problems.append((f"data.{name}", message))
+            else:
+                self._curves[name] = functools.partial(
+                    self._look_up, name, self._load(name, load_curve)
+                )
+
+    def _look_up(self, name: str, node: Any, arguments: list[Expr]) -> Expr:
+        if node is None:
+            raise AlreadyReportedError
+        expect_arguments(name, arguments, 1)
+        self.used.add(name)
+        self.lookups.append((node, arguments[0]))
+        return node(arguments[0])
+
+    def _load_fields(self, grid: Document) -> None:
+        for name in (name for name in self._data if name not in {*self._curves, *self._broken}):
+            if not is_field(str(_table(self._data, name).get("file"))):
+                continue
+            try:
+                axes = [self._extent(axis, grid[axis]) for axis in AXIS_NAMES if axis in grid]
+            except (ValueError, LookupError, TypeError):  # the schema reports the grid
+                self._broken.add(name)
+                continue
+            if not axes:
+                self.problems.append((f"data.{name}", "is a field, and needs a [grid]. Add one"))
+                self._broken.add(name)
+            elif (field := self._load(name, load_field, axes)) is not None:
+                self.data_fields[name] = field
+
+    def _extent(self, axis: str, table: Document) -> Extent:
+        low, high = (self.parse(table["edges"][end], self.constant_scope()) for end in (0, -1))
+        if high <= low:
+            raise AlreadyReportedError
+        return Extent((sympy.Symbol(axis) - low) / (high - low), table.get("periodic") is True)
+
     def _operators(self) -> dict[str, Callable]:
         fields = {
             *self._fields().values(),
@@ -218,7 +297,7 @@ class Names:
 
     def _check_definitions(self, table: Document) -> None:
         """Each must make sense in a series or, if it holds noise, in an initial value."""
-        used = set(self.used)
+        used, lookups = set(self.used), list(self.lookups)
         for name in self._definitions.order:
             texts = map(self._definitions.texts.get, self._definitions.reached_from([name]))
             is_random = any(re.search(r"\bnoise\s*\(", text or "") for text in texts)
@@ -233,7 +312,7 @@ class Names:
             else:
                 if not (is_random or isinstance(found, sympy.Tuple)):
                     self.defined[name] = found
-        self.used = used
+        self.used, self.lookups = used, lookups
 
     def _position_and_time(self) -> dict[str, Expr]:
         return {name: sympy.Symbol(name) for name in [*self.axes, "t"]}
@@ -260,6 +339,7 @@ class Names:
             ("variable", "a variable", self.variables),
             ("parameters", "a parameter", parameters),
             ("definitions", "a definition", list(self._definitions.texts)),
+            ("data", "a data file", list(self._data)),
         ]:
             for name in names:
                 if not re.fullmatch(NAME, name):

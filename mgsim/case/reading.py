@@ -12,11 +12,13 @@ from pydantic_core import ErrorDetails
 
 from mgsim.case.case import Case, refusal
 from mgsim.case.conflicts import conflicts
+from mgsim.case.data_uses import data_warnings, lookups_by_the_solution
 from mgsim.case.document import Document, flatten, model_within, read_document, resolve
 from mgsim.case.grid import ClosureGrid
 from mgsim.case.idle import STEADY_END, idle_keys
 from mgsim.case.names import AlreadyReportedError, Names, Problem
 from mgsim.case.values import Context, Table
+from mgsim.datafiles.files import digest
 from mgsim.errors import suggestion
 from mgsim.expressions.spreadsheets import is_formula
 
@@ -32,6 +34,7 @@ _EXAMPLES = {
     "where": 'where = "x < 0.5"',
     "side": 'side = "x_min"',
     "file": 'file = "start.npy"',
+    "data file": 'file = "measured.csv"',
 }
 _EXPECTED = {
     "model_type": "a table, as in { key = value }",
@@ -62,7 +65,7 @@ def build_case(
 ) -> Case:
     """The case that some tables describe. Relative paths in them start from `folder`."""
     written, document = document, resolve(document, settings, origin)
-    names = Names(document)
+    names = Names(document, folder=folder)
     is_steady = isinstance(document.get("cmc"), dict) and document["cmc"].get("scheme") == "steady"
     if is_steady and isinstance(time := document.setdefault("time", {}), dict):
         time.setdefault("end", STEADY_END)  # a limit on the arclength, if that is followed
@@ -96,6 +99,9 @@ def build_case(
         for key, measure in case.measures.items()
         if case.differentiates_a_jump(measure)
     ]
+    if case.data:
+        case._warnings += data_warnings(case.data, names, case.grid, case.time.end)
+        case._lookups = list(dict.fromkeys(lookups_by_the_solution(names)))
     case._origin = origin
     case._document = _self_contained(document, case)
     return case
@@ -153,7 +159,7 @@ def _idle_diffusion(case: Case, document: Document, names: Names, folder: Path) 
     bare = copy.deepcopy(document)
     for table in bare["species"].values():
         table.pop("diffusivity", None)
-    Case.model_validate(bare, context=Context(others := Names(bare), folder))
+    Case.model_validate(bare, context=Context(others := Names(bare, folder=folder), folder))
     reason = "it sets a diffusivity, and a closure mixes by cmc.dissipation. Remove it"
     return [(f"parameters.{name}", reason) for name in changed if name in names.used - others.used]
 
@@ -166,6 +172,8 @@ def _self_contained(document: Document, case: Case) -> Document:
         if table == "flow" and not isinstance(document[table][name], list):
             document[table][name] = [None]
         document[table][name][key] = entry
+    for name, data in case.data.items():
+        document["data"][name] |= {"file": str(data.file.absolute()), "sha256": digest(data.file)}
     if case.cmc is not None and case.cmc.dissipation.file is not None:
         document["cmc"]["dissipation"]["file"] = str(case.cmc.dissipation.file.absolute())
     return document

@@ -9,6 +9,7 @@ import numpy as np
 from sympy import Expr
 
 from mgsim.expressions.functions import BY_NODE
+from mgsim.expressions.tabulated import Tabulated
 
 
 def evaluate(expression: Expr, values: Mapping[Expr, Any]) -> Any:
@@ -56,4 +57,4 @@ def _operation(node: Expr) -> Callable[..., Any]:
         return lambda *factors: functools.reduce(operator.mul, factors)
     if node.is_Pow:
         return lambda base, exponent: np.asarray(base, dtype=np.float64) ** exponent
-    return BY_NODE[node.func].numeric
+    return node.numeric if isinstance(node, Tabulated) else BY_NODE[node.func].numeric

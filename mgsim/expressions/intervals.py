@@ -16,6 +16,7 @@ from sympy import Expr
 from mgsim.expressions import nodes
 from mgsim.expressions.functions import BY_NODE
 from mgsim.expressions.nodes import TIME
+from mgsim.expressions.tabulated import Curve, Pieces, Pixels, Raster, Stairs
 
 Interval = tuple[Any, Any]  # the lowest and highest values, as numbers or arrays
 
@@ -73,6 +74,10 @@ def _rule(node: Expr) -> Callable[..., Bounds]:
         return functools.partial(_fold, _sum if node.is_Add else _product)
     if node.is_Pow:
         return _fixed_power if node.exp.is_Number else _varying_power
+    if isinstance(node, Curve | Stairs):
+        return functools.partial(_curve if isinstance(node, Curve) else _stairs, node.numeric)
+    if isinstance(node, Raster):
+        return functools.partial(_raster, node.pixels)
     return _RULES.get(node.func) or functools.partial(_function, node.func)
 
 
@@ -257,6 +262,31 @@ def _absolute(a: Bounds) -> Bounds:
 def _floor(a: Bounds) -> Bounds:
     low, high = map(np.floor, a.value)
     return Bounds((low, high), _jump(low < high, a.slope))
+
+
+def _curve(pieces: Pieces, a: Bounds) -> Bounds:
+    """Its extremes are at the ends of the range, or at the knots within it."""
+    (first, last), ends = map(pieces.index, a.value), list(map(pieces, a.value))
+    within = pieces.base_pyramid.bounds([np.minimum(first + 1, last)], [last])
+    low, high = (np.where(first < last, bound, ends[0]) for bound in within)
+    value = _hull((low, high), (np.fmin(*ends), np.fmax(*ends)))
+    if a.slope is _FLAT:
+        return Bounds(value)
+    return Bounds(value, _times(a.slope, pieces.slope_pyramid.bounds([first], [last])))
+
+
+def _stairs(pieces: Pieces, a: Bounds) -> Bounds:
+    first, last = map(pieces.index, a.value)
+    low, high = pieces.base_pyramid.bounds([first], [last])
+    is_single = last - first == 1
+    change = np.sign(pieces.bases[last] - pieces.bases[first])
+    directions = np.where(is_single, change, -1.0), np.where(is_single, change, 1.0)
+    return Bounds((low, high), _jump(low < high, _times(a.slope, directions)))
+
+
+def _raster(pixels: Pixels | None, *point: Bounds) -> Bounds:
+    """Its arguments do not depend on time. The slopes of one have no `pixels`."""
+    return Bounds(pixels.bounds([each.value for each in point]) if pixels else (-np.inf, np.inf))
 
 
 _RULES: dict[type, Callable[..., Bounds]] = {

@@ -28,6 +28,7 @@ from mgsim.errors import UNDEFINED, suggestion
 from mgsim.expressions import nodes
 from mgsim.expressions.evaluate import evaluate
 from mgsim.expressions.functions import BY_NAME, BY_NODE
+from mgsim.expressions.tabulated import Tabulated
 from mgsim.expressions.tokens import END, ExpressionError, Token, tokenize
 
 DEEPEST_NESTING = 40
@@ -110,10 +111,8 @@ def _apply(node: type[sympy.Function], *arguments: Expr) -> Expr:
         return nodes.exact(value)
     result = node(*arguments)
     # SymPy may rewrite a call in terms of functions or constants that have no numerical form.
-    known = all(
-        call.func in BY_NODE or isinstance(call, nodes.Reduction | nodes.Noise | nodes.Operator)
-        for call in result.atoms(sympy.Function)
-    )
+    own = nodes.Reduction | nodes.Noise | nodes.Operator | Tabulated
+    known = all(c.func in BY_NODE or isinstance(c, own) for c in result.atoms(sympy.Function))
     return result if known and not result.has(S.ImaginaryUnit) else node(*arguments, evaluate=False)
 
 
@@ -166,6 +165,8 @@ _DERIVED: dict[str, Callable[..., Expr]] = {
     "csch": lambda a: _power(_apply(sympy.sinh, a), S.NegativeOne),
     "coth": lambda a: _power(_apply(sympy.tanh, a), S.NegativeOne),
 }
+
+FUNCTIONS = (*_DERIVED, *BY_NAME)
 
 
 def _fold(node: type[sympy.Function], arguments: list[Expr]) -> Expr:
@@ -330,7 +331,7 @@ class _Parser:
         return labels
 
     def _call(self, name: str) -> Expr:
-        known = [*self._scope.functions, *_DERIVED, *BY_NAME]
+        known = [*self._scope.functions, *FUNCTIONS]
         if name not in known:
             if name in {*self._scope.names, *self._scope.definitions, *CONSTANTS}:
                 raise ExpressionError(f"'{name}' is not a function. Write '{name} * (...)'")

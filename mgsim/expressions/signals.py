@@ -7,6 +7,7 @@ from sympy import Expr, S
 
 from mgsim.expressions import nodes
 from mgsim.expressions.nodes import TIME
+from mgsim.expressions.tabulated import Lookup
 
 
 def signals(term: Expr, positions: Set[Expr]) -> set[Expr]:
@@ -46,6 +47,8 @@ def switches(signal: Expr) -> Iterator[Expr]:
             yield node
         elif isinstance(node, nodes.Absolute):
             yield nodes.Less(node.args[0], 0)
+        elif isinstance(node, Lookup) and node.corners:
+            yield node.corners(*node.args)
 
 
 def _known_parts(node: Expr, known: Set[Expr]) -> Iterator[Expr]:

@@ -7,6 +7,7 @@ from sympy.printing.str import StrPrinter
 
 from mgsim.expressions import nodes
 from mgsim.expressions.functions import BY_NODE
+from mgsim.expressions.tabulated import Raster, Tabulated
 
 _OPERATORS = {
     nodes.Less: "<",
@@ -47,6 +48,10 @@ class _Printer(StrPrinter):
             return f"({f' {_OPERATORS[call.func]} '.join(sides)})"
         if isinstance(call, nodes.Noise):
             return "noise()"
+        if isinstance(call, Tabulated):
+            return call.title + (
+                "" if isinstance(call, Raster) else f"({self._print(call.args[0])})"
+            )
         if call.func in _REDUCTIONS:
             return f"{_REDUCTIONS[call.func]}({self.stringify(call.args, ', ')})".replace("'", "")
         if isinstance(call, nodes.Divergence):

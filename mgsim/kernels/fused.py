@@ -11,11 +11,12 @@ import numpy as np
 from sympy import Expr, S
 
 from mgsim.expressions.functions import BY_NODE
+from mgsim.expressions.tabulated import Lookup
 from mgsim.kernels import helpers
 from mgsim.kernels.cache import compile_source
 from mgsim.kernels.statements import Kernel, Listing, as_quotient, constant_value, is_divisor
 
-_HELPERS = (helpers.smaller, helpers.larger, helpers.erfinv)
+_HELPERS = (helpers.smaller, helpers.larger, helpers.erfinv, helpers.look_up)
 
 
 class FusedKernel(Kernel):
@@ -123,6 +124,11 @@ class _Writer:
                 return f"({'-' * is_negated}{top}{divisor})"
             if node.is_Pow:
                 return power(*node.args)
+            if isinstance(node, Lookup):
+                address = S(node.numeric.packed.ctypes.data)
+                number = self.constants.setdefault(address, len(self.constants))
+                found = f"look_up(constants, constants[{number}], {text(node.args[0])})"
+                return found if double else f"real({found})"
             return BY_NODE[node.func].source.format(*map(text, node.args))
 
         def power(base: Expr, exponent: Expr) -> str:

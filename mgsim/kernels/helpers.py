@@ -2,6 +2,10 @@
 
 import math
 
+import numpy as np
+
+from mgsim.kernels.simd import pointer
+
 
 def smaller(a: float, b: float) -> float:
     """min(a, b), but NaN if either is: a failure must not be clipped out of sight."""
@@ -11,6 +15,26 @@ def smaller(a: float, b: float) -> float:
 def larger(a: float, b: float) -> float:
     """max(a, b), but NaN if either is."""
     return a if (a > b) | (a != a) else b
+
+
+def look_up(doubles: np.ndarray, address: float, s: float | np.floating) -> float:
+    """f(s) for the `Pieces.packed` at an address. `doubles` is any array of that type.
+
+    The bucket of s holds one knot on average, so the search does not grow with the table.
+    """
+    if s != s:
+        return math.nan
+    table = pointer(np.intp(address), doubles)
+    n = int(table[0])
+    knots, bases, slopes, guide = 2, 2 + n, 3 + 2 * n, 4 + 3 * n
+    if s < table[knots] or s >= table[knots + n - 1]:
+        return table[bases] if s < table[knots] else table[bases + n]
+    bucket = int((s - table[knots]) * table[1])
+    low, high = int(table[guide + bucket]), int(table[guide + bucket + 1])
+    while low < high:
+        middle = (low + high) >> 1
+        low, high = (middle + 1, high) if table[knots + middle] <= s else (low, middle)
+    return table[bases + low] + table[slopes + low] * (s - table[knots + low - 1])
 
 
 def erfinv(y: float) -> float:

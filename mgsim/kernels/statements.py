@@ -10,6 +10,7 @@ from sympy import Expr, Symbol
 
 from mgsim.expressions import nodes
 from mgsim.expressions.evaluate import evaluate
+from mgsim.expressions.tabulated import Tabulated
 
 
 class Statement(NamedTuple):
@@ -48,6 +49,7 @@ class Kernel(abc.ABC):
 
     def __init__(self, listing: Listing) -> None:
         self._profiles = list(listing.profiles.values())
+        self._source = listing.statements, listing.invariants  # its tables are read by address
 
     def __call__(
         self, arrays: Sequence[np.ndarray], scalars: Sequence[float], chunk: slice = slice(None)
@@ -74,7 +76,7 @@ class Kernel(abc.ABC):
 def constant_value(constant: Expr) -> float:
     """SymPy cannot evaluate the project's own functions, as in abs(0)."""
     own = nodes.Step, nodes.Where, nodes.Minimum, nodes.Maximum, nodes.Absolute, nodes.Bracket
-    return float(evaluate(constant, {}) if constant.has(*own) else constant)
+    return float(evaluate(constant, {}) if constant.has(*own, Tabulated) else constant)
 
 
 def as_quotient(product: Expr) -> tuple[bool, list[Expr], list[tuple[Expr, Expr]]]:

@@ -15,6 +15,7 @@ from sympy import Expr, S
 
 from mgsim.expressions import nodes
 from mgsim.expressions.functions import BY_NODE
+from mgsim.expressions.tabulated import Lookup
 from mgsim.kernels import helpers
 from mgsim.kernels import tape_kernel as codes
 from mgsim.kernels.cache import Compiled, compile_source
@@ -119,6 +120,9 @@ class _Recorder:
             return self._power(*node.args)
         if isinstance(node, nodes.Bracket):
             return self._value(node.args[0])
+        if isinstance(node, Lookup):
+            address = node.numeric.packed.ctypes.data
+            return self._emit(codes.LOOK_UP, self._value(node.args[0]), address)
         return self._emit(_CODES[node.func], *map(self._value, node.args))
 
     def _power(self, base: Expr, exponent: Expr) -> int:
@@ -159,7 +163,8 @@ def _interpreter(dtype: np.dtype) -> Compiled:
     lines = ["@jit", "def special(number, a, b):", "    real, zero, one = np.float64, 0.0, 1.0"]
     for number, node in enumerate(_SPECIAL):
         lines.append(f"    if number == {number}: return {BY_NODE[node].source.format('a', 'b')}")
-    source = "\n".join([inspect.getsource(codes), *lines, "    return np.nan", ""])
+    lines += ["    return np.nan", "@jit", inspect.getsource(helpers.look_up)]
+    source = "\n".join([inspect.getsource(codes), *lines])
     tables = f"intp[:, ::1], float64[:, ::1], intp[:, ::1], {dtype.name}[:, ::1]"
     signature = f"void({tables}, intp[::1], intp, float64[::1])"
     return compile_source(source, "run", signature, (helpers.erfinv,))

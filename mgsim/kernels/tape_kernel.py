@@ -2,15 +2,17 @@
 
 An instruction is a row (operation, target, a, b, c). Its operands are rows of the registers, which
 have the shape (registers, cells in a block). `special` holds the functions that have no operation
-of their own. It is written from the table of functions, and joined to this file when compiling.
+of their own. It is written from the table of functions, and joined to this file when compiling,
+as `look_up` is. For that operation, b is the address of a table.
 """
 
 import numpy as np
 
+from mgsim.kernels.helpers import look_up
 from mgsim.kernels.simd import jit, pointer, widen
 
 LOAD, STORE, LARGEST, ADD, SUBTRACT, MULTIPLY, DIVIDE, NEGATE, ROOT, POWER = range(10)
-ABSOLUTE, LESS, WHERE, MINIMUM, MAXIMUM, FIRST_SPECIAL = range(10, 16)
+ABSOLUTE, LESS, WHERE, MINIMUM, MAXIMUM, LOOK_UP, FIRST_SPECIAL = range(10, 17)
 
 
 def special(number: int, a: np.float64, b: np.float64) -> float:
@@ -80,7 +82,10 @@ def run(
     widen()
     for i in range(len(prologue)):
         row = prologue[i]
-        _operate(row[0], numbers[row[1]], numbers[row[2]], numbers[row[3]], numbers[row[4]], 1)
+        if row[0] == LOOK_UP:
+            numbers[row[1], 0] = look_up(maxima, row[3], numbers[row[2], 0])
+        else:
+            _operate(row[0], numbers[row[1]], numbers[row[2]], numbers[row[3]], numbers[row[4]], 1)
     width = min(cells, registers.shape[1])
     for i in range(len(numbers)):
         out, number = registers[i], numbers[i, 0]
@@ -106,5 +111,8 @@ def run(
                 for k in range(n):
                     bits = max(bits, np.float64(out[k]).view(np.int64))
                 maxima[row[2]] = np.int64(bits).view(np.float64)
+            elif code == LOOK_UP:
+                for k in range(n):
+                    out[k] = look_up(maxima, row[3], np.float64(registers[row[2], k]))
             else:
                 _operate(code, out, registers[row[2]], registers[row[3]], registers[row[4]], n)

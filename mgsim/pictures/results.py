@@ -7,9 +7,11 @@ import numpy as np
 import sympy
 from sympy import Expr
 
-from mgsim.case.reading import read_case
+from mgsim.case.document import read_document
+from mgsim.case.reading import build_case
 from mgsim.errors import InputError
 from mgsim.expressions.evaluate import evaluate
+from mgsim.storage.copies import with_copies
 from mgsim.storage.dataset import open_dataset
 from mgsim.storage.folder import Folder
 
@@ -22,7 +24,8 @@ class Results:
         self.fields = open_dataset(path, "fields")
         if not Folder(path).input.exists():
             raise InputError(f"{path}: has no input.toml. Wait until its run has started.")
-        self.case = read_case(Folder(path).input)
+        stored = with_copies(read_document(Folder(path).input), path)
+        self.case = build_case(stored, origin=str(Folder(path).input), folder=path)
         self.axes = self.case.grid.axes
         self.times: np.ndarray = self.fields["t"].values
         is_curve = self.case.cmc is not None and self.case.cmc.continuation is not None

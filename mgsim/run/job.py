@@ -27,6 +27,7 @@ from mgsim.run.simulation import Simulation
 from mgsim.run.stopping import Watch, require_progress
 from mgsim.stepping.abilities import checkpoint_history
 from mgsim.storage.checkpoints import Record, find_checkpoints
+from mgsim.storage.copies import keep_copies
 from mgsim.storage.folder import Folder
 
 
@@ -166,7 +167,8 @@ def inspect_folder(folder: Folder, case: Case, options: Options) -> bool:
     table = case.cmc.dissipation.file if case.cmc else None
     if table is not None and table.resolve() in {*own, folder.path.resolve()}:
         raise case.refusal("cmc.dissipation.file", "would be replaced. Choose another --output")
-    for key, source in case.array_files.items():
+    sources = case.array_files | {("data", name, "file"): d for name, d in case.data.items()}
+    for key, source in sources.items():
         if source.file.resolve() in own:
             message = "is part of the run that would be replaced. Choose another --output"
             raise case.refusal(".".join(map(str, key)), f"{source.file} {message}")
@@ -180,6 +182,7 @@ def _claim(folder: Folder, case: Case, options: Options, *, clear: bool) -> None
         requeue.clear(folder, options)
     else:
         folder.tidy(clear=False)
+    keep_copies(folder.path, case.document, drop_others=clear)
 
 
 def _leave(folder: Folder, case: Case, options: Options, own: requeue.OwnRun) -> dict[str, Any]:

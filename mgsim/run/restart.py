@@ -25,6 +25,7 @@ from mgsim.run.simulation import Simulation
 from mgsim.stepping.abilities import History, checkpoint_history
 from mgsim.stepping.times import exact_time, reached
 from mgsim.storage.checkpoints import DamagedCheckpointError, Record, read_record, read_state
+from mgsim.storage.copies import with_copies
 
 _NEW_RUN = (
     "Restore it, or start a new run from a snapshot, which is resampled to any grid, as in "
@@ -60,7 +61,9 @@ def resume(simulation: Simulation, path: Path, log: Log) -> Record:
     if is_new_physics or history.keys() - record["arrays"].keys():
         history = {}
     read_state(simulation.comm, path, record, {**stepper.state(), **history})
-    earlier_model = functools.cache(lambda: model_of(build_case(_input(record))))
+    earlier_model = functools.cache(
+        lambda: model_of(build_case(with_copies(_input(record), path.parent.parent)))
+    )
     simulation.resume(record, earlier_model if is_new_physics else None)
     if not history and isinstance(stepper, History):
         stepper.forget()
@@ -111,6 +114,9 @@ def changes(case: Case, record: Record) -> Iterator[tuple[str, bool]]:
     for key, *values in _differences(_input(record), case.document):
         is_physics = not key.startswith(_NOT_PHYSICS)
         if is_physics or (key.startswith("output.series.") and None not in values):
+            if key.endswith(".sha256") and key.startswith("data.") and None not in values:
+                yield f"Changed: the contents of {key.removesuffix('.sha256')}.file", True
+                continue
             old, new = ("unset" if value is None else value for value in values)
             yield f"Changed: {key}, from {old} to {new}{_note(case, key)}", is_physics
 

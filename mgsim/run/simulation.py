@@ -11,6 +11,7 @@ from mpi4py import MPI
 from sympy import Expr, S
 
 from mgsim.case.case import Case
+from mgsim.case.data import beyond_range
 from mgsim.diagnostics.failures import explain_collapse, explain_failure, require_finite_rates
 from mgsim.diagnostics.measurements import Measurements
 from mgsim.expressions import nodes
@@ -72,6 +73,7 @@ class Simulation:
         self.notes: list[str] = []  # changes of plan; the time loop reports and removes them
         self.stop = None if case.time.stop is None else StopTest(case, self.measure)
         self._saved: SavedState | None = None
+        self._lookups = case.lookups  # those that have had no warning
         self._cells = float(np.prod(case.grid.shape, dtype=float))
         self._built: Plan | None = None
         self._last_jump: int | None = None  # the step after which a program last made one
@@ -123,6 +125,8 @@ class Simulation:
             self.stepper.inspect(time)
         is_steady = watching and self.steadiness.after_step(time, self.last_step)
         self.status = "finished" if has_stopped else "steady" if is_steady else self.stepper.status
+        if self._lookups and (is_due or self.status):
+            self._check_lookups()
         self._review(time)
 
     def test_for_the_end(self, occasion: str | None = None) -> None:
@@ -290,6 +294,15 @@ class Simulation:
         except StepFailedError as failure:
             advice = self.selection.known_trouble
             raise explain_failure(self.stepper, float(time), failure.length, advice) from None
+
+    def _check_lookups(self) -> None:
+        measure = self.measure()
+        for call in self._lookups:
+            ends = {"low": nodes.Smallest(call.args[0]), "high": nodes.Largest(call.args[0])}
+            if warning := beyond_range(call.func, **measure.series(ends), slack=1e-3):
+                self.stepper.warnings.append(f"at t = {float(self.time):.6g} {warning}")
+                self._lookups = [other for other in self._lookups if other.func != call.func]
+                return
 
     def _review(self, time: float) -> None:
         selection = self.selection

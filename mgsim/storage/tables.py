@@ -7,6 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
+from mgsim.datafiles.files import DataError
+from mgsim.datafiles.sheets import Sheet
 from mgsim.expressions.spreadsheets import is_formula
 from mgsim.storage import hdf5
 from mgsim.storage.arrays import ArrayError
@@ -36,6 +38,8 @@ def read_dissipation(
     """N(t, eta), linear between the entries of a CSV file or an output folder; and their times."""
     try:
         times, etas, values = _from_snapshots(path) if path.is_dir() else _from_csv(path)
+    except DataError as error:
+        raise ArrayError(str(error)) from None
     except (OSError, KeyError, ValueError, IndexError) as error:
         raise ArrayError(
             f"{path} cannot be read: {error}. Give the folder of a simulation with [cmc], or a CSV "
@@ -57,11 +61,14 @@ def read_dissipation(
 
 
 def _from_csv(path: Path) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    with path.open(encoding="utf-8-sig") as file:
-        rows = list(csv.DictReader(file, skipinitialspace=True, restval=""))
-    if any(any(row.get(None, ())) for row in rows):
-        raise ValueError("a row has more entries than the heading, perhaps from a decimal comma")
-    table = np.array(sorted([float(row[key]) for key in ("t", "eta", "N")] for row in rows))
+    sheet, columns = Sheet(path, names := ("t", "eta", "N")), []
+    for name in names:
+        if (number := sheet.find(name)) is None:
+            raise ValueError(f"no column is headed {name}")
+        columns.append(sheet.column(number))
+    for line in sheet.lines[np.isnan(columns).any(axis=0)]:
+        raise ValueError(f"line {line} has an empty cell")
+    table = np.array(sorted(np.transpose(columns).tolist()))
     times, etas = np.unique(table[:, 0]), np.unique(table[:, 1])
     if not np.array_equal(table[:, 1], np.tile(etas, len(times))):
         raise ValueError("a row is missing or repeated")

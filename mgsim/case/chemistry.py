@@ -20,10 +20,10 @@ from mgsim.case.values import (
     RegionName,
     Table,
 )
+from mgsim.datafiles.rasters import ARRAY_SUFFIXES
 from mgsim.expressions import nodes
 from mgsim.expressions.tokens import NAME
 
-ARRAY_SUFFIXES = (".npy", ".h5", ".hdf5", ".hdf")
 _BOTH_WAYS = (
     "<=>|<-->|[\N{RIGHTWARDS HARPOON OVER LEFTWARDS HARPOON}\N{LEFT RIGHT ARROW}"
     "\N{RIGHTWARDS ARROW OVER LEFTWARDS ARROW}]"

@@ -49,7 +49,7 @@ class Control(abc.ABC):
         """After a jump in the fields or in the equations, earlier steps say nothing of the next."""
 
     def limit(self, longest: float) -> None:
-        """The next step, if it is an adaptive one."""
+        """Keep the next step below a length, if it is adaptive."""
         self._controller.limit(longest)
 
     def take_over(self, other: "Control", time: Fraction) -> None:

@@ -240,6 +240,26 @@ NOISY = box(11, 9, 8, edges="0, 9") + species(
     "c", diffusivity=1, rate="-c**3", noise="1 + sin(c) / 9"
 )
 NOISY += '[output.series]\nvariance = "mean(c**2)"\n'
+# A film that takes up A, a grain to which it binds, and an electrode that makes it again.
+COATED = """
+    grid.x = { edges = [0, 1], cells = 11, periodic = true }
+    grid.y = { edges = [0, 0.3, 1], cells = [4, 9], grading = [2, 1] }
+    grid.z = { edges = [0, 0.5], cells = 5 }
+    species.A = { diffusivity = 1, initial = "1 + y" }
+    species.B = { diffusivity = 0.5 }
+    species.bound = { boundary = "rim", initial = "z", rate = "-bound * mean(A)" }
+    species.skin = { boundary = "plane", diffusivity = 0.3, initial = "2 + sin(2 * pi * x)" }
+    region.film = { where = "y < 0.3", partition = { A = 3 }, diffusivity = { A = 0.2 } }
+    region.grain = { where = "(x - 0.37)**2 + (y - 0.7)**2 + z**2 < 0.06", solid = true }
+    boundary = { rim.region = "grain", floor.side = "y_min", plane.side = "y = 0.3" }
+    reaction.binding = { equation = "2 A <-> bound", rate_constant = [3, 1] }
+    reaction.release = { equation = "skin <-> B", rate_constant = [2, 1] }
+    reaction.transfer = { equation = "B <-> A", boundary = "floor", equilibrium_constant = "1 + t" }
+    [output.series]
+    held = "integral(bound * A) + max(skin) + at(skin, 0.3, 0.3, 0.1)"
+    uptake = "outflow(A, rim) / area(rim) + outflow(B, floor)"
+"""
+
 ADI, ITERATIVE = '[solver]\nmethod = "adi"\n', '[solver]\nlinear = "iterative"\n'
 FEW = {"tolerance": 0.01, "every_split": False}
 PROBLEMS = {
@@ -248,6 +268,9 @@ PROBLEMS = {
         RESERVOIR + '[solver]\nmethod = "exponential"', 0.02, 0.08, ["c", "V"], **FEW
     ),
     "reservoir by LU": timed(RESERVOIR + ADI + 'linear = "direct"', 0.02, 0.08, ["c", "V"], **FEW),
+    "surfaces": timed(
+        COATED + '[solver]\nlinear = "direct"', 0.02, 0.08, ["A", "B", "bound", "skin"], **FEW
+    ),
     "noise": timed(NOISY, 0.01, 0.04, ["c"], **FEW),
     "noise in volumes": timed(NOISY + ADI, 0.01, 0.04, ["c"], **FEW),
     "transport laws": timed(

@@ -1,25 +1,26 @@
 """The lowest and highest value of each series, and when the series must be evaluated for them."""
 
-import copy
 import math
 from collections.abc import Iterator, Mapping
 from typing import Any
 
 _LONGEST_GAP = 16  # steps
+_STEADY = 1.5  # a curvature that changes more than so many times in a step may be a kink
 _SIGNS = {"min": -1, "max": 1}
 
 
 class Extremes:
-    """Takes the `record` of an earlier one, or an empty dictionary.
+    """A checkpoint saves its `record`.
+
+    If the series `are_smooth`, a peak between two steps is that of the parabola through three.
 
     On a large grid the series cost half as much as a step. A run may then leave out the steps that
     are not `due`: those in which the parabola through the last three values is far from turning.
     """
 
-    def __init__(self, record: Mapping[str, Any], tolerance: float) -> None:
-        self._tolerance = tolerance
+    def __init__(self, tolerance: float, *, are_smooth: bool) -> None:
+        self._tolerance, self._are_smooth = tolerance, are_smooth
         self.record: dict[str, Any] = {"series": {}, "step": -1, "gap": 0, "due": 0.0}
-        self.record |= copy.deepcopy(record)
 
     def is_due(self, time: float, step: int) -> bool:
         record = self.record
@@ -68,12 +69,13 @@ class Extremes:
                     )
 
     def _judge(self, own: dict[str, Any]) -> list[float]:
-        """The time of a coming turn that may set an extreme. Notes one that has gone unseen."""
+        """The time of a coming turn that may set an extreme. Notes one that has just passed."""
         if len(own["recent"]) < 3:
             return []
         (t0, v0, _), (t1, v1, first_gap), (t2, v2, second_gap) = own["recent"]
         slope = (v2 - v1) / (t2 - t1)
         bend = (slope - (v1 - v0) / (t1 - t0)) / (t2 - t0)
+        earlier, own["bend"] = own.get("bend", 0.0), bend
         if not bend or max(abs(v2 - v1), abs(v1 - v0)) <= 1e-12 * abs(v2):
             return []
         slope += bend * (t2 - t1)
@@ -82,8 +84,12 @@ class Extremes:
         has_turned = sign * v1 > max(sign * v0, sign * v2)
         if has_turned and (first_gap if turn < t1 else second_gap) > 1:
             own["missed"][kind] = sign * max(sign * peak, sign * own["missed"].get(kind, peak))
+        gain = sign * (peak - own[kind])
+        is_round = self._are_smooth and 1 / _STEADY < earlier / bend < _STEADY
+        if has_turned and is_round and first_gap == second_gap == 1 and gain > self._slack(own) / 4:
+            own[kind], own[f"{kind}_time"] = peak, turn
         doubt = abs(peak - v2) + abs(v2 - v1)
-        return [turn] if turn > t1 and sign * (peak - own[kind]) + doubt > 0 else []
+        return [turn] if turn > t1 and gain + doubt > 0 else []
 
     def _slack(self, own: dict[str, Any]) -> float:
         return self._tolerance * max(abs(own["min"]), abs(own["max"]))

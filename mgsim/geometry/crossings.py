@@ -4,6 +4,7 @@ The solid is known only by a test on position, which may be any mixture of shape
 both are found by bisection.
 """
 
+import itertools
 from collections.abc import Callable
 
 import numpy as np
@@ -11,6 +12,7 @@ import numpy as np
 IsSolid = Callable[[np.ndarray], np.ndarray]  # of points, with the shape (axes, points)
 
 _HALVINGS = 44
+_REACH = 4  # pixels
 _RADIUS = 1e-4  # of the circle on which the surface is taken to be straight, in lengths of a line
 
 
@@ -38,6 +40,20 @@ def cosine(is_solid: IsSolid, points: np.ndarray, axis: int, length: np.ndarray)
     for other in set(range(len(points))) - {axis}:
         squares += np.tan((angle(unit[other]) - angle(-unit[other])) / 2) ** 2
     return squares**-0.5
+
+
+def blurred_cosine(is_solid: IsSolid, points: np.ndarray, axis: int, pixel: float) -> np.ndarray:
+    """As `cosine`, for a surface made of pixels, whose own steps must not count as area.
+
+    The normal points to the solid's centre of mass, under a Gaussian a few pixels wide.
+    """
+    moments, line = np.zeros(points.shape), np.arange(-_REACH + 0.5, _REACH)
+    for offset in map(np.array, itertools.product(line, repeat=len(points))):
+        if (square := offset @ offset / _REACH**2) < 1:
+            weighted = offset[:, None] * np.exp(-4 * square)
+            moments += weighted * is_solid(points + pixel * offset[:, None])
+    sizes = np.linalg.norm(moments, axis=0)
+    return np.where(sizes > 1e-9, np.abs(moments[axis]) / (sizes + 1e-300), 1)
 
 
 def _bisect(holds: Callable[[np.ndarray], np.ndarray], count: int) -> np.ndarray:

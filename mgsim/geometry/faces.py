@@ -19,7 +19,8 @@ from sympy import Expr
 
 from mgsim.case.case import Case
 from mgsim.expressions.evaluate import evaluate
-from mgsim.geometry.crossings import cosine, crossing
+from mgsim.expressions.tabulated import Raster
+from mgsim.geometry.crossings import blurred_cosine, cosine, crossing
 
 Cells = Sequence[np.ndarray]  # global indices along each axis, shaped to broadcast
 Positions = dict[Expr, np.ndarray]
@@ -108,7 +109,10 @@ class Geometry:
         )
         power = (x.name == "r") * (1 + (self.case.grid.coordinates == "spherical"))
         widening = (points[axis] / place[is_cut]) ** power if power else 1
-        stretch[is_cut] = cosine(self._is_solid, points, axis, length) * widening
+        if pixel := self._pixel():
+            stretch[is_cut] = blurred_cosine(self._is_solid, points, axis, pixel) * widening
+        else:
+            stretch[is_cut] = cosine(self._is_solid, points, axis, length) * widening
         gap[is_cut] = np.maximum(np.abs(points[axis] - start[axis]), 2 * _NEAREST * gap[is_cut])
         place[is_cut] = self._wrapped(points)[axis]
         return Patch(plain | {x: place}, gap, stretch)
@@ -169,6 +173,15 @@ class Geometry:
         neighbours, inside = self.across(cells, axis, side)
         near, far = widths[cells[axis]], widths[neighbours[axis]]
         return (side - 0.5) * np.where(inside, near + far, _BEYOND * near)
+
+    def _pixel(self) -> float:
+        """The widest in any image or array that gives a solid its shape, or 0."""
+        widths = [0.0]
+        for node in sympy.Tuple(*(self.case.region[n].where for n in self.solids)).atoms(Raster):
+            for fraction, count in zip(node.args, node.pixels.values.shape, strict=True):
+                slopes = (abs(float(fraction.diff(x))) for x in self.symbols)
+                widths += [1 / (count * slope) for slope in slopes if slope and count > 1]
+        return max(widths)
 
     def _solid_at(self, points: Sequence[np.ndarray] | np.ndarray) -> np.ndarray:
         place = dict(zip(self.symbols, self._wrapped(points), strict=True))

@@ -1,5 +1,6 @@
 """Writes a simulation's snapshots, series, checkpoints and summary into its folder."""
 
+import copy
 import functools
 import math
 from fractions import Fraction
@@ -58,7 +59,7 @@ class Recorder:
         self._undefined: set[str] = set()
         self._measured: Fraction | None = None
         self.crossings = Crossings({})
-        self.extremes = Extremes({}, case.time.tolerance)
+        self.extremes = Extremes(case.time.tolerance, are_smooth=not case.noises)
         is_small = math.prod(case.grid.shape) < _MANY_CELLS
         self._sees_every_step = is_small or bool(case.noises) or case.time.steady is not None
         self.values: dict[str, float] = {}
@@ -72,7 +73,7 @@ class Recorder:
         """Start the output. If it `continues`, take it up at the checkpoint with this record."""
         if resumed is not None:
             self.crossings = Crossings(resumed["tracks"])
-            self.extremes = Extremes(resumed["extremes"], self._case.time.tolerance)
+            self.extremes.record |= copy.deepcopy(resumed["extremes"])
             if continues:
                 self._series_time, self._checkpoint_step = resumed["series_time"], resumed["step"]
         found = self._once(self._survey)

@@ -49,14 +49,25 @@ def test_extremes_come_from_every_step_and_survive_a_restart(tmp_path):
     assert "Did you mean 'b'" in cli("plot", folder, "--against", "B", status=2)
 
 
+@pytest.mark.parametrize(
+    ("curve", "peak"),
+    [(math.sin, 1), (lambda t: 1 - abs(t - 1.5), 1), (lambda t: min(t, 1.5 - t / 1e9), 1.5)],
+)
+def test_only_a_smooth_peak_is_interpolated(curve, peak):
+    extremes = Extremes(1e-4, are_smooth=True)
+    for step in range(20):
+        extremes.note(step / 6, step, 1 / 6, {"f": curve(step / 6)}, is_kink=False)
+    assert extremes.report()["f"]["max"] == pytest.approx(peak, abs=3e-5)
+
+
 def paced(curve, times):
     """As on a large grid, with a restart at every step. Also returns the share of steps seen."""
-    extremes, seen = Extremes({}, 1e-4), 0
+    extremes, seen = Extremes(1e-4, are_smooth=False), 0
     for step, time in enumerate(times):
         if extremes.is_due(time, step) or time == times[-1]:
             extremes.note(time, step, times[1], {"f": curve(time)}, is_kink=False)
             seen += 1
-        extremes = Extremes(json.loads(json.dumps(extremes.record)), 1e-4)
+        extremes.record = json.loads(json.dumps(extremes.record))
     return extremes, seen / len(times)
 
 

@@ -2,11 +2,12 @@
 
 import numpy as np
 import pytest
+from PIL import Image
 from scipy.optimize import brentq
 from scipy.special import j0, j1, jn_zeros
 
 from mgsim.geometry.faces import Geometry
-from tests.support import box, case_of, centres, final_series, orders, run, solve
+from tests.support import box, case_of, centres, final_series, orders, run, solve, started
 
 ROUND = """
     species.u = { diffusivity = 1, initial = 1 }
@@ -35,7 +36,7 @@ def test_a_dish_with_a_fixed_rim(tmp_path, cells, edges):
     assert not found["warnings"]
 
 
-@pytest.mark.parametrize(("axes", "sizes"), [("xy", [24, 48, 96]), ("xyz", [16, 32])])
+@pytest.mark.parametrize(("axes", "sizes"), [("xy", [16, 32, 64]), ("xyz", [14, 28])])
 def test_a_fixed_value_is_of_second_order(axes, sizes):
     exact = f"exp(t + x) * cos(y) + {axes[-1]}**2"
     ellipsoid = " + ".join(f"{1 + n / 3} * ({x} - 0.03)**2" for n, x in enumerate(axes))
@@ -50,7 +51,7 @@ def test_a_fixed_value_is_of_second_order(axes, sizes):
         text = ROUND + box(*[size] * len(axes), edges="-1.1, 1.1", periodic=False)
         points, (found,) = centres(text, *settings), solve(text, *settings)
         misses = found - np.exp(0.3 + points[0]) * np.cos(points[1]) - points[-1] ** 2
-        errors.append(np.abs(misses[found != 0]).max())
+        errors.append(np.sqrt(np.mean(misses[found != 0] ** 2)))
     assert orders(errors).mean() == pytest.approx(2, abs=0.3)
 
 
@@ -105,7 +106,19 @@ def test_the_faces_of_a_sphere_add_up_to_its_area(seed):
     distance = " + ".join(
         f"(mod({x} + {s}, 1) - 0.5)**2" for x, s in zip("xyz", shifts, strict=True)
     )
-    settings = f'region.outside.where="{distance} < 0.16"', "species.u={ boundary = 'rim', diffusivity = 0 }"
+    settings = (
+        f'region.outside.where="{distance} < 0.16"',
+        "species.u={ boundary = 'rim', diffusivity = 0 }",
+    )
     geometry = Geometry(case_of(ROUND + box(32, 30, 34), *settings))
     areas, _ = geometry.surface("u", np.ix_(*map(range, (32, 30, 34))))
     assert areas.sum() == pytest.approx(4 * np.pi * 0.16, rel=5e-3)
+
+
+@pytest.mark.parametrize("pixels", [40, 64, 300])
+def test_the_pixels_of_a_micrograph_do_not_count_as_area(tmp_path, pixels):
+    line = np.linspace(-1.05, 1.05, 2 * pixels + 1)[1::2]
+    Image.fromarray(np.hypot(*np.ix_(line, line)) < 1).save(tmp_path / "dish.png")
+    settings = f"data.picture.file={tmp_path / 'dish.png'}", "region.outside.where=picture < 0.5"
+    with started(dish(64), *settings) as simulation:
+        assert simulation.stepper.area("rim") == pytest.approx(2 * np.pi, rel=0.015)

@@ -62,9 +62,7 @@ class Integrator:
             most += 30 if is_adaptive else 4 * max(case.grid.shape)
         point = self.history[0] if arrays else None
         special = model.constraints, model.variables, model.surface_species
-        self._stages = stages = StageSolver(
-            equations, linear, accuracy, most, point, *special
-        )
+        self._stages = stages = StageSolver(equations, linear, accuracy, most, point, *special)
         kept: Callable = depletion.positivity.kept if is_monotone else lambda _: frozenset()
         self._bounds = Bounds(equations.domain, case.dtype, model.backgrounds, kept)
         self.scheme = TrBdf2(stages, self._bounds)

@@ -60,13 +60,18 @@ class SurfaceReaction:
         # `scale` gives every equation the unit of a concentration, so that pivots can be compared.
         equations = [s - a - b * flux for s, a, b, flux in zip(values, m, r, q, strict=True)]
         equations += [scale * x - scale * law for x, law in zip(rates, laws, strict=True)]
+        gross = (
+            sum(Absolute(p.direction[n] * x) for p, x in zip(parts, rates, strict=True))
+            for n in self.reads
+        )
+        roundings = [2e-15 * (Absolute(a) + b * c) for a, b, c in zip(m, r, gross, strict=True)]
         levels = [level for level in depletion_of(model).levels if level.species in self.reads]
         system = PointwiseSystem(
             equations,
             [*values, *rates],
             fields=[*m, *r, scale],
             scalars=[TIME],
-            floors=[*(2e-15 * Absolute(mean) for mean in m), *[S.Infinity] * len(rates)],
+            floors=[*roundings, *[S.Infinity] * len(rates)],
             origins=[
                 *np.pad(model.backgrounds, (0, len(model.reductions)))[self.reads],
                 *[0.0] * len(rates),

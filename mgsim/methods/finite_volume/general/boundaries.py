@@ -29,7 +29,7 @@ from mgsim.expressions import nodes
 from mgsim.expressions.evaluate import evaluate
 from mgsim.methods.finite_volume.general.calculus import Calculus
 from mgsim.methods.finite_volume.general.fluxes import Fluxes
-from mgsim.methods.finite_volume.general.graph import Graph, Routine
+from mgsim.methods.finite_volume.general.graph import Graph, Routine, Space
 from mgsim.methods.finite_volume.general.mesh import Links, Mesh
 from mgsim.methods.finite_volume.surface_reaction import SurfaceReaction
 from mgsim.model.depletion import depletion_of
@@ -59,7 +59,7 @@ class Boundaries:
         self._graph, self._mesh, self._rows = graph, mesh, rows
         self._model = mesh.medium.model
         self._unknowns = self._model.case.unknowns
-        for name in ("_held", "_true", "_half", "_inflows", "outflow"):
+        for name in ("_held", "_true", "_half", "_given_fluxes", "_inflows", "outflow"):
             setattr(self, name, functools.cache(getattr(self, name)))
         self.held = Calculus(graph, mesh, rows, self._held)
         estimates = (functools.partial(self._true, passes=n + 1) for n in range(self._passes))
@@ -77,7 +77,7 @@ class Boundaries:
             total += sign * nodes.Where(
                 free, self.true.on_faces(self.fluxes.law(row, links), links), 0
             )
-        if row not in self._model.constraints and self._given_fluxes(links)[row] != 0:
+        if row not in self._model.constraints and self._is_driven(row, links):
             share = self._half(row, links, self._passes).share if face.is_open.any() else 1
             total -= share * links.constant(links.stretch) * self._inflows(links, self._passes)[row]
         if (is_parted := links.constant(links.ratio(row) != 1)) != 0:
@@ -126,7 +126,7 @@ class Boundaries:
 
     def _true(self, row: int, links: Links, passes: int) -> Expr:
         slope = partial(self._unknowns[row], self._model.axes[links.axis])
-        is_driven = self._given_fluxes(links)[row] != 0
+        is_driven = self._is_driven(row, links)
         is_level = self.fluxes.law(row, links).xreplace({slope: S.Zero}) == 0
         if is_level and not (is_driven or links.face(row).is_open.any()):
             return self._held(row, links)
@@ -207,53 +207,67 @@ class Boundaries:
         g = graph.staged(links, nodes.Where(counts, g, 0))
         return g, nodes.Where(counts, flux, 0) + g * (near - held)
 
-    def _given_fluxes(self, links: Links) -> list[Expr]:
-        """In the input's names. Products, not choices, so that like reactions can be told."""
-        fluxes, found = dict(depletion_of(self._model).fluxes), []
-        for field in (self._model.species[row] for row in self._model.constraints):
+    def _is_driven(self, row: int, links: Links) -> bool:
+        return any(fluxes[row] != 0 for _, fluxes in self._given_fluxes(links))
+
+    def _given_fluxes(self, links: Links) -> list[tuple[np.ndarray, list[Expr]]]:
+        """The faces that have the same conditions, and each row's flux in the input's names."""
+        model, boundaries = self._model, list(self._model.case.boundary)
+        fluxes = dict(depletion_of(model).fluxes)
+        for field in (model.species[row] for row in model.constraints):
             given = ((b, c.gradient) for b, c in field.conditions.items() if c.gradient)
             fluxes |= {(field.unknown.name, boundary): -gradient for boundary, gradient in given}
-        for row, name in enumerate(self._model.rates):
-            parts = (
-                self._piecewise(row, links, lambda key, _, b=boundary: S(int(key == b))) * flux  # type: ignore[misc]
-                for (owner, boundary), flux in fluxes.items()
-                if owner == name
-            )
-            found.append(sympy.Add(*parts))
+        faces = map(links.face, range(len(model.species)))
+        owners = np.array([np.where(f.present | f.is_beyond, f.boundary, -1) for f in faces])
+        kinds, kind_of = np.unique(owners, axis=1, return_inverse=True)
+        found = []
+        for number, kind in enumerate(kinds.T):
+            keys = zip(model.rates, (boundaries[n] if n >= 0 else "" for n in kind), strict=True)
+            found.append((kind_of.ravel() == number, [fluxes.get(key, S.Zero) for key in keys]))
         return found
 
     def _inflows(self, links: Links, passes: int) -> list[Expr]:
         """q, for each row."""
-        model, fluxes = self._model, self._given_fluxes(links)
-        centred = list(map(model.case.centred, fluxes))
-        if not any(flux.has(*self._unknowns) for flux in centred):
-            return centred
-        reaction = _Reaction(model, fluxes, links)
+        model, totals = self._model, [S.Zero] * len(self._unknowns)
+        for is_here, fluxes in self._given_fluxes(links):
+            found = list(map(model.case.centred, fluxes))
+            if any(flux.has(*self._unknowns) for flux in found):
+                found = self._solved(fluxes, links, is_here, passes)
+            test = links.constant(is_here)
+            totals = [a + nodes.Where(test, b, 0) for a, b in zip(totals, found, strict=True)]
+        return totals
+
+    def _solved(
+        self, fluxes: list[Expr], links: Links, is_here: np.ndarray, passes: int
+    ) -> list[Expr]:
+        """For fluxes that depend on the values on some faces."""
+        graph, model, space = self._graph, self._model, links.part(is_here)
+        reaction, reductions = _Reaction(model, fluxes, space), list(model.reductions)
         halves = [
             self._half(n, links, passes)
             if n < len(fluxes)
-            else _Half([*model.reductions][n - len(fluxes)], S.Zero, S.Zero)
+            else _Half(reductions[n - len(fluxes)], S.Zero, S.Zero)
             for n in reaction.reads
         ]
         inputs = [*(half.mean for half in halves), *(half.resistance for half in halves)]
-        found = dict(
-            zip(
-                reaction.changes,
-                self._graph.call(links, reaction, inputs, len(reaction.changes)),
-                strict=True,
-            )
-        )
+        if space is not links:
+            inputs = [graph.take(space, np.flatnonzero(is_here), links, each) for each in inputs]
+        outputs = graph.call(space, reaction, inputs, len(reaction.changes))
+        if space is not links:
+            places = np.where(is_here, np.cumsum(is_here) - 1, -1)
+            outputs = [graph.take(links, places, space, each) for each in outputs]
+        found = dict(zip(reaction.changes, outputs, strict=True))
         return [found.get(row, S.Zero) for row in range(len(fluxes))]
 
 
 class _Reaction(Routine):
     """From the means and then the resistances of what it `reads`, the fluxes that it `changes`."""
 
-    def __init__(self, model: Model, fluxes: list[Expr], links: Links) -> None:
+    def __init__(self, model: Model, fluxes: list[Expr], faces: Space) -> None:
         fluxes = fluxes + [S.Zero] * len(model.reductions)
-        self._arrays = np.zeros((3, len(fluxes), links.size))
+        self._arrays = np.zeros((3, len(fluxes), faces.size))
         self._solver = SurfaceReaction(
-            model, fluxes, links.given, slice(0, links.size), *self._arrays
+            model, fluxes, faces.given, slice(0, faces.size), *self._arrays
         )
         self.reads, self.changes = self._solver.reads, self._solver.changes
 

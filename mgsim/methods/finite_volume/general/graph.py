@@ -34,6 +34,11 @@ class Space:
         self.given[symbol] = array
         return symbol
 
+    def part(self, is_kept: np.ndarray) -> "Space":
+        """Some of its points."""
+        given = {symbol: array[is_kept] for symbol, array in self.given.items()}
+        return self if is_kept.all() else Space(np.count_nonzero(is_kept), given)
+
 
 class Routine(abc.ABC):
     @abc.abstractmethod

@@ -58,7 +58,7 @@ def upwind(
     widen()
     inverses, qs = known[0], known[1]
     for k in range(len(flux)):
-        flux[k] = max(diffusivity[k], 0.0) / (max(rising[k], falling[k]) * gap[k])
+        flux[k] = max(diffusivity[k], 0.0) / abs(max(rising[k], falling[k]) * gap[k])
     for k in range(len(flux)):
         if (inverse := flux[k] if flux[k] < 1e9 else np.inf) != inverses[k]:
             inverses[k] = inverse

@@ -12,7 +12,7 @@ _SIGNS = {"min": -1, "max": 1}
 class Extremes:
     """A checkpoint saves its `record`.
 
-    If the series `are_smooth`, a peak between two steps is that of the parabola through three.
+    If the series `are_smooth`, a peak between two steps is that of the cubic through four.
 
     On a large grid the series cost half as much as a step. A run may then leave out the steps that
     are not `due`: those in which the parabola through the last three values is far from turning.
@@ -75,7 +75,7 @@ class Extremes:
         (t0, v0, _), (t1, v1, first_gap), (t2, v2, second_gap) = own["recent"]
         slope = (v2 - v1) / (t2 - t1)
         bend = (slope - (v1 - v0) / (t1 - t0)) / (t2 - t0)
-        earlier, own["bend"] = own.get("bend", 0.0), bend
+        (oldest, earlier), own["bend"] = own.get("bend", (t0, 0.0)), (t0, bend)
         if not bend or max(abs(v2 - v1), abs(v1 - v0)) <= 1e-12 * abs(v2):
             return []
         slope += bend * (t2 - t1)
@@ -84,12 +84,14 @@ class Extremes:
         has_turned = sign * v1 > max(sign * v0, sign * v2)
         if has_turned and (first_gap if turn < t1 else second_gap) > 1:
             own["missed"][kind] = sign * max(sign * peak, sign * own["missed"].get(kind, peak))
-        gain = sign * (peak - own[kind])
         is_round = self._are_smooth and 1 / _STEADY < earlier / bend < _STEADY
-        if has_turned and is_round and first_gap == second_gap == 1 and gain > self._slack(own) / 4:
-            own[kind], own[f"{kind}_time"] = peak, turn
+        if has_turned and is_round and first_gap == second_gap == 1:
+            third, a, b, c = (bend - earlier) / (t2 - oldest), turn - t0, turn - t1, turn - t2
+            if sign * ((top := peak + third * a * b * c) - own[kind]) > self._slack(own) / 100:
+                shift = third * (a * b + b * c + c * a) / (2 * bend)
+                own[kind], own[f"{kind}_time"] = top, turn - shift
         doubt = abs(peak - v2) + abs(v2 - v1)
-        return [turn] if turn > t1 and gain + doubt > 0 else []
+        return [turn] if turn > t1 and sign * (peak - own[kind]) + doubt > 0 else []
 
     def _slack(self, own: dict[str, Any]) -> float:
         return self._tolerance * max(abs(own["min"]), abs(own["max"]))

@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable, Iterator
 from typing import TypeVar
 
+import numpy as np
 from mpi4py import MPI
 
 from mgsim.errors import MgsimError
@@ -26,11 +27,18 @@ def together(comm: MPI.Comm) -> Iterator[None]:
 
 def on_first_rank(comm: MPI.Comm, action: Callable[[], Result]) -> Result:
     """Do something once. Every rank gets its result, or its error."""
+    if comm.size == 1:
+        return action()
     result = None
     with together(comm):
         if comm.rank == 0:
             result = action()
     return comm.bcast(result)
+
+
+def summed(comm: MPI.Comm, values: np.ndarray) -> np.ndarray:
+    """Over all ranks. On one, that saves pickling an array, which takes longer than a kernel."""
+    return values if comm.size == 1 else comm.allreduce(values)
 
 
 def on_working_ranks(comm: MPI.Comm, count: int, action: Callable[[MPI.Comm], Result]) -> Result:

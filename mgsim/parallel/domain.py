@@ -67,7 +67,7 @@ class Domain:
                 total += float((part * self._measures[0][chunk]).sum())
         return self.comm.allreduce(total)
 
-    @property
+    @functools.cached_property
     def volume(self) -> float:
         return float(np.prod([self.grid.cell_measures(name).sum() for name in self.grid.axes]))
 

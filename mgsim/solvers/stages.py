@@ -239,7 +239,7 @@ class StageSolver:
             shares = max(self._accuracy / 1000, 1e-10) / self._stiffnesses(maxima[0])
             allowed = np.maximum(shares, 100 * self._epsilon) * maxima[2]
             sizes, judged = (maxima[0] / (allowed + 1e-300))[rows], maxima.copy()
-            unsettled, judged[:, rows] = np.nan_to_num(sizes, nan=np.inf).max(), 0
+            unsettled, judged[:, rows] = np.fmin(sizes, np.inf).max(), 0
         size, cut, held = kernels["judge"](judged, *limits, self._allowed)
         return Update(max(size, unsettled), max(judged[0].tolist()), cut > 1, held > 0.03)
 

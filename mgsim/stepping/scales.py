@@ -1,16 +1,19 @@
 """The size against which each unknown's error counts, where their units differ."""
 
 import functools
+import math
 
 import numpy as np
 import sympy
 from sympy import Expr
 
 from mgsim.expressions.evaluate import evaluate
-from mgsim.expressions.nodes import TIME, Absolute
+from mgsim.expressions.nodes import TIME, Absolute, Outflow, exact, unlabel
 from mgsim.model.linearisation import linearisation_of
 from mgsim.model.model import Model
 from mgsim.stepping.stepper import floored_sizes
+
+_LENGTH = sympy.Dummy()
 
 
 def error_scales(model: Model, sizes: np.ndarray, tolerance: float, length: float) -> np.ndarray:
@@ -35,7 +38,7 @@ def error_scales(model: Model, sizes: np.ndarray, tolerance: float, length: floa
         zip(map(sympy.Symbol, model.rates), np.abs(model.backgrounds) + sizes, strict=False)
     )
     for row, gross in zip(model.variables, _gross_rates(model), strict=True):
-        added = np.fmin(length * evaluate(gross, values), sizes.max())
+        added = np.fmin(length * evaluate(gross, values | {_LENGTH: length}), sizes.max())
         scales[row] = floored_sizes(np.array([sizes[row], added]), dtype, tolerance)[0]
     return scales
 
@@ -47,8 +50,18 @@ def _thinnest(model: Model) -> float:
 
 @functools.lru_cache(maxsize=4)
 def _gross_rates(model: Model) -> list[Expr]:
-    """For each variable, the sum of its terms' sizes in a flat state."""
-    elsewhere = dict.fromkeys([TIME, *model.axes], sympy.S.One)
-    flat = (linearisation_of(model).when_flat(model.species[row].source) for row in model.variables)
+    """For each variable, the sum of its terms' sizes in a flat state.
+
+    An outflow counts as all that the grid holds, in one step. Rounding of that hides any less.
+    """
+    grid, elsewhere = model.case.grid, dict.fromkeys([TIME, *model.axes], sympy.S.One)
+    emptying = exact(math.prod(grid.cell_measures(name).sum() for name in grid.axes)) / _LENGTH
+    outflows = {
+        symbol: emptying * sympy.Symbol(unlabel(node.args[0]))
+        for symbol, node in model.reductions.items()
+        if isinstance(node, Outflow)
+    }
+    sources = (model.species[row].source.xreplace(outflows) for row in model.variables)
+    flat = map(linearisation_of(model).when_flat, sources)
     rates = (sympy.expand_mul(rate).xreplace(elsewhere) for rate in flat)
     return [sympy.Add(*map(Absolute, sympy.Add.make_args(rate))) for rate in rates]

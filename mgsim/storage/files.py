@@ -118,11 +118,13 @@ def write_text(path: Path, text: str) -> None:
 
 def append_text(path: Path, text: str) -> None:
     """Add all of the text or none of it. Part of a number would be read as another number."""
-    with writing(path):
-        size = path.stat().st_size if path.exists() else 0
+    content = text.encode()
+    with writing(path), path.open("ab", buffering=0) as file:
+        size = file.tell()
         try:
-            with path.open("a", encoding="utf-8", newline="") as file:
-                file.write(text)
+            while content:
+                content = content[file.write(content) :]
+            file.close()  # a network's file system may report a full disk only now
         except OSError:
             with contextlib.suppress(OSError):
                 os.truncate(path, size)

@@ -198,3 +198,21 @@ def test_a_species_that_binds_and_diffuses_on_a_boundary_is_of_second_order(acro
     """
     for errors in errors_of(text, [c, bound], [8, 16]):
         assert orders(errors) == pytest.approx(2, abs=0.25)
+
+
+def test_the_lag_of_two_layers_is_found_in_few_steps(tmp_path):
+    """Barrer's formula, in atoms and metres. The amount that has passed begins at 1e-300."""
+    text = """
+        grid.x = { edges = [0, 2e-3, 1e-2], cells = [20, 60] }
+        species.T.diffusivity = 4e-9
+        region.salt = { where = "x > 2e-3", diffusivity.T = 2.5e-9, partition.T = 3e-3 }
+        boundary.feed = { side = "x_min", value.T = 2e24 }
+        boundary.sweep = { side = "x_max", value.T = 0 }
+        variable.passed.rate = "outflow(T, sweep)"
+        time.end = 1e5
+        output.series.lag = "t - passed / (outflow(T, sweep) + 1)"
+    """
+    found, first, second = run(text, tmp_path), 2e-3 / 4e-9, 8e-3 / (2.5e-9 * 3e-3)
+    lags = 1e3 * (first / 6 + second / 2) + 25600 * (first / 2 + second / 6)
+    assert found["series"]["lag"] == pytest.approx(lags / (first + second), rel=1e-3)
+    assert found["steps"] < 300

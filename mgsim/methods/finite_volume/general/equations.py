@@ -16,6 +16,7 @@ from mgsim.methods.finite_volume.general.plan import Plan
 from mgsim.model.depletion import depletion_of
 from mgsim.model.model import Model
 from mgsim.model.traces import regrowing_rows
+from mgsim.parallel.collective import summed
 from mgsim.parallel.domain import Domain
 from mgsim.parallel.tiles import aligned
 
@@ -91,7 +92,7 @@ class GeneralEquations:
 
     def totals(self, symbols: Sequence[Expr], fields: np.ndarray, time: float) -> np.ndarray:
         """Over all ranks, of some scalars of the graph."""
-        return self.domain.comm.allreduce(np.concatenate(self.read(symbols, fields, time)))
+        return summed(self.domain.comm, np.concatenate(self.read(symbols, fields, time)))
 
     def _run(self, plan: Plan, fields: np.ndarray, time: float) -> None:
         self.balance.mesh.extend(fields, plan.inputs[: self._cells])
@@ -117,7 +118,7 @@ class GeneralEquations:
         def defined(values: np.ndarray) -> np.ndarray:
             plan.inputs[self._cells :] = values
             plan(time)
-            return self.domain.comm.allreduce(np.concatenate([plan[symbol] for symbol in parts]))
+            return summed(self.domain.comm, np.concatenate([plan[symbol] for symbol in parts]))
 
         first = values = defined(np.zeros(len(parts)))
         for _ in parts if is_nested else ():

@@ -17,6 +17,7 @@ from mpi4py import MPI
 
 from mgsim.methods.finite_volume.general.equations import GeneralEquations, Jacobian
 from mgsim.methods.finite_volume.general.sparse import Diagonals
+from mgsim.parallel.collective import summed
 from mgsim.solvers.direct import SparseLU
 from mgsim.solvers.stages import Inverse
 
@@ -138,18 +139,21 @@ class GeneralInverse:
         def sums(change: np.ndarray) -> np.ndarray:
             """C x."""
             self._mesh.extend(change, extended)
-            return comm.allreduce((defining[:, :width] * extended).sum(axis=1))
+            return summed(comm, (defining[:, :width] * extended).sum(axis=1))
 
         responses = np.array([sparse(border.reshape(shape)) for border in borders])
-        small = np.eye(count) - comm.allreduce(defining[:, width:].copy())
+        small = np.eye(count) - summed(comm, defining[:, width:].copy())
         small -= np.transpose([sums(response) for response in responses])
+
+        try:
+            responses = np.tensordot(np.linalg.inv(small), responses, (0, 0))
+        except np.linalg.LinAlgError:
+            responses[...] = np.nan
 
         def solve(right_side: np.ndarray) -> np.ndarray:
             found = sparse(right_side)
-            try:
-                found += np.tensordot(np.linalg.solve(small, sums(found)), responses, 1)
-            except np.linalg.LinAlgError:
-                found[...] = np.nan
+            for weight, response in zip(sums(found), responses, strict=True):
+                found += weight * response
             return found
 
         return solve

@@ -26,6 +26,7 @@ class Diagonals:
         return functools.partial(kernels()["multiply"], self._runs, values[self._order])
 
 
+@functools.cache
 def kernels() -> dict[str, Compiled]:
     vector, by_rows = "float64[::1]", "int32[::1], int32[::1], float64[::1]"
     signatures = (

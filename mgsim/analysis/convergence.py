@@ -7,6 +7,7 @@ fits the last three. The error of u_0 is then
 """
 
 import contextlib
+import itertools
 import math
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
@@ -19,6 +20,7 @@ from sympy import Expr
 from mgsim.case.case import Case
 from mgsim.case.chemistry import ArrayFile
 from mgsim.expressions.nodes import Less, LessOrEqual, Noise
+from mgsim.geometry.faces import Geometry
 from mgsim.model.model import model_of
 from mgsim.parallel.collective import together
 from mgsim.parallel.domain import Domain
@@ -123,11 +125,11 @@ def compare(
     """
     found = {}
     with contextlib.closing(Domain(case.grid, comm, ranks)) as domain:
-        kinks = _kinks(case, domain)
+        kinks, counts = _kinks(case, domain), _is_clear_of_curves(case, domain)
         for name in (n for n in case.output_fields if not case.surface_species_in(case.fields[n])):
             with together(comm):
                 values = [_last_values(case, domain, folder, name, kinks) for folder in folders]
-            distances, size = _distances(values)
+            distances, size = _distances([counts * each for each in values])
             found[f"field {name}"] = (
                 np.max(comm.allgather(distances), 0),
                 comm.allreduce(size, MPI.MAX),
@@ -173,7 +175,8 @@ def misplaced_jump(case: Case, comm: MPI.Comm, ranks: tuple[int, ...]) -> str | 
 
 def _kinks(case: Case, domain: Domain) -> list[np.ndarray]:
     """For each axis, the faces on which a region ends or a boundary lies. Collective."""
-    regions = case.by_region({name: n for n, name in enumerate(case.region, start=1)}, 0)
+    straight = (name for name in case.region if name not in Geometry(case).solids)
+    regions = case.by_region({name: n for n, name in enumerate(straight, start=1)}, 0)
     own, found = domain.evaluate(regions, {}, case.dtype), []
     ones = [np.ones(size) for size in case.grid.shape]
     for number, (symbol, (name, axis)) in enumerate(
@@ -186,6 +189,16 @@ def _kinks(case: Case, domain: Domain) -> list[np.ndarray]:
             if side.axis == name and 0 < side.face(axis) < axis.size:
                 is_kink[side.face(axis) - 1] = True
         found.append(axis.faces[1:-1][is_kink])
+    return found
+
+
+def _is_clear_of_curves(case: Case, domain: Domain) -> np.ndarray:
+    """Whether no cell round each is in a solid with a boundary, whose zeros would be resampled."""
+    geometry, found = Geometry(case), np.ones((), bool)
+    lines = [axis.centres_and_ends for axis in geometry.axes]
+    for offsets in itertools.product(range(3), repeat=len(lines)) if geometry.solids else ():
+        parts = zip(lines, domain.layout.cells, offsets, strict=True)
+        found = found & (geometry.solid_at([line[i + n] for line, i, n in parts]) == 0)
     return found
 
 

@@ -30,7 +30,7 @@ _BOTH_WAYS = (
 )
 # The sum of an equilibrium's two rate constants. A reaction on a face is solved for at any speed,
 # and at this one it is at equilibrium to the last digit, in any units.
-_INSTANT = sympy.Integer(10) ** 60
+_INSTANT = sympy.Integer(10) ** 45
 
 
 class ArrayFile(Table):

@@ -72,6 +72,13 @@ class Axis(Table):
     def centres(self) -> np.ndarray:
         return (self.faces[:-1] + self.faces[1:]) / 2
 
+    @property
+    def centres_and_ends(self) -> np.ndarray:
+        """With one more point each way: the next centre if it is periodic, and else its end."""
+        wrapped = self.centres[-1] - self.length, self.centres[0] + self.length
+        low, high = wrapped if self.periodic else self.faces[[0, -1]]
+        return np.concatenate([[low], self.centres, [high]])
+
 
 class NodalAxis(Axis):
     """Values sit on the cells' edges, ends included, and stand for the half cells beside them."""

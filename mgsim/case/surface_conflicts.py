@@ -27,6 +27,9 @@ def surface_conflicts(case: Case) -> Iterator[Problem]:
             yield f"reaction.{name}.equilibrium_constant", f"needs a boundary. {remedy}"
     if case.surface_species:
         yield from _readings(case)
+        if case.solver.precision == "single":
+            cause = "the rate of a species on a boundary is a small difference of large ones"
+            yield "solver.precision", f"{cause}, which single precision would lose. Remove it"
     if case.cmc is not None and (
         case.surface_species or len(case.reactions_on(None)) < len(case.reaction)
     ):

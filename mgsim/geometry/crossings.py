@@ -16,14 +16,14 @@ _REACH = 4  # pixels
 _RADIUS = 1e-4  # of the circle on which the surface is taken to be straight, in lengths of a line
 
 
-def crossing(is_solid: IsSolid, start: np.ndarray, axis: int, length: np.ndarray) -> np.ndarray:
-    """The last point outside the solid, on lines from `start` that end inside it."""
-    along = np.eye(len(start))[:, [axis]] * length
-    return start + along * _bisect(lambda fraction: is_solid(start + fraction * along), len(length))
+def last_outside(is_solid: IsSolid, start: np.ndarray, along: np.ndarray) -> np.ndarray:
+    """The last point outside the solid, on lines from `start` to `start + along`, inside it."""
+    shares = _bisect(lambda fraction: is_solid(start + fraction * along), start.shape[1])
+    return start + shares * along
 
 
 def cosine(is_solid: IsSolid, points: np.ndarray, axis: int, length: np.ndarray) -> np.ndarray:
-    """Of the angle between those lines and the surface's normal, at their crossings.
+    """Of the angle between lines along an axis and the surface's normal, at their crossings.
 
     In the plane of the line and another axis, the surface leaves a small circle round the crossing
     at the angles a and -b from the line. Its chord has the slope tan((a - b) / 2).

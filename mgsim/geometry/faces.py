@@ -20,7 +20,7 @@ from sympy import Expr
 from mgsim.case.case import Case
 from mgsim.expressions.evaluate import evaluate
 from mgsim.expressions.tabulated import Raster
-from mgsim.geometry.crossings import blurred_cosine, cosine, crossing
+from mgsim.geometry.crossings import blurred_cosine, cosine, last_outside
 
 Cells = Sequence[np.ndarray]  # global indices along each axis, shaped to broadcast
 Positions = dict[Expr, np.ndarray]
@@ -46,7 +46,8 @@ class Geometry:
         self.symbols = [sympy.Symbol(name) for name in self.names]
         #: The regions that have a boundary on their surface.
         self.solids = list(dict.fromkeys(b.region for b in case.boundary.values() if b.region))
-        self._solid = case.by_region({name: n for n, name in enumerate(self.solids, 1)}, 0)
+        #: Of position: 0, or the place of one of them in that list, from 1.
+        self.solid = case.by_region({name: n for n, name in enumerate(self.solids, 1)}, 0)
 
     def positions(self, cells: Cells) -> Positions:
         return {x: a.centres[i] for x, a, i in zip(self.symbols, self.axes, cells, strict=True)}
@@ -92,7 +93,7 @@ class Geometry:
         is_open = self._allows(list(self.case.species), cells) & (
             self.exposure(cells, axis, side) > 0
         )
-        return (self._solid_at(list(far.values())) * is_open).astype(int)
+        return (self.solid_at(list(far.values())) * is_open).astype(int)
 
     def patches(self, cells: Cells, axis: int, side: int) -> Patch:
         line, x = self.axes[axis], self.symbols[axis]
@@ -103,7 +104,7 @@ class Geometry:
         is_cut, *cells = np.broadcast_arrays(is_cut, *cells)
         own = [index[is_cut] for index in cells]
         start, length = np.array([*self.positions(own).values()]), self._lengths(own, axis, side)
-        points = crossing(self._is_solid, start, axis, length)
+        points = last_outside(self._is_solid, start, np.eye(len(own))[:, [axis]] * length)
         place, gap, stretch = (
             np.array(np.broadcast_to(a, is_cut.shape)) for a in (plain[x], widths / 2, 1.0)
         )
@@ -114,7 +115,7 @@ class Geometry:
         else:
             stretch[is_cut] = cosine(self._is_solid, points, axis, length) * widening
         gap[is_cut] = np.maximum(np.abs(points[axis] - start[axis]), 2 * _NEAREST * gap[is_cut])
-        place[is_cut] = self._wrapped(points)[axis]
+        place[is_cut] = self.wrapped(points)[axis]
         return Patch(plain | {x: place}, gap, stretch)
 
     def exists(self, species: Sequence[str], cells: Cells) -> np.ndarray:
@@ -183,14 +184,15 @@ class Geometry:
                 widths += [1 / (count * slope) for slope in slopes if slope and count > 1]
         return max(widths)
 
-    def _solid_at(self, points: Sequence[np.ndarray] | np.ndarray) -> np.ndarray:
-        place = dict(zip(self.symbols, self._wrapped(points), strict=True))
-        return evaluate(self._solid, place) + 0 * points[0]
+    def solid_at(self, points: Sequence[np.ndarray] | np.ndarray) -> np.ndarray:
+        place = dict(zip(self.symbols, self.wrapped(points), strict=True))
+        return evaluate(self.solid, place) + 0 * points[0]
 
     def _is_solid(self, points: np.ndarray) -> np.ndarray:
-        return self._solid_at(points) > 0
+        return self.solid_at(points) > 0
 
-    def _wrapped(self, points: Sequence[np.ndarray] | np.ndarray) -> list[np.ndarray]:
+    def wrapped(self, points: Sequence[np.ndarray] | np.ndarray) -> list[np.ndarray]:
+        """Into the box, along its periodic axes."""
         return [
             x - axis.length * np.floor((x - axis.edges[0]) / axis.length) if axis.periodic else x
             for x, axis in zip(points, self.axes, strict=True)

@@ -12,7 +12,7 @@ from mgsim.kernels.program import Program
 from mgsim.model.kinetics import are_linear, sparse_jacobian
 from mgsim.solvers.kernels import level_table, pointwise_kernels
 
-_MOST_ITERATIONS = 200
+_MOST_ITERATIONS = 1000  # from far off, a power of degree n is followed down by only 1 / n in each
 
 
 class PointwiseSystem:

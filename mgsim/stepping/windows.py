@@ -44,7 +44,9 @@ class Windows:
         """
         most, warnings = math.inf, []
         for argument, old, new in zip(self._arguments, before, after, strict=True):
-            extremes = np.array([new.max(), -new.min(), np.abs(new - old).max()], float)
+            moves = np.abs(new - old) > 0  # and so not where its species is absent
+            old, new = old[moves], new[moves]
+            extremes = np.array([a.max(initial=-1e300) for a in (new, -new, np.abs(new - old))])
             self._comm.Allreduce(MPI.IN_PLACE, np.nan_to_num(extremes, copy=False), MPI.MAX)
             reach = np.clip(extremes[:2].max() + 8 * extremes[2], 1e-30, 1e60)
             windows = argument.below(256.0 ** math.ceil(math.log2(2 * reach) / 8), self._once)

@@ -1,5 +1,7 @@
 """Boundaries on the surface of a solid, against the exact solutions for discs and spheres."""
 
+import re
+
 import numpy as np
 import pytest
 from PIL import Image
@@ -7,7 +9,18 @@ from scipy.optimize import brentq
 from scipy.special import j0, j1, jn_zeros
 
 from mgsim.geometry.faces import Geometry
-from tests.support import box, case_of, centres, final_series, orders, run, solve, started
+from tests.support import (
+    box,
+    case_of,
+    centres,
+    cli,
+    final_series,
+    orders,
+    run,
+    solve,
+    started,
+    written,
+)
 
 ROUND = """
     species.u = { diffusivity = 1, initial = 1 }
@@ -122,3 +135,18 @@ def test_the_pixels_of_a_micrograph_do_not_count_as_area(tmp_path, pixels):
     settings = f"data.picture.file={tmp_path / 'dish.png'}", "region.outside.where=picture < 0.5"
     with started(dish(64), *settings) as simulation:
         assert simulation.stepper.area("rim") == pytest.approx(2 * np.pi, rel=0.015)
+
+
+@pytest.mark.parametrize("edges", ["-1.05, 1.05", "-1, 1"])
+def test_a_flow_along_a_curved_wall_leaves_a_uniform_field_alone(tmp_path, edges):
+    flow = "flow={ type = 'prescribed', velocity = ['-y * (1 + t)', 'x * (1 + t)'] }"
+    spread = "output.series.spread=max(u) - min(u)"
+    found = run(dish(24, edges), tmp_path, flow, spread, "species.u.diffusivity=1e-3")
+    assert found["series"]["spread"] < 1e-9
+    assert not found["warnings"]
+
+
+def test_converge_is_not_misled_by_the_solid(tmp_path):
+    path = written(tmp_path, "boundary.rim.value.u = 1.01" + dish(16))
+    printed = cli("converge", path, "--output", tmp_path / "out")
+    assert float(re.search(r"relative error of a field is (\S+),", printed)[1]) < 1e-3

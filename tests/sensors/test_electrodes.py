@@ -216,3 +216,18 @@ def test_the_lag_of_two_layers_is_found_in_few_steps(tmp_path):
     lags = 1e3 * (first / 6 + second / 2) + 25600 * (first / 2 + second / 6)
     assert found["series"]["lag"] == pytest.approx(lags / (first + second), rel=1e-3)
     assert found["steps"] < 300
+
+
+@pytest.mark.parametrize("backward", [3, 100, 1e6])
+def test_binding_starts_from_a_bare_surface(backward):
+    settings = f"reaction.binding.rate_constant=[1, {backward}]", "time.end=50"
+    found = final_series(LANGMUIR, *settings, "boundary.bulk={ side = 'x_max', value.c = 1 }")
+    assert found["bound"] == pytest.approx(1 / (1 + backward), rel=1e-4)
+
+
+@pytest.mark.parametrize(("count", "product"), [(2, 4e-12), (4, 256e-20)])
+def test_a_salt_dissolves_into_pure_water(count, product):
+    settings = f"reaction.transfer.equation='<-> O + {count} R'", "species.O.initial=0"
+    law = f"reaction.transfer.equilibrium_constant={product}"
+    found = solve(COUPLE, *settings, law, "time.end=1e5")
+    assert found[:, -1] == pytest.approx([1e-4, count * 1e-4], rel=1e-4)

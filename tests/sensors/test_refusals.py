@@ -30,6 +30,7 @@ BOUND = "reaction.q={ equation = 'a <-> s', equilibrium_constant = 2 }"
         (["species.a.rate='-s'"], "holds s, which has a value only on wall"),
         (["output.series.all='integral(a + s)'"], "an amount for unit area, to one for unit vol"),
         (["species.s.noise=1"], "is not available on a boundary"),
+        (["solver.precision='single'"], "which single precision would lose"),
         (["boundary.wall.value.s=1"], "takes no condition"),
         (
             ["boundary.other={ side = 'x_min', where = 'y > 0.5', value.b = 0 }"],

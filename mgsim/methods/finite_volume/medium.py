@@ -94,7 +94,7 @@ class Medium(Geometry):
                 exposure * face.near * face.is_fixed,
             )
         ]
-        gaps = self._gaps(axis)
+        gaps = np.diff(self.axes[axis].centres_and_ends)
         gap, other = gaps[cells[axis] + side], gaps[cells[axis] + 1 - side]
         for coefficient, top in [(own.drift, (1 - 2 * side) * other), (own.curvature, 2 + 0 * gap)]:
             if coefficient != 0:
@@ -133,13 +133,6 @@ class Medium(Geometry):
         place = face if self.case.is_closure else self.positions(cells)
         value = 1.0 if self._varies(diffusivity) else evaluate(diffusivity, place)
         return 2 * self._factor * value / np.diff(self.axes[axis].faces)[cells[axis]]
-
-    def _gaps(self, number: int) -> np.ndarray:
-        """Across each face, between the points on either side. At an end, one is the face."""
-        axis = self.axes[number]
-        wrapped = axis.centres[-1] - axis.length, axis.centres[0] + axis.length
-        low, high = wrapped if axis.periodic else axis.faces[[0, -1]]
-        return np.diff([low, *axis.centres, high])
 
     def _varies(self, coefficient: Expr) -> bool:
         return not coefficient.free_symbols <= set(self.symbols)

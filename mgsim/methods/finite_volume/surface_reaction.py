@@ -17,7 +17,7 @@ import sympy
 from sympy import Expr, S
 
 from mgsim.case.case import Case
-from mgsim.expressions.nodes import TIME, Absolute
+from mgsim.expressions.nodes import TIME, Absolute, Bracket, Equal, Where, exact
 from mgsim.methods.finite_volume.stencil import face_kernels
 from mgsim.model.centring import change_from_zero, value_at_zero
 from mgsim.model.depletion import depletion_of
@@ -26,6 +26,7 @@ from mgsim.model.model import Model
 from mgsim.solvers.pointwise import PointwiseNewton, PointwiseSystem
 
 _DOUBLE = np.dtype(np.float64)
+_PIVOT = 1e150
 
 
 class SurfaceReaction:
@@ -58,7 +59,10 @@ class SurfaceReaction:
         rates, scale = sympy.symbols(f"x:{len(laws)}", cls=sympy.Dummy), sympy.Dummy()
         q = [sum(p.direction[n] * x for p, x in zip(parts, rates, strict=True)) for n in self.reads]
         # `scale` gives every equation the unit of a concentration, so that pivots can be compared.
-        equations = [s - a - b * flux for s, a, b, flux in zip(values, m, r, q, strict=True)]
+        # A value with no resistance is given. Its row is made the pivot, which keeps it exact.
+        weights = [Where(Equal(b, 0), exact(_PIVOT), 1) for b in r]
+        parts_of_rows = zip(weights, values, m, r, q, strict=True)
+        equations = [w * Bracket(s - a - b * flux) for w, s, a, b, flux in parts_of_rows]
         equations += [scale * x - scale * law for x, law in zip(rates, laws, strict=True)]
         gross = (
             sum(Absolute(p.direction[n] * x) for p, x in zip(parts, rates, strict=True))
@@ -81,6 +85,7 @@ class SurfaceReaction:
             coordinates=positions,
             is_small=True,
         )
+        self._resistances = resistances[:, faces]
         largest = resistances[self.reads, faces].max(axis=0, initial=0)
         given = [array[n, faces] for array in (means, resistances) for n in self.reads]
         self._newton = newton = PointwiseNewton(system, [*given, np.where(largest, largest, 1)])
@@ -100,6 +105,7 @@ class SurfaceReaction:
     def sensitivity(self) -> np.ndarray:
         """After a solve, dq/dm, with the shape (`changes`, `reads`, faces)."""
         responses = self._newton.responses(len(self.reads))[:, len(self.reads) :]
+        responses *= np.where(self._resistances[self.reads], 1, _PIVOT)[:, None]
         return (self._directions[self.changes, None, :, None] * responses).sum(axis=2)
 
 

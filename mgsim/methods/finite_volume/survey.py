@@ -126,7 +126,11 @@ def _approximations(medium: Medium, domain: Domain) -> Iterator[tuple[tuple[str,
             on_plane = {sympy.Symbol(side.axis): sympy.Float(grid_axis.faces[side.face(grid_axis)])}
             tests.append((f"boundary.{name}", boundary.where.xreplace(on_plane)))
     for (key, test), (number, axis) in itertools.product(tests, enumerate(medium.names)):
-        if (edge := edge_inside_a_cell(domain, test, number)) is not None:
+        # A region that is cut out of a solid has the edge that a boundary follows.
+        is_followed = (
+            medium.solids and edge_inside_a_cell(domain, test + medium.solid, number) is None
+        )
+        if not is_followed and (edge := edge_inside_a_cell(domain, test, number)) is not None:
             moved = f"its edge at {axis} = {edge:.6g} falls inside a cell, so it moves to a face"
             yield (key, axis), f"{moved}. If the edge is straight, add it to grid.{axis}.edges."
 

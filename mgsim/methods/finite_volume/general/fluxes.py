@@ -16,6 +16,7 @@ import sympy
 from sympy import Expr, S
 
 from mgsim.expressions import nodes
+from mgsim.geometry.quadrature import GAUSS
 from mgsim.kernels.cache import compile_module
 from mgsim.methods.finite_volume.general.calculus import SLOPES, Calculus
 from mgsim.methods.finite_volume.general.graph import Graph, Routine
@@ -24,8 +25,6 @@ from mgsim.methods.finite_volume.schemes import is_upwinded
 from mgsim.model.depletion import depletion_of
 from mgsim.model.equations import derivative
 from mgsim.model.terms import partial
-
-_GAUSS = [(1 + sign / np.sqrt(3)) / 2 for sign in (-1, 1)]  # fractions of the way
 
 
 class Fluxes:
@@ -46,7 +45,7 @@ class Fluxes:
         tests = (t for t in plain.atoms(nodes.Less, nodes.LessOrEqual) if not t.has(*shown))
         pieces = self._pieces(links, [t for t in tests if t.free_symbols & ends.keys()], ends)
         is_linear = len(pieces) == 1 and not derivative(plain, u).has(u)
-        points, total = [S.Half] if is_linear else list(map(nodes.exact, _GAUSS)), S.Zero
+        points, total = [S.Half] if is_linear else list(map(nodes.exact, GAUSS)), S.Zero
         for (start, stop, outcomes), point in itertools.product(pieces, points):
             at, weight = start + (stop - start) * point, (stop - start) / len(points)
             values = {v: stage(_between(pair, at)) for v, pair in ends.items()}
@@ -83,8 +82,7 @@ class Fluxes:
         model, equation = self._model, self._model.species[row]
         flux, c = equation.flux[links.axis], equation.unknown
         if (carried := model.advection(equation)) in equation.terms:
-            velocity = self._mean_over_faces(model.case.velocity[links.axis], links)
-            flux += (c.background + c.symbol) * velocity - carried.flux[links.axis]
+            flux += (c.background + c.symbol) * links.velocity - carried.flux[links.axis]
         if c.presence != 1:  # the links see to that
             flux = flux.xreplace({c.presence: S.One})
         # Newton's method may stray just below zero, where a root is undefined.
@@ -95,18 +93,6 @@ class Fluxes:
         clipped = {u: nodes.Maximum(u, -background) for u, background in kept.items()}
         roots = (p for p in flux.atoms(sympy.Pow) if not (p.exp.is_Integer or p.has(*SLOPES)))
         return flux.xreplace({root: root.xreplace(clipped) for root in roots})
-
-    def _mean_over_faces(self, velocity: Expr, links: Links) -> Expr:
-        """By Gauss's rule, so that a flow with no divergence has next to none on the grid."""
-        for number, (x, axis) in enumerate(
-            zip(self._model.axes, self._mesh.medium.axes, strict=True)
-        ):
-            if number != links.axis and velocity.has(x):
-                power = 2 if x.name == "r" else 1
-                low, high = (axis.faces[links.place[0][number] + n] ** power for n in (0, 1))
-                points = (links.constant((low + at * (high - low)) ** (1 / power)) for at in _GAUSS)
-                velocity = sum(velocity.xreplace({x: point}) for point in points) / 2
-        return velocity
 
     def _in_series(self, flux: Expr, u: Expr, links: Links) -> Expr:
         slope = partial(u, self._model.axes[links.axis])

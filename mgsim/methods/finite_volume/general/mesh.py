@@ -12,10 +12,12 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 from mpi4py import MPI
-from sympy import Expr
+from sympy import Expr, S
 
 from mgsim.expressions.evaluate import evaluate
+from mgsim.expressions.nodes import Where
 from mgsim.geometry.faces import Cells
+from mgsim.geometry.quadrature import face_quadrature
 from mgsim.methods.finite_volume.general.graph import Space
 from mgsim.methods.finite_volume.medium import Face, Medium
 from mgsim.methods.finite_volume.surfaces import boundary_planes
@@ -52,7 +54,8 @@ class Links(Space):
             positions, gap, stretch = medium.patches(*self.place)
             widths[1 - side] = 2 * gap
         # Just inside the cell, in case a coefficient jumps on the boundary.
-        positions[x] = positions[x] + 1e-10 * (widths[1] - widths[0]) * (self.side is not None)
+        self._inward = 1e-10 * (widths[1] - widths[0]) * (self.side is not None)
+        positions[x] = positions[x] + self._inward
         super().__init__(len(self.near), positions)
         self.gap = self.constant(sum(widths) / 2)
         #: The true area of a face over its own.
@@ -60,6 +63,19 @@ class Links(Space):
         self.widths = [self.constant(width) for width in widths]
         self.centres = [self.constant(line.centres[i]) for i in index]
         self.face = functools.cache(self._face)
+
+    @functools.cached_property
+    def velocity(self) -> Expr:
+        """The flow's, up the axis, as a mean over each face."""
+        x, total = self._medium.symbols[self.axis], S.Zero
+        for points, weights in face_quadrature(self._medium, *self.place):
+            points[x] = points[x] + self._inward
+            for component, weight in zip(self._medium.case.velocity, weights, strict=True):
+                if component != 0 and weight.any():
+                    place = {a: self.constant(points[a]) for a in points if component.has(a)}
+                    counts = self.constant(weight != 0)  # elsewhere it may be undefined
+                    total += Where(counts, self.constant(weight) * component.xreplace(place), 0)
+        return total
 
     def ratio(self, row: int) -> np.ndarray:
         """Of a row's value on the far side of each face to that on the near side."""

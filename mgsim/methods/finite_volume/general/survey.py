@@ -20,14 +20,17 @@ def walls_in_the_flow(mesh: Mesh) -> list[str]:
     if case.flow is None:
         return []
 
-    def velocities(axis: int, place: dict) -> np.ndarray:
-        found = evaluate(case.velocity[axis], place | {nodes.TIME: sample_times(case)[:, None]})
+    def velocities(velocity: sympy.Expr, place: dict) -> np.ndarray:
+        found = evaluate(velocity, place | {nodes.TIME: sample_times(case)[:, None]})
         return np.nan_to_num(np.atleast_2d(found))
 
-    speeds = (np.abs(velocities(axis, mesh.cells.given)).max() for axis in range(len(model.axes)))
-    least, found = 1e-3 * max(comm.allgather(max(speeds))), {}
+    is_fluid = mesh.holds(case.presence(*case.species))
+    speeds = (np.abs(velocities(v, mesh.cells.given) * is_fluid).max() for v in case.velocity)
+    # Where three axes step round a curved solid, a little of a flow along it still crosses them.
+    share = 0.05 if len(model.axes) > 2 and any(r.solid for r in case.region.values()) else 1e-3
+    least, found = share * max(comm.allgather(max(speeds))), {}
     for links in itertools.chain(*mesh.links):
-        along = velocities(links.axis, links.given)
+        along = velocities(links.velocity, links.given)
         for side, cells in links.touching:
             outward = (2 * side - 1) * along * own[cells] * (mesh.medium.exposure(*links.place) > 0)
             for sign, name, is_wall in _walls(model, links, side):

@@ -1,9 +1,10 @@
 """The Python interface. `mgsim` offers these names, and every other module is private."""
 
 import copy
+import dataclasses
 import math
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, Self
 
@@ -178,8 +179,7 @@ def solve(
     `callback` is called at t = 0 and after each step, before anything is written, and may read and
     set fields. If it returns True on any rank, the run stops with a checkpoint.
     """
-    if restart and overwrite:
-        raise InputError("restart and overwrite ask for different things. Keep one.")
+    options = _options(output, restart=restart, overwrite=overwrite, quiet=quiet)
     raised: list[Exception] = []
 
     def call(running: engine.Simulation) -> bool:
@@ -194,14 +194,41 @@ def solve(
             raise RunError(next(filter(None, running.comm.allgather(failure))))
         return running.comm.allreduce(isinstance(answer, bool | np.bool_) and bool(answer), MPI.LOR)
 
-    folder = None if output is None else Path(output)
-    options = Options(folder, restart, overwrite=overwrite, quiet=quiet, callback=callback and call)
+    options = dataclasses.replace(options, callback=callback and call)
     try:
         return run_case(_inner(case), MPI.COMM_WORLD if comm is None else comm, options)
     except RunError:
         if not raised:
             raise
     raise raised[0]
+
+
+def fit(
+    case: Case,
+    data: PathLike,
+    free: Iterable[str] | Mapping[str, tuple[float | None, float | None] | None],
+    output: PathLike | None = None,
+    *,
+    comm: MPI.Comm | None = None,
+    restart: bool = False,
+    overwrite: bool = False,
+    quiet: bool = False,
+) -> dict[str, Any]:
+    """Fit some keys to a CSV file, as `mgsim fit` does, and return the contents of `fit.json`.
+
+    `free` lists dotted keys, or maps each to its lower and upper bound. None is no bound.
+    """
+    from mgsim.analysis.fitting.fit import Fit
+    from mgsim.analysis.fitting.keys import parse_free
+    from mgsim.pictures.fits import draw_fit
+
+    options = _options(output, restart=restart, overwrite=overwrite, quiet=quiet)
+    if isinstance(free, Mapping):
+        limits = {key: (None, None) if pair is None else pair for key, pair in free.items()}
+    else:
+        limits = parse_free([free] if isinstance(free, str) else list(free))
+    comm = MPI.COMM_WORLD if comm is None else comm
+    return Fit(_inner(case), Path(data), limits, comm, options).solve(draw_fit)
 
 
 def open_output(
@@ -211,6 +238,13 @@ def open_output(
     from mgsim.storage.dataset import open_dataset
 
     return open_dataset(Path(folder), part)
+
+
+def _options(output: PathLike | None, *, restart: bool, overwrite: bool, quiet: bool) -> Options:
+    if restart and overwrite:
+        raise InputError("restart and overwrite ask for different things. Keep one.")
+    folder = None if output is None else Path(output)
+    return Options(folder, restart, overwrite=overwrite, quiet=quiet)
 
 
 def _inner(case: Case) -> Any:

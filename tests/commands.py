@@ -19,7 +19,7 @@ def arguments_of(line):
 def carry_out(words, *, shorten=True):
     """Returns what it printed."""
     source = next((word for word in words if word.endswith(".toml")), None)
-    if shorten and source and words[0] not in ("check", "stability"):
+    if shorten and source and words[0] not in ("check", "stability", "fit"):
         words = [re.sub(r"(=[^:]+:[^:]+):\d+", r"\1:2", word) for word in words]
         for setting in _shorter(Path(source)):
             words += ["--set", setting] * (not any(setting.split("=")[0] in w for w in words))

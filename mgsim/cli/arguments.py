@@ -157,8 +157,29 @@ def _sweep(parser: Parser) -> None:
         metavar="KEY=VALUES",
         help="a list 1,2,5 or a range FIRST:LAST:COUNT or FIRST:LAST:COUNT:log; repeatable",
     )
-    add("--ranks-each", type=_count, metavar="N", help="for one run; default: as few as can be")
+    _ranks_each(parser)
     add("--share", type=_share, default=slice(None), metavar="I/N", help="do the Ith of N shares")
+
+
+def _ranks_each(parser: Parser) -> None:
+    text = "for one run; default: as few as can be"
+    parser.add_argument("--ranks-each", type=_count, metavar="N", help=text)
+
+
+def _fit(parser: Parser) -> None:
+    _input(parser)
+    _folder(parser)
+    add = parser.add_argument
+    add("--data", type=Path, required=True, metavar="FILE", help="the measurements, as CSV")
+    add(
+        "--free",
+        action="extend",
+        nargs="+",
+        required=True,
+        metavar="KEY",
+        help="a key to fit, such as parameters.k, or with bounds parameters.k=LOW:HIGH",
+    )
+    _ranks_each(parser)
 
 
 def _share(text: str) -> slice:
@@ -175,5 +196,6 @@ COMMANDS = {
     "stability": Command("find the uniform steady states and their stability", _stability, "first"),
     "converge": Command("estimate a run's error, from finer steps and grids", _converge, "all"),
     "sweep": Command("run an input for many values, and tabulate the results", _sweep, "all"),
+    "fit": Command("fit some of an input's values to measurements", _fit, "all"),
     "doctor": Command("test the installation", lambda parser: None, "no MPI"),
 }

@@ -13,10 +13,10 @@ from mgsim.errors import InputError, suggestion
 def execute(arguments: argparse.Namespace) -> None:
     if launcher_rank() > 0:
         return
-    entries = (resources.files("mgsim") / "examples").iterdir()
+    folder = resources.files("mgsim") / "examples"
     texts = {
         entry.name.removesuffix(".toml"): entry.read_text(encoding="utf-8")
-        for entry in sorted(entries, key=lambda entry: entry.name)
+        for entry in sorted(folder.iterdir(), key=lambda entry: entry.name)
         if entry.name.endswith(".toml")
     }
     if arguments.name is None:
@@ -28,7 +28,14 @@ def execute(arguments: argparse.Namespace) -> None:
     name = arguments.name.removesuffix(".toml")
     if name not in texts:
         raise InputError(f"There is no example '{name}'. {suggestion(name, texts)}")
-    path, text = Path(f"{name}.toml"), texts[name].replace(" input/", " ")
+    text = texts[name].replace(" input/", " ")
+    _write(Path(f"{name}.toml"), text)
+    if (data := folder / f"{name}.csv").is_file():
+        _write(Path(data.name), data.read_text(encoding="utf-8"))
+    print("", *_opening(text), sep="\n")
+
+
+def _write(path: Path, text: str) -> None:
     try:
         with path.open("x", encoding="utf-8") as file:
             file.write(text)
@@ -36,7 +43,7 @@ def execute(arguments: argparse.Namespace) -> None:
         raise InputError(
             f"{path}: cannot be written: {error.strerror}. Use another folder."
         ) from None
-    print(f"Wrote {path}.\n", *_opening(text), sep="\n")
+    print(f"Wrote {path}.")
 
 
 def _opening(text: str) -> list[str]:

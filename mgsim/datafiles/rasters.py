@@ -18,7 +18,7 @@ def read_array(path: Path, dataset: str | None, name: str) -> np.ndarray:
             return _checked(path, np.load(path, mmap_mode="r", allow_pickle=False))
         import h5py
 
-        with h5py.File(path, "r", locking=False) as file:
+        with h5py.File(path, "r") as file:
             return _checked(path, _dataset(path, file, dataset, name))
     except DataError:
         raise

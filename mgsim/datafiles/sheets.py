@@ -195,8 +195,7 @@ class Sheet:
         marks = set(shown)
         if doubtful and not marks:
             marks = {mark for other in range(self.width) for mark in self._marks_shown(other)}
-        is_whole = any(cell.lstrip("+-").isdecimal() for cell in cells)
-        if not marks and (self._separator == "," or (self._separator != ";" and not is_whole)):
+        if not marks and self._separator in ", ":  # no spreadsheet with decimal commas writes these
             marks = {"."}
         mark = min(marks, default=".")
         everything = (cell for row in self._rows for cell in row.cells)

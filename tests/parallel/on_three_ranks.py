@@ -25,7 +25,7 @@ from mgsim.parallel.process_grid import process_grid
 from mgsim.run.simulation import Simulation
 from mgsim.storage import hdf5, segments
 from tests.problems import DECAY, PROBLEMS, SPLIT
-from tests.support import advance, assert_same_run, box, case_of, cli, snapshot, table
+from tests.support import advance, assert_same_run, box, case_of, cli, snapshot, species, table
 
 WORLD, TABLES = MPI.COMM_WORLD, tomllib.loads(DECAY)
 
@@ -240,6 +240,35 @@ def sweeps_and_a_study_of_convergence(folder):
     assert float(orders["field c"]) == pytest.approx(2, abs=0.2)
 
 
+def a_fit_shares_its_runs(folder):
+    """A calibration curve: the final amount is S0 exp(-k)."""
+    tables = tomllib.loads(box(6, 6) + species("c", diffusivity=1, initial="S0", rate="-k * c"))
+    tables |= {"parameters": {"S0": 1, "k": 1}, "time": {"end": 1}}
+    case, data = mgsim.Case(tables, {"output.series.left": "mean(c)"}), folder.with_suffix(".csv")
+    if WORLD.rank == 0:
+        data.write_text(f"S0 (mM),left,left_sd\n2,{2 / math.e**1.2},0.01\n3,{3 / math.e**1.2},0.01")
+    WORLD.Barrier()
+    with mock.patch("mgsim.pictures.fits.draw_fit"):
+        found = mgsim.fit(case, data, ["parameters.k"], folder, quiet=True)
+    assert found["values"]["parameters.k"] == pytest.approx(1.2, rel=1e-4)
+    assert found["errors"]["parameters.k"] == pytest.approx(0.01 * math.e**1.2 / 13**0.5, rel=1e-3)
+
+
+def a_run_with_data_ends_at_its_stop(folder):
+    """c = g t^2 / 2, and g is largest on the last rank."""
+    if WORLD.rank == 0:
+        folder.mkdir()
+        np.save(folder / "g.npy", np.array([[1], [2], [4]]))
+        (folder / "f.csv").write_text("t,f\n0,0\n9,9")
+    WORLD.Barrier()
+    tables = tomllib.loads(box(6, 6) + species("c", rate="g * f(t)"))
+    tables["data"] = {"g": {"file": folder / "g.npy"}, "f": {"file": folder / "f.csv"}}
+    tables |= {"time": {"end": 9, "stop": "max(c) > 1"}, "output": {"series": {"c": "min(c)"}}}
+    found = mgsim.solve(mgsim.Case(tables), folder / "run", quiet=True)
+    assert found["stop_time"] == pytest.approx(0.5**0.5, rel=1e-5)
+    assert found["extremes"]["c"]["max"] == pytest.approx(0.25, rel=1e-5)
+
+
 SCRIPTS = [
     transposes_put_every_element_in_its_place,
     shared_memory_gives_the_bits_that_transposes_do,
@@ -250,6 +279,8 @@ SCRIPTS = [
     ranks_write_in_turn_where_mpi_io_cannot,
     a_snapshot_is_resampled,
     sweeps_and_a_study_of_convergence,
+    a_fit_shares_its_runs,
+    a_run_with_data_ends_at_its_stop,
 ]
 
 

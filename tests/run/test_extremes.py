@@ -49,6 +49,15 @@ def test_extremes_come_from_every_step_and_survive_a_restart(tmp_path):
     assert "Did you mean 'b'" in cli("plot", folder, "--against", "B", status=2)
 
 
+def test_a_large_grid_sees_a_kink_and_restarts_bit_for_bit(tmp_path, monkeypatch):
+    monkeypatch.setattr("mgsim.run.recorder._MANY_CELLS", 1)
+    settings = "time.step=0.0625", "output.series_every=8", "species.A.rate=where(t < 3.3, 1, -1)"
+    found = run(CHAIN, tmp_path / "whole", *settings)["extremes"]
+    assert (found["a"]["max"], found["a"]["max_time"]) == pytest.approx((4.3, 3.3))
+    run(CHAIN, folder := tmp_path / "resumed", *settings, callback=lambda s: s.steps == 41)
+    assert run(CHAIN, folder, *settings, restart=True)["extremes"] == found
+
+
 def paced(curve, times):
     """As on a large grid, with a restart at every step. Also returns the share of steps seen."""
     extremes, seen = Extremes({}, 1e-4), 0

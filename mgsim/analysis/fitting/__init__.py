@@ -1,0 +1,1 @@
+"""Least-squares fits of an input to measurements."""

@@ -45,6 +45,7 @@ def _method(case: Case) -> Iterator[str]:
     if is_free and (other := stand_in(case, Trait.HIGH_ORDER | Trait.IMPLICIT)):
         yield f"{other.name} take over for a front into an unstable state, or for stiff reactions"
     end = f"to t = {time.end:g}{', or until steady' if time.steady else ''}"
+    end += "" if time.stop is None else f", or until {case.document['time']['stop']}"
     if time.step is None:
         yield f"adaptive steps with the tolerance {time.tolerance:g}, {end}"
     else:

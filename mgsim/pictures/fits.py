@@ -27,8 +27,11 @@ def draw_fit(observations: Observations, optimum: Optimum, path: Path) -> Path:
         above.plot(x[order], modelled[order], "C3", label="fit", zorder=3)
         above.set_ylabel(literal(series.heading))
         below.axhline(0, color="C3")
-        below.errorbar(x, series.values - modelled, bars, **style)
-        below.set(xlabel=literal(observations.heading), ylabel="data - fit")
+        residuals, label = series.values - modelled, "data - fit"
+        if series.deviations is not None:
+            residuals, label = residuals / series.deviations, "(data - fit) / standard deviation"
+        below.errorbar(x, residuals, **style)
+        below.set(xlabel=literal(observations.heading), ylabel=label)
         below.sharex(above)
         if is_wide:
             above.set_xscale("log")

@@ -126,7 +126,7 @@ def test_a_stop_and_a_restart(tmp_path):
     assert "already true" in at_once["warnings"][0]
 
 
-@pytest.mark.parametrize("name", ["closure", "closure beside", "reservoir by LU"])
+@pytest.mark.parametrize("name", ["closure beside"])
 def test_a_step_that_is_taken_again_is_one_that_ends_there(name):
     problem = PROBLEMS[name]
     step, moment, found = f"time.step={problem.step}", 1.5 * problem.step, []

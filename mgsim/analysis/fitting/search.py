@@ -139,7 +139,7 @@ class Search:
     ) -> np.ndarray:
         """It is not worth following to a minimum that is `known`."""
         measured = self._observations.values
-        size = np.linalg.norm(self._sizes / deviations)
+        size = np.linalg.norm(measured / deviations) or 1.0
 
         def residuals(x: np.ndarray) -> np.ndarray:
             return (self._predict([x])[0] - measured) / (size * deviations)

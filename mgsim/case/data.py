@@ -86,6 +86,7 @@ def _read_curve(name: str, path: Path, column: str | None) -> type[Curve]:
         node = curve(name, knots[::direction].copy(), values[::direction].copy())
         if not np.isfinite([*node.numeric.slopes, len(knots) / np.ptp(knots), np.ptp(knots)]).all():
             raise DataError(f"{path} has slopes too steep for floating point. Rescale it")
+    node.headings = list(map(without_unit, sheet.headings))
     return node
 
 

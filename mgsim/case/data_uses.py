@@ -11,6 +11,7 @@ from mgsim.case.grid import Grid
 from mgsim.case.names import Names
 from mgsim.case.values import FilePath, Table
 from mgsim.datafiles.files import digest
+from mgsim.datafiles.sheets import TIME_HEADINGS
 from mgsim.expressions import nodes
 from mgsim.expressions.evaluate import evaluate
 from mgsim.expressions.tabulated import Raster
@@ -46,7 +47,13 @@ def data_warnings(
     sample = dict(zip(lines, np.ix_(*lines.values()), strict=True))
     found: dict[type, str | None] = {}
     for node, argument in names.lookups:
-        if argument.free_symbols <= sample.keys() and not _is_special(argument):
+        is_time = [heading in TIME_HEADINGS for heading in node.headings]
+        if argument.has(nodes.TIME) and any(is_time) and not is_time[0]:
+            found[node] = (
+                f"data.{node.title}: its argument is the first column, '{node.headings[0]}', and "
+                "not the file's time. If time is meant, move that column to the front."
+            )
+        elif argument.free_symbols <= sample.keys() and not _is_special(argument):
             values = np.asarray(evaluate(argument, sample))
             span = np.fmin.reduce(values, axis=None), np.fmax.reduce(values, axis=None)
             found[node] = found.get(node) or beyond_range(node, *span, slack=1e-9)

@@ -20,6 +20,7 @@ from mgsim.datafiles.numerals import MARKS, decimal_marks, shows_thousands, valu
 from mgsim.datafiles.text import plain_text
 
 LARGEST_FILE = 32 << 20
+TIME_HEADINGS = ("t", "time", "Time", "TIME")
 
 _SEPARATORS = "\t;| ,"  # a comma comes last, since it may be a decimal mark beside any other
 _SAMPLE = 400  # rows from which the layout is found

@@ -136,6 +136,7 @@ class Curve(Lookup):
     """Straight between its knots, and level beyond them."""
 
     slope: ClassVar[type[Stairs]]
+    headings: ClassVar[Sequence[str]] = ()  # of its file
 
     def fdiff(self, argindex: int = 1) -> Expr:
         return self.slope(*self.args)

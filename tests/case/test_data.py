@@ -83,6 +83,8 @@ def test_leaving_the_range_gets_a_warning(tmp_path):
     assert "nothing uses it" in case_of(text, table, "species.c.rate=1").warnings[0]
     (warning,) = run(text, tmp_path / "run", table, "species.c.rate=f(c)")["warnings"]
     assert "data.f: is used at" in warning
+    (tmp_path / "f.csv").write_text("point,level,time (s)\n0,1,0\n1,2,0.5")
+    assert "first column, 'point', and not the file's time" in case_of(text, table).warnings[0]
 
 
 def test_a_changed_file_is_noticed_and_both_are_kept(tmp_path):

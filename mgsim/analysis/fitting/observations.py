@@ -8,10 +8,8 @@ import numpy as np
 
 from mgsim.case.case import Case
 from mgsim.datafiles.files import DataError
-from mgsim.datafiles.sheets import Sheet, without_unit
+from mgsim.datafiles.sheets import TIME_HEADINGS, Sheet, without_unit
 from mgsim.errors import InputError, suggestion
-
-_TIME = ("t", "time", "Time", "TIME")
 
 
 class Measured(NamedTuple):
@@ -30,7 +28,7 @@ class Observations:
     def __init__(self, path: Path, case: Case) -> None:
         self.path = path
         try:
-            self._read(Sheet(path, [*_TIME, *case.output.series]), case)
+            self._read(Sheet(path, [*TIME_HEADINGS, *case.output.series]), case)
         except DataError as error:
             raise InputError(f"{error}{'' if str(error)[-1] in '.?' else '.'}") from None
         self.values = np.concatenate([each.values for each in self.series])
@@ -75,12 +73,12 @@ class Observations:
         name, parameters = without_unit(heading), case.document.get("parameters", {})
         if name in parameters:
             return f"parameters.{name}"
-        if name not in _TIME and "." not in name:
+        if name not in TIME_HEADINGS and "." not in name:
             raise DataError(
                 f"{self.path}: the first column is headed '{heading}'. Head it t for a transient, "
                 "or with a key such as parameters.S0 for the final values of several runs"
             )
-        return None if name in _TIME else name
+        return None if name in TIME_HEADINGS else name
 
     def _unused(self, sheet: Sheet, names: list[str], used: set[int | None]) -> Iterator[str]:
         choices = [f"{name}{end}" for end in ("", "_sd") for name in names]

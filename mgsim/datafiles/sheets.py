@@ -20,6 +20,7 @@ from mgsim.datafiles.numerals import MARKS, decimal_marks, shows_thousands, valu
 from mgsim.datafiles.text import plain_text
 
 LARGEST_FILE = 32 << 20
+TIME_HEADINGS = ("t", "time", "Time", "TIME")
 
 _SEPARATORS = "\t;| ,"  # a comma comes last, since it may be a decimal mark beside any other
 _SAMPLE = 400  # rows from which the layout is found
@@ -195,8 +196,7 @@ class Sheet:
         marks = set(shown)
         if doubtful and not marks:
             marks = {mark for other in range(self.width) for mark in self._marks_shown(other)}
-        is_whole = any(cell.lstrip("+-").isdecimal() for cell in cells)
-        if not marks and (self._separator == "," or (self._separator != ";" and not is_whole)):
+        if not marks and self._separator in ", ":  # no spreadsheet with decimal commas writes these
             marks = {"."}
         mark = min(marks, default=".")
         everything = (cell for row in self._rows for cell in row.cells)

@@ -1,5 +1,7 @@
 """Fits of a nonlinear sensor with adaptive steps, to data from SciPy's integrator."""
 
+import itertools
+
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
@@ -35,7 +37,7 @@ def fitted(folder, values, start, settings):
     return mgsim.fit(case, data, list(start), folder / "fit", overwrite=True, quiet=True)
 
 
-@pytest.mark.parametrize("factors", [(10, 10, 10), (10, 0.1, 10), (0.1, 10, 10), (0.1, 0.1, 0.1)])
+@pytest.mark.parametrize("factors", list(itertools.product((0.1, 10), repeat=3)))
 def test_three_keys_from_ten_times_off(factors, tmp_path):
     start = {key: f * value for (key, value), f in zip(TRUTH.items(), factors, strict=True)}
     settings = {"parameters.S0": 0.5, "grid.x.cells": 600, "time.tolerance": 1e-5}
@@ -52,3 +54,20 @@ def test_the_errors_match_the_scatter(tmp_path):
     print("errors over scatter:", ratios)
     assert ratios == pytest.approx(1, abs=0.3)
     assert sum(bool(fit["warnings"]) for fit in fits) <= 2
+
+
+@pytest.mark.parametrize("start", [(1, 1), (100, 0.75)])
+def test_the_oxygen_demand_that_nist_certifies(start, tmp_path):
+    """BoxBOD, from NIST's Statistical Reference Datasets; the data are Box and Hunter's (1978)."""
+    (data := tmp_path / "data.csv").write_text("t,y\n1,109\n2,149\n3,149\n5,191\n7,213\n10,224\n")
+    tables = {
+        "parameters": dict(zip("ab", start, strict=True)),
+        "grid": {"x": {"edges": [0, 1], "cells": 1}},
+        "species": {"c": {"rate": "-b * c", "initial": "a"}},
+        "time": {"end": 10},
+        "output": {"series": {"y": "a - mean(c)"}},
+    }
+    keys = ["parameters.a", "parameters.b"]
+    found = mgsim.fit(mgsim.Case(tables), data, keys, tmp_path / "fit", quiet=True)
+    assert list(found["values"].values()) == pytest.approx([213.80941, 0.5472375], rel=1e-4)
+    assert list(found["errors"].values()) == pytest.approx([12.354515, 0.1045599], rel=1e-2)

@@ -231,3 +231,18 @@ def test_a_salt_dissolves_into_pure_water(count, product):
     law = f"reaction.transfer.equilibrium_constant={product}"
     found = solve(COUPLE, *settings, law, "time.end=1e5")
     assert found[:, -1] == pytest.approx([1e-4, count * 1e-4], rel=1e-4)
+
+
+def test_a_monolayer_is_deposited_until_no_site_is_left_and_stripped_again():
+    """In cm and mol. At the turn, 1e-17 of the sites are free."""
+    settings = [
+        "grid.x={ edges = [0, 0.1], cells = 40, grading = 300 }",
+        "species.c={ diffusivity = 1e-5, initial = 1e-6 }",
+        "species.free.initial=1e-9",
+        "reaction.binding.equilibrium_constant=1e6 * exp(77.8 * (0.5 - abs(t - 8) / 10))",
+        "time.end=16",
+    ]
+    with started(LANGMUIR, *settings) as simulation:
+        assert advance(simulation, 9)[2, 0] == pytest.approx(1e-9, rel=1e-6, abs=0)
+        c, _, taken = advance(simulation)[:, 0]
+    assert taken == pytest.approx(1e-3 * np.exp(-77.8 * 0.3) * c, rel=1e-2, abs=0)

@@ -59,8 +59,12 @@ class SurfaceReaction:
         rates, scale = sympy.symbols(f"x:{len(laws)}", cls=sympy.Dummy), sympy.Dummy()
         q = [sum(p.direction[n] * x for p, x in zip(parts, rates, strict=True)) for n in self.reads]
         # `scale` gives every equation the unit of a concentration, so that pivots can be compared.
-        # A value with no resistance is given. Its row is made the pivot, which keeps it exact.
-        weights = [Where(Equal(b, 0), exact(_PIVOT), 1) for b in r]
+        # A value that is bound, or has no resistance, is kept exact by making its row the pivot.
+        self._is_bound = np.isin(self.reads, model.surface_species)[:, None]
+        weights = [
+            Where(S.One if is_bound else Equal(b, 0), exact(_PIVOT), 1)
+            for b, (is_bound,) in zip(r, self._is_bound, strict=True)
+        ]
         parts_of_rows = zip(weights, values, m, r, q, strict=True)
         equations = [w * Bracket(s - a - b * flux) for w, s, a, b, flux in parts_of_rows]
         equations += [scale * x - scale * law for x, law in zip(rates, laws, strict=True)]
@@ -105,7 +109,8 @@ class SurfaceReaction:
     def sensitivity(self) -> np.ndarray:
         """After a solve, dq/dm, with the shape (`changes`, `reads`, faces)."""
         responses = self._newton.responses(len(self.reads))[:, len(self.reads) :]
-        responses *= np.where(self._resistances[self.reads], 1, _PIVOT)[:, None]
+        is_pivot = self._is_bound | (self._resistances[self.reads] == 0)
+        responses *= np.where(is_pivot, _PIVOT, 1)[:, None]
         return (self._directions[self.changes, None, :, None] * responses).sum(axis=2)
 
 

@@ -37,6 +37,7 @@ from mgsim.model.equations import Condition, derivative
 from mgsim.model.model import Model
 from mgsim.model.terms import partial
 
+_LAG = nodes.exact(1e-9)  # of the time
 _STEEPEST = 40  # the largest inward a h / D that counts
 
 
@@ -158,7 +159,7 @@ class Boundaries:
             )
         is_flux = links.constant(~(face.is_fixed | self._has_gradient(row, links)))
         if is_flux == 0 or self._model.species[row].order > 2 or row in self._model.surface_species:
-            return _Half(held, S.Zero, links.constant(1 / (1 + face.is_open)))
+            return _Half(held, self._lag(row), links.constant(1 / (1 + face.is_open)))
         own, leaving = total, excess = self._conduction(row, links, passes)
         twins = [k for k in self._mesh.links[links.axis] if k.side == 1 - links.place[2]]
         if face.is_open.any() and twins:
@@ -179,6 +180,15 @@ class Boundaries:
             share,
             leaving - share * excess,
         )
+
+    def _lag(self, row: int) -> Expr:
+        """By which time a bound species follows an equilibrium. With none, the value on the face
+        would have a pole where the free sites run out.
+        """
+        case = self._model.case
+        site = case.surface_species.get(self._model.species[row].unknown.name)
+        reactions = case.reactions_on(site).values() if site else ()
+        return _LAG * nodes.TIME * int(any(r.equilibrium_constant is not None for r in reactions))
 
     def _conduction(self, row: int, links: Links, passes: int) -> tuple[Expr, Expr]:
         """g, and the flux that would leave the near cell if the face had its held value."""

@@ -141,6 +141,12 @@ def _arguments(model: Model) -> list[_Argument]:
 
 
 def _never_negative(model: Model) -> frozenset[int]:
+    def lowest(start: Expr) -> float:
+        draws = (dict.fromkeys(start.atoms(nodes.Noise), sympy.Integer(n)) for n in (-3, 3))
+        return min(model.range_of(start.xreplace(draw))[0] for draw in draws)
+
     starts = (species.initial for species in model.case.species.values())
-    negative = (n for n, e in enumerate(starts) if isinstance(e, Expr) and model.range_of(e)[0] < 0)
+    negative = (
+        n for n, start in enumerate(starts) if isinstance(start, Expr) and lowest(start) < 0
+    )
     return depletion_of(model).positivity.kept(frozenset(negative))

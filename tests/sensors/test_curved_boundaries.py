@@ -149,6 +149,6 @@ def test_a_flow_along_a_curved_wall_leaves_a_uniform_field_alone(tmp_path, edges
 def test_converge_is_not_misled_by_the_solid(tmp_path):
     path = written(tmp_path, "boundary.rim.value.u = 1.01" + dish(16))
     printed = cli("converge", path, "--output", tmp_path / "out")
-    size, error = map(float, re.findall(r"field u +(\S+) +(\S+)", printed)[-1])
+    size, error = map(float, re.findall(r"field u +(\d\S*) +(\S+)", printed)[-1])
     assert size <= 1.01
     assert error < 1e-4

@@ -38,7 +38,6 @@ class GeneralEquations:
         self.balance, self.levels = Balance(model, domain), depletion_of(model).levels
         self.traces = regrowing_rows(model) if exact else np.zeros(0, int)
         self._cells = len(model.species) * self.balance.mesh.cells.size
-        self._reads_scalars = functools.cache(self._find_scalar_use)
         self._plans: dict[tuple[Expr, ...], Plan] = {}
 
     @functools.cached_property
@@ -96,14 +95,10 @@ class GeneralEquations:
 
     def _run(self, plan: Plan, fields: np.ndarray, time: float) -> None:
         self.balance.mesh.extend(fields, plan.inputs[: self._cells])
-        if self._reads_scalars(plan):
+        scalars = self.balance.scalars  # whether another rank's plan reads one is not known here
+        if scalars and (self.domain.comm.size > 1 or not plan.reads.isdisjoint(scalars)):
             plan.inputs[self._cells :] = self._scalars(plan.inputs[: self._cells], time)
         plan(time)
-
-    def _find_scalar_use(self, plan: Plan) -> bool:
-        """Whether it reads a scalar on any rank."""
-        reads = not plan.reads.isdisjoint(self.balance.scalars)
-        return bool(self.balance.scalars) and self.domain.comm.allreduce(reads, MPI.LOR)
 
     def _scalars(self, cells: np.ndarray, time: float) -> np.ndarray:
         """s = f(s), always from s = 0, so that it depends on nothing earlier.
@@ -111,8 +106,7 @@ class GeneralEquations:
         Repeating f settles scalars that only read each other. A true loop, as when a flux depends
         on its own outflow, takes a root finder.
         """
-        plan, parts = self._scalar_plan, self.balance.definitions
-        is_nested = self._reads_scalars(plan)
+        (plan, is_nested), parts = self._scalar_plan, self.balance.definitions
         plan.inputs[: self._cells] = cells
 
         def defined(values: np.ndarray) -> np.ndarray:
@@ -134,8 +128,10 @@ class GeneralEquations:
         return found.x * scales if np.abs(found.fun).max() < 1e-8 else first * np.nan
 
     @functools.cached_property
-    def _scalar_plan(self) -> Plan:
-        return Plan(self.balance.graph, self.balance.definitions)
+    def _scalar_plan(self) -> tuple[Plan, bool]:
+        plan = Plan(self.balance.graph, self.balance.definitions)
+        is_nested = not plan.reads.isdisjoint(self.balance.scalars)
+        return plan, self.domain.comm.allreduce(is_nested, MPI.LOR)
 
     @functools.cached_property
     def _rates(self) -> list[Expr]:

@@ -26,8 +26,11 @@ def page(name):
     return (ROOT / "docs" / f"{name}.md").read_text()
 
 
-def follow(path):
-    """Do all that a page shows, in the working folder. Returns what mgsim printed."""
+def follow(path, *, shortens=True):
+    """Do all that a page shows, in the working folder. Returns what mgsim printed.
+
+    If it `shortens`, it ends before a calibration curve is fitted. The long tests go on.
+    """
     printed, names = "", {}
     for language, code, line in BLOCK.findall(path.read_text()):
         if language == "toml":
@@ -38,7 +41,10 @@ def follow(path):
         elif language == "mermaid":
             continue
         elif words := arguments_of(line):
-            printed += carry_out(words, shorten=path.stem != "tutorial" or words[0] == "converge")
+            if shortens and "calibration.csv" in words:
+                break
+            is_short = shortens and (path.stem != "tutorial" or words[0] == "converge")
+            printed += carry_out(words, shorten=is_short)
         elif line.startswith("make "):
             subprocess.run([*shlex.split(line, comments=True), "--dry-run"], cwd=ROOT, check=True)
         elif module := re.search(r"python -m (benchmarks\.\w+)", line):

@@ -28,18 +28,18 @@ def cosine(is_solid: IsSolid, points: np.ndarray, axis: int, length: np.ndarray)
     In the plane of the line and another axis, the surface leaves a small circle round the crossing
     at the angles a and -b from the line. Its chord has the slope tan((a - b) / 2).
     """
-    unit, squares = np.eye(len(points))[:, :, None] * _RADIUS * length, np.ones(len(length))
+    size, unit = len(points), np.eye(len(points))[:, :, None] * _RADIUS * length
+    if not (turns := [sign * unit[n] for n in range(size) if n != axis for sign in (1, -1)]):
+        return np.ones(len(length))
+    centres, ahead = (np.tile(each, len(turns)) for each in (points, unit[axis]))
+    sideways = np.hstack(turns)
 
-    def angle(sideways: np.ndarray) -> np.ndarray:
-        def is_inside(fraction: np.ndarray) -> np.ndarray:
-            turn = np.pi * fraction
-            return is_solid(points - np.cos(turn) * unit[axis] + np.sin(turn) * sideways)
+    def is_inside(fraction: np.ndarray) -> np.ndarray:
+        turn = np.pi * fraction
+        return is_solid(centres - np.cos(turn) * ahead + np.sin(turn) * sideways)
 
-        return np.pi * _bisect(is_inside, len(length))
-
-    for other in set(range(len(points))) - {axis}:
-        squares += np.tan((angle(unit[other]) - angle(-unit[other])) / 2) ** 2
-    return squares**-0.5
+    angles = np.pi * _bisect(is_inside, centres.shape[1]).reshape(size - 1, 2, -1)
+    return (1 + (np.tan((angles[:, 0] - angles[:, 1]) / 2) ** 2).sum(axis=0)) ** -0.5
 
 
 def blurred_cosine(is_solid: IsSolid, points: np.ndarray, axis: int, pixel: float) -> np.ndarray:

@@ -72,25 +72,23 @@ def _onto_solids(geometry: Geometry, indices: np.ndarray, corners: np.ndarray) -
         return evaluate(solid, place) + 0 * points[0] > 0
 
     lines = [axis.centres_and_ends for axis in geometry.axes]
-    around = [
-        np.array([line[i + n] for line, i, n in zip(lines, indices, offset, strict=True)])
-        for offset in itertools.product((0, 1), repeat=len(corners))
-    ]
-    kinds, own = np.array([is_solid(points) for points in around]), is_solid(corners)
-    sizes, best = np.abs(around[-1] - around[0]), np.full(len(own), np.inf)
-    is_end = np.array(
+    around = np.array(
         [
-            np.isin(i, [0, a.size]) & ~np.bool_(a.periodic)
-            for a, i in zip(geometry.axes, indices, strict=True)
+            [line[i + n] for line, i, n in zip(lines, indices, offset, strict=True)]
+            for offset in itertools.product((0, 1), repeat=len(corners))
         ]
     )
-    for points, kind in zip(around, kinds, strict=True):
-        if len(found := np.flatnonzero((kind != own) & (kinds != kind).any(axis=0))):
-            start, stop = np.where(own, [points, corners], [corners, points])[:, :, found]
-            moves = last_outside(is_solid, start, stop - start) - corners[:, found]
-            lengths = (np.abs(moves) / sizes[:, found] * np.where(is_end[:, found], 1000, 1)).sum(
-                axis=0
-            )
-            is_best = lengths < best[found]
-            best[found[is_best]], shifts[:, found[is_best]] = lengths[is_best], moves[:, is_best]
+    kinds, own = np.array([is_solid(points) for points in around]), is_solid(corners)
+    towards, moved = np.nonzero((kinds != own) & (kinds != kinds[0]).any(axis=0))
+    if not len(moved):
+        return shifts
+    ends = around[towards, :, moved].T, corners[:, moved]
+    start, stop = np.where(own[moved], ends, ends[::-1])
+    moves = last_outside(is_solid, start, stop - start) - corners[:, moved]
+    pairs = zip(geometry.axes, indices[:, moved], strict=True)
+    costs = [np.where(np.isin(i, [] if a.periodic else [0, a.size]), 1000, 1) for a, i in pairs]
+    lengths = (np.abs(moves / (around[-1] - around[0])[:, moved]) * costs).sum(axis=0)
+    order = np.lexsort((lengths, moved))
+    best = order[np.unique(moved[order], return_index=True)[1]]
+    shifts[:, moved[best]] = moves[:, best]
     return shifts

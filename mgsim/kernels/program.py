@@ -5,6 +5,7 @@ as it will go. What depends on scalars alone is computed once a call. What depen
 is a *profile*, computed once a run. A short program becomes a fused loop, and a long one a tape.
 """
 
+import functools
 import itertools
 from collections.abc import Mapping, Sequence
 
@@ -33,7 +34,7 @@ class Program:
         self._listing = Listing(np.dtype(dtype))
         self._coordinates = coordinates
         self._variables = (Symbol(f"v{number}") for number in itertools.count())
-        self._lifted: dict[Expr, Symbol] = {}
+        self._lifted: dict[Expr, Expr] = {}
 
     def scalar(self) -> Symbol:
         """Add a scalar argument."""
@@ -89,7 +90,7 @@ class Program:
 
     def _lift(self, expression: Expr) -> Expr:
         """Replace the parts that depend on position alone, or on scalars alone, by symbols."""
-        symbols, listing = expression.free_symbols, self._listing
+        symbols, listing = _symbols(expression), self._listing
         if not symbols or expression in self._lifted:
             return self._lifted.get(expression, expression)
         if symbols <= self._coordinates.keys():
@@ -105,9 +106,21 @@ class Program:
         parts = list(expression.args)
         if expression.is_Add or expression.is_Mul:
             for kind in (self._coordinates.keys(), set(listing.scalars)):
-                alike = [part for part in parts if part.free_symbols and part.free_symbols <= kind]
-                parts = [part for part in parts if part not in alike] + [expression.func(*alike)]
-        return expression.func(*map(self._lift, parts))
+                alike = [part for part in parts if _symbols(part) and _symbols(part) <= kind]
+                if len(alike) > 1:
+                    parts = [
+                        *(part for part in parts if part not in alike),
+                        expression.func(*alike),
+                    ]
+        found = self._lifted[expression] = expression.func(*map(self._lift, parts))
+        return found
+
+
+@functools.lru_cache(maxsize=1 << 14)
+def _symbols(expression: Expr) -> frozenset[Expr]:
+    """SymPy walks the whole tree for them at every node."""
+    own = [expression] if expression.is_Symbol else []
+    return frozenset(own).union(*map(_symbols, expression.args))
 
 
 def _length(listing: Listing) -> int:

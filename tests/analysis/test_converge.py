@@ -28,16 +28,6 @@ def test_the_estimates_are_the_true_errors(tmp_path):
         assert float(rows[refined, "field c"]["order"]) == pytest.approx(2, abs=0.1)
 
 
-def test_it_exposes_the_soliton_that_splitting_loses(tmp_path):
-    settings = ["solver.method=split", "time.step=0.01", "time.end=30", "grid.x.cells=128"]
-    settings += ["grid.x.edges=[-12, 12]"]
-    options = [word for setting in settings for word in ("--set", setting)]
-    printed, rows = converge(tmp_path, shipped("soliton_1d"), "--only", "steps", *options)
-    assert np.abs(snapshot(tmp_path / "out/as_given")["phi_X"]).max() < 1
-    assert float(rows["steps", "field phi_X"]["relative"]) > 0.9
-    assert "Warning" in printed
-
-
 def test_steps_that_the_output_cuts_short_are_refined_too(tmp_path):
     text = DECAY.replace("step = 0.125", "tolerance = 0.01") + '[solver]\nmethod = "adi"'
     _, rows = converge(

@@ -1,5 +1,7 @@
 """`converge` and `stability` where they take too long for the short tests."""
 
+import json
+
 import numpy as np
 import pytest
 
@@ -7,7 +9,8 @@ from tests.analysis.test_converge import converge, last_words
 from tests.analysis.test_converge_with_noise import check_variances, surface
 from tests.analysis.test_stability import numbers
 from tests.analysis.test_stability_of_transport import ALONG, PLANE, drifting, least_stable, twice
-from tests.support import box, cli, species, written
+from tests.support import ROOT, box, cli, shipped, snapshot, species, written
+from tests.test_docs import follow
 
 
 def test_a_variance_in_1d_settles_and_a_mean_is_hidden(tmp_path):
@@ -64,3 +67,21 @@ def test_the_fastest_direction_in_3d():
     name, _, wave = least_stable("time.end = 1" + box(8, 8, 8) + species("u", rate=rate), [0])
     assert name == "(0.286 x, -0.429 y, 0.857 z)"
     assert wave.fastest[:2] == pytest.approx([1, 0.5])
+
+
+def test_it_exposes_the_soliton_that_splitting_loses(tmp_path):
+    settings = ["solver.method=split", "time.step=0.01", "time.end=30", "grid.x.cells=128"]
+    settings += ["grid.x.edges=[-12, 12]"]
+    options = [word for setting in settings for word in ("--set", setting)]
+    printed, rows = converge(tmp_path, shipped("soliton_1d"), "--only", "steps", *options)
+    assert np.abs(snapshot(tmp_path / "out/as_given")["phi_X"]).max() < 1
+    assert float(rows["steps", "field phi_X"]["relative"]) > 0.9
+    assert "Warning" in printed
+
+
+def test_the_walk_through_of_a_sensor(tmp_path, monkeypatch):
+    """Its data are SciPy's solution of the steady boundary value problem."""
+    monkeypatch.chdir(tmp_path)
+    follow(ROOT / "docs/sensors.md", shortens=False)
+    found = json.loads((tmp_path / "output/glucose_fit/fit.json").read_text())
+    assert list(found["values"].values()) == pytest.approx([5, 0.2], rel=2e-3)

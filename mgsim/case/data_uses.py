@@ -34,7 +34,7 @@ def data_warnings(
             yield f"data.{name}: has no effect: nothing uses it. Remove it."
         if table.sha256 not in (None, digest(table.file)):
             yield f"data.{name}: {table.file} has changed since this input was stored."
-    for name, field in names.data_fields.items():
+    for name, field in names.data.fields.items():
         is_uneven = not all(axis.uniform for axis in grid.axes.values())
         if is_uneven and isinstance(field, Raster) and field.pixels.values.shape == grid.shape:
             yield (
@@ -46,7 +46,7 @@ def data_warnings(
     lines[nodes.TIME] = np.linspace(0, end, 101)
     sample = dict(zip(lines, np.ix_(*lines.values()), strict=True))
     found: dict[type, str | None] = {}
-    for node, argument in names.lookups:
+    for node, argument in names.data.lookups:
         is_time = [heading in TIME_HEADINGS for heading in node.headings]
         if argument.has(nodes.TIME) and any(is_time) and not is_time[0]:
             found[node] = (
@@ -65,7 +65,7 @@ def lookups_by_the_solution(names: Names) -> list[Expr]:
     given = {nodes.TIME, *map(sympy.Symbol, names.axes)}
     return [
         node(argument)
-        for node, argument in names.lookups
+        for node, argument in names.data.lookups
         if argument.free_symbols - given and not argument.has(nodes.Noise, nodes.Operator)
     ]
 

@@ -1,7 +1,6 @@
 """The names that an input defines, and which of them each kind of expression may use."""
 
 import dataclasses
-import functools
 import itertools
 import re
 from collections.abc import Callable, Collection
@@ -11,15 +10,15 @@ from typing import Any
 import sympy
 from sympy import Expr
 
-from mgsim.case.data import Extent, is_field, load_curve, load_field
+from mgsim.case.data import Extent
+from mgsim.case.data_names import DataNames
 from mgsim.case.definitions import Definitions, in_order, names_in
 from mgsim.case.document import Document
-from mgsim.datafiles.files import DataError
 from mgsim.errors import suggestion
 from mgsim.expressions import nodes
 from mgsim.expressions.operators import operators_on
-from mgsim.expressions.parser import CONSTANTS, FUNCTIONS, KEYWORDS, Scope, expect_arguments, parse
-from mgsim.expressions.tokens import NAME, ExpressionError
+from mgsim.expressions.parser import CONSTANTS, KEYWORDS, Scope, expect_arguments, parse
+from mgsim.expressions.tokens import NAME, AlreadyReportedError, ExpressionError
 
 AXIS_NAMES = ("x", "y", "r", "z")
 MOST_SPECIES = 100
@@ -38,10 +37,6 @@ _MISPLACED = {
         "it belongs in a rate, a source, a force or a series",
     ),
 }
-
-
-class AlreadyReportedError(ValueError):
-    """A value cannot be worked out because of a problem that is reported under another key."""
 
 
 class Names:
@@ -78,15 +73,12 @@ class Names:
         for name, fault in self._definitions.faults():
             self._broken.add(name)
             self.problems.append((f"definitions.{name}", fault))
-        self._data, self._folder = _table(document, "data"), folder
-        self._curves: dict[str, Callable] = {}
-        self.data_fields: dict[str, Expr] = {}
-        #: Each function from a data file that is called, with its argument.
-        self.lookups: list[tuple[Any, Expr]] = []
+        self.data = DataNames(_table(document, "data"), folder, self.problems, self._broken)
         self._check_spelling(list(parameters))
-        self._load_curves()
+        self.data.load_curves(taken=_MISPLACED)
         self._resolve_parameters(parameters, free)
-        self._load_fields(_table(document, "grid"))
+        grid = _table(document, "grid")
+        self.data.load_fields(lambda: [self._extent(x, grid[x]) for x in AXIS_NAMES if x in grid])
         #: The definitions that are fields, and so can be written.
         self.defined: dict[str, Expr] = {}
         self._check_definitions(definitions)
@@ -106,8 +98,10 @@ class Names:
         if mentioned & self._broken:
             raise AlreadyReportedError
         scope = dataclasses.replace(scope, definitions=self._definitions.texts)
-        scope = self._with_data(scope) if self._data else scope
-        return parse(str(value), scope, may_be_vector=may_be_vector)
+        scope = self.data.added_to(scope, has_position=any(x in scope.names for x in self.axes))
+        found = parse(str(value), scope, may_be_vector=may_be_vector)
+        self.used |= {node.title for node, _ in self.data.lookups}
+        return found
 
     def constant_scope(self) -> Scope:
         """For a number: parameters only."""
@@ -228,65 +222,6 @@ class Names:
             raise ValueError(f"'{name}' is not a boundary. {suggestion(name, self.boundaries)}")
         return name
 
-    def _with_data(self, scope: Scope) -> Scope:
-        reason = "it is a field, which varies in space"
-        excluded = {n: reason for n in self._data if n not in self._curves}
-        excluded |= {n: f"it is a function. Write {n}(t), say" for n in self._curves}
-        has_position = any(axis in scope.names for axis in self.axes)
-        return dataclasses.replace(
-            scope,
-            names={**scope.names, **self.data_fields} if has_position else scope.names,
-            functions={**self._curves, **scope.functions},
-            excluded={**scope.excluded, **excluded},
-        )
-
-    def _load(self, name: str, load: Callable, *more: Any) -> Any:
-        """None if it fails. The schema reports a table that is malformed."""
-        table = self._data[name]
-        is_text = isinstance(table, dict) and all(isinstance(v, str) for v in table.values())
-        try:
-            if is_text and (file := table.get("file", "")).strip() and "\0" not in file:
-                return load(name, self._folder / Path(file).expanduser(), table, *more)
-        except DataError as error:
-            self.problems.append((f"data.{name}", str(error)))
-        self._broken.add(name)
-        return None
-
-    def _load_curves(self) -> None:
-        for name, table in self._data.items():
-            if isinstance(table, dict) and is_field(str(table.get("file"))):
-                continue
-            if name in (*FUNCTIONS, *_MISPLACED):
-                message = f"{name}() is part of the expression language. Choose another name"
-                self.problems.append((f"data.{name}", message))
-            else:
-                self._curves[name] = functools.partial(
-                    self._look_up, name, self._load(name, load_curve)
-                )
-
-    def _look_up(self, name: str, node: Any, arguments: list[Expr]) -> Expr:
-        if node is None:
-            raise AlreadyReportedError
-        expect_arguments(name, arguments, 1)
-        self.used.add(name)
-        self.lookups.append((node, arguments[0]))
-        return node(arguments[0])
-
-    def _load_fields(self, grid: Document) -> None:
-        for name in (name for name in self._data if name not in {*self._curves, *self._broken}):
-            if not is_field(str(_table(self._data, name).get("file"))):
-                continue
-            try:
-                axes = [self._extent(axis, grid[axis]) for axis in AXIS_NAMES if axis in grid]
-            except (ValueError, LookupError, TypeError):  # the schema reports the grid
-                self._broken.add(name)
-                continue
-            if not axes:
-                self.problems.append((f"data.{name}", "is a field, and needs a [grid]. Add one"))
-                self._broken.add(name)
-            elif (field := self._load(name, load_field, axes)) is not None:
-                self.data_fields[name] = field
-
     def _extent(self, axis: str, table: Document) -> Extent:
         low, high = (self.parse(table["edges"][end], self.constant_scope()) for end in (0, -1))
         if high <= low:
@@ -302,7 +237,7 @@ class Names:
 
     def _check_definitions(self, table: Document) -> None:
         """Each must make sense in a series or, if it holds noise, in an initial value."""
-        used, lookups = set(self.used), list(self.lookups)
+        used, lookups = set(self.used), list(self.data.lookups)
         for name in self._definitions.order:
             texts = map(self._definitions.texts.get, self._definitions.reached_from([name]))
             is_random = any(re.search(r"\bnoise\s*\(", text or "") for text in texts)
@@ -317,7 +252,7 @@ class Names:
             else:
                 if not (is_random or isinstance(found, sympy.Tuple)):
                     self.defined[name] = found
-        self.used, self.lookups = used, lookups
+        self.used, self.data.lookups = used, lookups
 
     def _position_and_time(self) -> dict[str, Expr]:
         return {name: sympy.Symbol(name) for name in [*self.axes, "t"]}
@@ -344,7 +279,7 @@ class Names:
             ("variable", "a variable", self.variables),
             ("parameters", "a parameter", parameters),
             ("definitions", "a definition", list(self._definitions.texts)),
-            ("data", "a data file", list(self._data)),
+            ("data", "a data file", list(self.data.tables)),
         ]:
             for name in names:
                 if not re.fullmatch(NAME, name):

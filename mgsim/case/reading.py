@@ -16,11 +16,12 @@ from mgsim.case.data_uses import data_warnings, lookups_by_the_solution
 from mgsim.case.document import Document, flatten, model_within, read_document, resolve
 from mgsim.case.grid import ClosureGrid
 from mgsim.case.idle import STEADY_END, idle_keys
-from mgsim.case.names import AlreadyReportedError, Names, Problem
+from mgsim.case.names import Names, Problem
 from mgsim.case.values import Context, Table
 from mgsim.datafiles.files import digest
 from mgsim.errors import suggestion
 from mgsim.expressions.spreadsheets import is_formula
+from mgsim.expressions.tokens import AlreadyReportedError
 
 _EXAMPLES = {
     "eta": "eta = { edges = [0, 1], cells = 200 }",

@@ -143,10 +143,10 @@ class Measurements:
 
     def _largest(self, parts: Iterable[np.ndarray]) -> float:
         """Over all ranks."""
-        local, comm = np.max([-np.inf, *map(np.max, parts)]), self._domain.comm
-        if comm.allreduce(bool(np.isnan(local)), MPI.LOR):
-            return math.nan
-        return comm.allreduce(float(local), MPI.MAX)
+        local = np.max([-np.inf, *map(np.max, parts)])
+        found = np.array([np.isnan(local), np.fmax(local, -np.inf)])  # MPI's may drop a NaN
+        self._domain.comm.Allreduce(MPI.IN_PLACE, found, MPI.MAX)
+        return math.nan if found[0] else float(found[1])
 
     def _probe(self, expression: Expr, point: tuple[float, ...]) -> float:
         """Each field is interpolated, since a function of it may be too rough to be."""

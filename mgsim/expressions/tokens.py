@@ -34,6 +34,10 @@ class ExpressionError(ValueError):
     """Text that is not a valid expression. The message gives the cause and the remedy."""
 
 
+class AlreadyReportedError(ValueError):
+    """A value cannot be worked out because of a problem that is reported under another key."""
+
+
 class Token(NamedTuple):
     kind: str
     text: str

@@ -48,7 +48,6 @@ if TYPE_CHECKING:
 
 # Cells times steps. Starting again is one long step, with no checkpoint, so it must not take hours.
 _MOST_REPEATED = 1e10
-_CAUTION = 1e-9  # of the usual first step, where it might cross a window
 
 
 class Simulation:
@@ -292,28 +291,14 @@ class Simulation:
     def _advance(self, time: Fraction, target: Fraction) -> Fraction:
         if self.case.field and (not time or self._events.switches_at(float(time))):
             self.settle(inside(float(time), 1e-9 * float(target - time))[0])
-        if not self._windows.arguments:
-            return self._take_step(time, target)
-        if not time:  # how fast the state moves is not yet known
-            self.control.limit(float(self.control.wanted) * _CAUTION)
-        before = self._window_arguments(time)
-        length = self._take_step(time, target)
-        after, end = self._window_arguments(time + length), float(time + length)
-        growth, warnings = self._windows.review(before, after, end)
-        self.control.limit(max(growth * float(length), 1e-12 * end))
-        self.stepper.warnings += warnings
-        return length
-
-    def _window_arguments(self, time: Fraction) -> list[np.ndarray]:
-        measurements = Measurements(self.stepper, float(time))
-        return [np.array(measurements.field(each), float) for each in self._windows.arguments]
-
-    def _take_step(self, time: Fraction, target: Fraction) -> Fraction:
         try:
-            return self.control.advance(time, target)
+            return self._windows.advance(self.control, time, target, self._field_at)
         except StepFailedError as failure:
             advice = self.selection.known_trouble
             raise explain_failure(self.stepper, float(time), failure.length, advice) from None
+
+    def _field_at(self, expression: Expr, time: float) -> np.ndarray:
+        return self.measure(time).field(expression)
 
     def _check_lookups(self) -> None:
         measure = self.measure()
@@ -375,7 +360,7 @@ class Simulation:
                 build_control(stepper, events),
                 Steadiness(stepper, events),
             )
-            self._windows = Windows(stepper.model, self.comm)
+            self._windows = Windows(stepper)
             if case.noises:
                 self.control = NoisySteps(stepper, events, self.control)
         if deviations is not None:

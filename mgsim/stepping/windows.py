@@ -8,6 +8,7 @@ import functools
 import math
 from collections import defaultdict
 from collections.abc import Callable
+from fractions import Fraction
 
 import numpy as np
 import sympy
@@ -18,7 +19,12 @@ from mgsim.expressions import nodes, windows
 from mgsim.expressions.text import as_text
 from mgsim.model.depletion import depletion_of
 from mgsim.model.model import Model
+from mgsim.stepping.control import Control
+from mgsim.stepping.stepper import Solution
 
+Reader = Callable[[Expr, float], np.ndarray]  # an expression in the present fields, at a time
+
+_CAUTION = 1e-9  # of the usual first step
 _NEGATED = {nodes.TIME: -nodes.TIME}
 # Of an argument's spread in space. Every cell would meet a finer window at a time of its own.
 _FINEST = 2e-4
@@ -29,20 +35,33 @@ _CROSSED = (
 
 
 class Windows:
-    """Every method is collective. `arguments` are what it needs to know before and after a step."""
+    """Every method is collective."""
 
-    def __init__(self, model: Model, comm: MPI.Comm) -> None:
-        self._comm, self._has_warned = comm, False
-        self._arguments = [] if model.case.is_closure or model.case.noises else _arguments(model)
-        self.arguments = [argument.expression for argument in self._arguments]
+    def __init__(self, solution: Solution) -> None:
+        self._solution, self._comm, case = solution, solution.domain.comm, solution.case
+        self._arguments = [] if case.is_closure or case.noises else _arguments(solution.model)
+        self._has_warned = False
 
-    def review(
-        self, before: list[np.ndarray], after: list[np.ndarray], time: float
-    ) -> tuple[float, list[str]]:
-        """After the step to a time: how many times longer the next may be, and a warning for the
-        first that has crossed a window all the same, as a fixed step may.
+    def advance(self, control: Control, time: Fraction, target: Fraction, read: Reader) -> Fraction:
+        """As `Control.advance`, and limits the step that follows."""
+
+        def values(moment: Fraction) -> list[np.ndarray]:
+            return [np.array(read(a.expression, float(moment)), float) for a in self._arguments]
+
+        if not self._arguments:
+            return control.advance(time, target)
+        if not time:  # how fast the state moves is not yet known
+            control.limit(float(control.wanted) * _CAUTION)
+        before, length = values(time), control.advance(time, target)
+        growth = self._review(before, values(time + length), end := float(time + length))
+        control.limit(max(growth * float(length), 1e-12 * end))
+        return length
+
+    def _review(self, before: list[np.ndarray], after: list[np.ndarray], time: float) -> float:
+        """After the step to a time: how many times longer the next may be. Warns of the first that
+        has crossed a window all the same, as a fixed step may.
         """
-        most, warnings = math.inf, []
+        most, warnings = math.inf, self._solution.warnings
         for argument, old, new in zip(self._arguments, before, after, strict=True):
             moves = np.abs(new - old) > 0  # and so not where its species is absent
             old, new = old[moves], new[moves]
@@ -57,7 +76,7 @@ class Windows:
                 crossed = any(_crosses(s * windows, s * old, s * new) for s in (1, -1))
                 self._has_warned = self._comm.allreduce(crossed, MPI.LOR)
                 warnings += [_CROSSED.format(time, argument.text)] * self._has_warned
-        return self._comm.allreduce(most, MPI.MIN), warnings
+        return self._comm.allreduce(most, MPI.MIN)
 
     def _once(self, work: Callable) -> object:
         """Processors of different kinds may round differently, and so decide differently."""

@@ -12,6 +12,7 @@ from mgsim.errors import InputError, suggestion
 from mgsim.pictures import curves
 from mgsim.pictures.canvas import save
 from mgsim.pictures.results import Results
+from mgsim.pictures.surfaces import draw_surfaces
 from mgsim.pictures.views import Maps, Profiles, View, draw_history
 from mgsim.storage.folder import Folder
 
@@ -85,7 +86,12 @@ def _figures(
         if time is not None and not times[0] - slack <= time <= times[-1] + slack:
             raise InputError(f"--time: the snapshots run from {times[0]:g} to {times[-1]:g}.")
         snapshot = len(times) - 1 if time is None else int(np.abs(times - time).argmin())
-        if names:
+        fields = results.case.fields
+        if bound := [
+            n for n in names if n in fields and results.case.surface_species_in(fields[n])
+        ]:
+            yield "surfaces", draw_surfaces(results, bound, snapshot)
+        if names := [name for name in names if name not in bound]:
             (view := _view(arguments, results, names, [snapshot])).show(snapshot)
             yield "fields", view.figure
         if names and len(results.axes) == 1 and len(times) > 2:

@@ -45,7 +45,11 @@ class Results:
         numbers = {
             name: number
             for number, (name, region) in enumerate(self.case.region.items(), start=1)
-            if region.diffusivity or region.absent or region.solid or name in reacting
+            if region.diffusivity
+            or region.partition
+            or region.absent
+            or region.solid
+            or name in reacting
         }
         return self._evaluate(self.case.by_region(numbers, 0), cut)
 

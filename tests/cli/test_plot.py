@@ -38,6 +38,7 @@ def decay(tmp_path_factory):
     ("name", "settings", "options", "expected"),
     [
         ("closure", [], [], ["fields", "history", "series"]),
+        ("surfaces", [], ["--fields", "bound", "skin"], ["series", "surfaces"]),
         ("closure beside", [], [], ["closure", "fields", "series"]),
         ("layers", [], ["--fields", "S", "--at", "z=0.1"], ["fields", "isosurface", "series"]),
         (

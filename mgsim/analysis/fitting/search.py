@@ -18,6 +18,7 @@ from mgsim.analysis.fitting.linearised import Linearised
 from mgsim.analysis.fitting.observations import Measured, Observations
 
 _MOST_TRIALS, _MOST_ROUNDS, _MOST_ESCAPES = 100, 10, 3
+_SPRINGS = 3e-2, 3e-3, 0.0  # the relative misfit that is worth a factor of e in a key
 _POOR = 1e-3  # a series' relative misfit, if its residuals follow a pattern and it is not noise
 _ENOUGH = 10  # values of a series, for its scatter to be estimated apart from the others'
 
@@ -70,7 +71,7 @@ class Search:
     def solve(self) -> Optimum:
         differences, measured = self._differences, self._observations.values
         guessed = np.where(np.isnan(self._given), self._sizes / 100, self._given)
-        x = self._descend(self.start, guessed, differences.rough)
+        x = self._approach(self.start, guessed)
         x = self._look_further(x, guessed)
         error, last = None, math.inf
         for rounds_left in reversed(range(_MOST_ROUNDS)):
@@ -121,7 +122,7 @@ class Search:
             for start, modelled in zip(starts, self._predict(starts), strict=True):
                 if np.isfinite(modelled).all():
                     with contextlib.suppress(_ReturnedError, JacobianError):
-                        found = self._descend(start, deviations, self._differences.rough, known=x)
+                        found = self._approach(start, deviations, known=x)
                         if cost(found) < 0.95 * cost(x):
                             break
             else:
@@ -130,30 +131,45 @@ class Search:
             x = found
         return x
 
+    def _approach(
+        self, start: np.ndarray, deviations: np.ndarray, known: np.ndarray | None = None
+    ) -> np.ndarray:
+        """From far off. A spring holds the keys to the start, and is let go by stages. Without it,
+        one that has little effect there flies off to a plateau, from which no slope leads back.
+        """
+        x = start
+        for stiffness in _SPRINGS:
+            x = self._descend(x, deviations, self._differences.rough, known, (stiffness, start))
+        return x
+
     def _descend(
         self,
         x: np.ndarray,
         deviations: np.ndarray,
         jacobian: Callable,
         known: np.ndarray | None = None,
+        spring: tuple[float, np.ndarray | float] = (0.0, 0.0),
     ) -> np.ndarray:
         """It is not worth following to a minimum that is `known`."""
-        measured = self._observations.values
+        (stiffness, anchor), measured = spring, self._observations.values
         size = np.linalg.norm(measured / deviations) or 1.0
 
         def residuals(x: np.ndarray) -> np.ndarray:
-            return (self._predict([x])[0] - measured) / (size * deviations)
+            misses = (self._predict([x])[0] - measured) / (size * deviations)
+            return np.append(misses, stiffness * (x - anchor))
 
         def slopes(x: np.ndarray) -> np.ndarray:
             if known is not None and np.abs(x - known).max() < 0.1:
                 raise _ReturnedError
             pairs = zip(self._keys, x, strict=True)
             values = ", ".join(f"{key.key} = {key.value(each):.6g}" for key, each in pairs)
-            self._say(f"  misfit {np.linalg.norm(residuals(x)):9.3%}  {values}")
-            return jacobian(x) / (size * deviations[:, None])
+            self._say(f"  misfit {np.linalg.norm(residuals(x)[: len(measured)]):9.3%}  {values}")
+            return np.vstack(
+                [jacobian(x) / (size * deviations[:, None]), stiffness * np.eye(len(x))]
+            )
 
         most = _MOST_TRIALS if known is None else _MOST_TRIALS // 5
-        limits = {"xtol": 1e-3, "ftol": 1e-5, "gtol": 1e-15, "max_nfev": most}
+        limits = {"xtol": 1e-3, "ftol": 0.1 if stiffness else 1e-5, "gtol": 1e-15, "max_nfev": most}
         with np.errstate(all="ignore"):
             return least_squares(residuals, x, slopes, tuple(self._bounds), **limits).x
 

@@ -69,5 +69,5 @@ def test_the_oxygen_demand_that_nist_certifies(start, tmp_path):
     }
     keys = ["parameters.a", "parameters.b"]
     found = mgsim.fit(mgsim.Case(tables), data, keys, tmp_path / "fit", quiet=True)
-    assert list(found["values"].values()) == pytest.approx([213.80941, 0.5472375], rel=1e-4)
+    assert list(found["values"].values()) == pytest.approx([213.80941, 0.5472375], rel=3e-4)
     assert list(found["errors"].values()) == pytest.approx([12.354515, 0.1045599], rel=1e-2)

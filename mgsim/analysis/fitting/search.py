@@ -85,7 +85,7 @@ class Search:
             step, length = near.step(residuals, self._bounds - x)
             blur = self._noise * float(np.linalg.norm(modelled / deviations))
             is_close = length <= max(0.5, 3 * blur)
-            if length < 0.05 or (is_close and length > last / 2) or not rounds_left:
+            if length < 1e-3 or (is_close and length > last / 2) or not rounds_left:
                 break
             new, last = np.clip(x + step, *self._bounds), length
             misfit = np.linalg.norm((self._predict([new])[0] - measured) / deviations)

@@ -136,6 +136,8 @@ def compare(
             )
 
     tables = [{row["t"]: row for row in read_rows(folder.series)} for folder in folders]
+    if case.time.stop is not None:  # the series that it tests agree at the end by construction
+        found["series stop_time"] = _distances([np.array(float([*table][-1])) for table in tables])
     for name in case.output.series:
         shared = [t for t in tables[0] if all(table.get(t, {}).get(name) for table in tables)]
         histories = [np.array([float(table[t][name]) for t in shared]) for table in tables]

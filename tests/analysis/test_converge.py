@@ -116,3 +116,10 @@ def test_the_warnings_of_reruns_count_but_not_those_that_refining_causes(tmp_pat
         tmp_path, DECAY, "--overwrite", "--set", "output.series.s=max(sqrt(x - 0.05))"
     )
     assert "Warning: in the run grid_1" in printed
+
+
+def test_the_moment_of_a_stop_has_its_own_error(tmp_path):
+    options = "--only", "steps", "--set", "time.stop=mean(c) < 0.5", "--set", "solver.method=adi"
+    _, rows = converge(tmp_path, DECAY, *options)
+    truth = abs(summary(tmp_path / "out/as_given")["stop_time"] - np.log(2))
+    assert float(rows["steps", "series stop_time"]["error"]) == pytest.approx(truth, rel=0.3)

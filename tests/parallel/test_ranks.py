@@ -7,6 +7,7 @@ from tests.problems import BESIDE_A_TEMPERATURE, FISHER, PROBLEMS, RADICAL, ROBE
 from tests.support import difference, run, run_in_parallel, series, shipped, snapshot, summary
 
 GRIDS = [[2], [3], [4], [6], [1, 2], [1, 3], [2, 2], [3, 2], [2, 3]]
+SLOW_TO_SET_UP = "channel", "reservoir by LU"
 
 
 def splits(problem):
@@ -18,39 +19,51 @@ def ranks_of(grid):
     return grid[0] * (grid[1:] or [1])[0]
 
 
-def jobs_for(problem, folder):
+def jobs_for(problem, folder, *, is_thorough):
     def job(output, ranks, *settings):
         common = {"text": problem.text, "restart": True, "output": folder / output}
         return common | {"ranks": ranks, "settings": settings}
 
     fixed, half = f"time.step={problem.step}", f"time.end={problem.end / 2}"
-    for grid in splits(problem):
+    for grid in splits(problem)[0 if is_thorough else -1 :]:
         yield job(str(grid), ranks_of(grid), fixed, f"solver.process_grid={grid}")
-    yield from [job("resumed", 3, fixed, half), job("resumed", 3, fixed)]
     yield from [job("moved", 2, fixed, half), job("moved", 3, fixed)]
-    loose = f"time.tolerance={problem.tolerance}"
-    yield job("adaptive", 2, loose)
-    yield from [job("adaptive resumed", 2, loose, half), job("adaptive resumed", 2, loose)]
+    if is_thorough:
+        yield from [job("resumed", 3, fixed, half), job("resumed", 3, fixed)]
+    if is_thorough or folder.name not in SLOW_TO_SET_UP:
+        loose = f"time.tolerance={problem.tolerance}"
+        yield job("adaptive", 2, loose)
+        yield from [job("adaptive resumed", 2, loose, half), job("adaptive resumed", 2, loose)]
 
 
-def test_every_method_on_every_split(tmp_path, subtests):
-    jobs = [job for name, p in PROBLEMS.items() for job in jobs_for(p, tmp_path / name)]
-    run_in_parallel([job for job in jobs if job["ranks"] > 3], tmp_path)
-    run_in_parallel([job for job in jobs if job["ranks"] <= 3], tmp_path)
+def check_every_method(tmp_path, subtests, *, is_thorough):
+    jobs = {
+        name: list(jobs_for(problem, tmp_path / name, is_thorough=is_thorough))
+        for name, problem in PROBLEMS.items()
+    }
+    every = [job for own in jobs.values() for job in own]
+    run_in_parallel([job for job in every if job["ranks"] > 3], tmp_path)
+    run_in_parallel([job for job in every if job["ranks"] <= 3], tmp_path)
     for name, problem in PROBLEMS.items():
-        folder = tmp_path / name
+        folder, made = tmp_path / name, {job["output"].name for job in jobs[name]}
         run(problem.text, alone := folder / "alone", f"time.step={problem.step}")
         with subtests.test(f"{name}: the problem is not trivial"):
             assert difference(snapshot(alone, 0), snapshot(alone)) > 1e-3
-        for other in [*map(str, splits(problem)), "moved"]:
+        for other in sorted(made & {*map(str, splits(problem)), "moved"}):
             with subtests.test(f"{name}: {other} equals one rank"):
                 assert summary(folder / other)["ranks"] > 1
                 assert difference(snapshot(alone), snapshot(folder / other)) < problem.agreement
                 assert difference(series(alone), series(folder / other)) < problem.agreement
-        for whole, resumed in [("[3]", "resumed"), ("adaptive", "adaptive resumed")]:
+        pairs = [("[3]", "resumed"), ("adaptive", "adaptive resumed")]
+        for whole, resumed in (pair for pair in pairs if pair[1] in made):
             with subtests.test(f"{name}: {resumed} is bitwise"):
                 assert difference(snapshot(folder / whole), snapshot(folder / resumed)) == 0
                 assert difference(series(folder / whole), series(folder / resumed)) == 0
+
+
+def test_every_method_on_three_splits(tmp_path, subtests):
+    """The long tests take every split, and restart with fixed steps too."""
+    check_every_method(tmp_path, subtests, is_thorough=False)
 
 
 def test_the_choice_of_method_is_the_same_on_any_split(tmp_path):

@@ -23,7 +23,9 @@ def plan_lines(basis: Basis, dtype: np.dtype, domain: Domain, axis: int) -> Line
     """The fastest transform that can serve, for values of type `dtype`."""
     shape = domain.grid.shape
     suits = axis == len(shape) - 1 or not basis.halved
-    many_lines = math.prod(shape) >= max(FEWEST_CELLS, 16 * shape[axis])
+    # FFTW's cosines and sines are its slowest, so there the gain repays it sooner.
+    fewest = FEWEST_CELLS // 2 + 1 if basis.ends else FEWEST_CELLS
+    many_lines = math.prod(shape) >= max(fewest, 16 * shape[axis])
     if suits and many_lines and radices(shape[axis]):
         return (MirroredLines if basis.ends else VectorLines)(basis, dtype)
     return LibraryLines(basis, dtype)

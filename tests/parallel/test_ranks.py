@@ -7,7 +7,7 @@ from tests.problems import BESIDE_A_TEMPERATURE, FISHER, PROBLEMS, RADICAL, ROBE
 from tests.support import difference, run, run_in_parallel, series, shipped, snapshot, summary
 
 GRIDS = [[2], [3], [4], [6], [1, 2], [1, 3], [2, 2], [3, 2], [2, 3]]
-SLOW_TO_SET_UP = "channel", "reservoir by LU"
+SLOW_TO_SET_UP = "channel", "reservoir by LU", "surfaces"
 
 
 def splits(problem):

@@ -4,20 +4,20 @@
 set -euo pipefail
 cd -P "$(dirname "$0")/.."
 
-readonly PROJECT='.[cmc,test]'
+readonly PROJECT='.[cmc,steady,test]'
 readonly STATE=.venv/setup
 readonly SYSTEM_PYTHON=/usr/bin/python3
 # With the serial h5py beside the parallel one, a script that only reads files starts no MPI.
 PACKAGES=(
     openmpi-bin python3-venv python3-numpy python3-mpi4py python3-mpi4py-fft
-    python3-h5py python3-h5py-mpi python3-h5py-serial python3-petsc4py-real
+    python3-h5py python3-h5py-mpi python3-h5py-serial python3-petsc4py-real python3-slepc4py-real
 )
 [[ $(uname -m) == x86_64 ]] || PACKAGES+=(shellcheck) # for the tests; pip has it for x86 only
 readonly PETSC_DEFAULTS='--with-fc=0 --with-cxx=0 --with-debugging=0 --with-x=0 COPTFLAGS=-O2'
 MINIMUM_PYTHON=$(sed -n 's/^requires-python *= *">= *\([0-9.]*\).*/\1/p' pyproject.toml)
 
 # Each of these would let another installation stand in for ours.
-unset PYTHONPATH PYTHONHOME PETSC_DIR PETSC_ARCH PIP_USER PIP_TARGET PIP_PREFIX
+unset PYTHONPATH PYTHONHOME PETSC_DIR PETSC_ARCH SLEPC_DIR PIP_USER PIP_TARGET PIP_PREFIX
 export PIP_DISABLE_PIP_VERSION_CHECK=1 PIP_NO_INPUT=1
 
 say() { echo "setup: $*"; }
@@ -343,6 +343,8 @@ install_from_source() {
     step "building h5py" build_h5py --no-build-isolation
     step "building PETSc, which takes longest" build_petsc petsc
     step "building petsc4py" build_petsc petsc4py --no-build-isolation --no-binary petsc
+    step "building SLEPc" build_petsc slepc --no-build-isolation --no-binary petsc
+    step "building slepc4py" build_petsc slepc4py --no-build-isolation --no-binary slepc
     step "installing mgsim" pip install --no-compile --prefer-binary -e "$PROJECT"
 }
 

@@ -15,8 +15,9 @@ COMPILED = {
     "mpi4py": "mpi4py",
     "mpi4py-fft": "mpi4py_fft",
     "petsc4py": "petsc4py",
+    "slepc4py": "slepc4py",
 }
-EXTRAS = ("cmc", "test")
+EXTRAS = ("cmc", "steady", "test")
 
 DEBIAN_MODULES = Path("/usr/lib/python3/dist-packages")
 
@@ -66,7 +67,7 @@ def link(constraints: str) -> None:
     limits = [f"numpy>={numpy},=={numpy.split('.')[0]}.*"]
     for name, debian_name in COMPILED.items():
         module = name.replace("-", "_")
-        folder = _petsc4py_folder() if name == "petsc4py" else DEBIAN_MODULES
+        folder = _versioned_folder(name) if name in ("petsc4py", "slepc4py") else DEBIAN_MODULES
         version = _debian_version(folder, debian_name)
         limits.append(f"{name}=={version}")
         (links / module).unlink(missing_ok=True)
@@ -85,16 +86,16 @@ def _debian_version(folder: Path, name: str) -> str:
     return metadata.Distribution.at(max(folder.glob(f"{name}-*-info"))).version
 
 
-def _petsc4py_folder() -> Path:
-    """Debian keeps petsc4py off the path, in a folder per PETSc version and architecture."""
+def _versioned_folder(name: str) -> Path:
+    """Debian keeps petsc4py and slepc4py off the path, in a folder per version and architecture."""
 
     def query(*arguments: str) -> str:
         return subprocess.check_output(["dpkg-query", *arguments], text=True)
 
-    depends = query("-W", "-f", "${Depends}", "python3-petsc4py-real")
-    packages = re.findall(r"python3-petsc4py-real[\d.]+", depends)
-    files = map(Path, query("-L", "python3-petsc4py-real", *packages).splitlines())
-    return next(file.parents[1] for file in files if file.match("petsc4py/__init__.py"))
+    depends = query("-W", "-f", "${Depends}", package := f"python3-{name}-real")
+    packages = re.findall(rf"{package}[\d.]+", depends)
+    files = map(Path, query("-L", package, *packages).splitlines())
+    return next(file.parents[1] for file in files if file.match(f"{name}/__init__.py"))
 
 
 def _declare(info: Path, name: str, version: str) -> None:

@@ -12,7 +12,7 @@ from mgsim.analysis.directions import Direction, directions
 from mgsim.analysis.dispersion import Dispersion, Mode
 from mgsim.analysis.uniform import UniformEquations
 from mgsim.errors import InputError
-from mgsim.solvers.continuation import Branch, Point
+from mgsim.solvers.continuation import Branch, Point, SolvedAtFixedParameter
 from mgsim.stepping.controller import StepController
 
 _STEPS = 24  # each way; a window of instability narrower than one may be missed
@@ -43,7 +43,7 @@ class _Point(NamedTuple):
         return any(_TESTS[test](direction.wave) for direction in self.directions)
 
 
-class _UniformStates:
+class _UniformStates(SolvedAtFixedParameter):
     """For the continuation. Its lengths count the value alone, so that is fixed in each solve, and
     the branch ends at a fold. The input is read anew for each value, which a limit may rule out.
     """

@@ -182,6 +182,29 @@ def _fit(parser: Parser) -> None:
     _ranks_each(parser)
 
 
+def _source(parser: Parser) -> None:
+    _input(parser)
+    _folder(parser)
+    text = "start from this run's end, or from this snapshot; default: run the input first"
+    parser.add_argument("--from", type=Path, dest="source", metavar="FOLDER", help=text)
+
+
+def _steady(parser: Parser) -> None:
+    _source(parser)
+    text = "how many eigenvalues and modes to find; default: 6"
+    parser.add_argument("--modes", type=int, default=6, metavar="N", help=text)
+
+
+def _branch(parser: Parser) -> None:
+    _source(parser)
+    add = parser.add_argument
+    text = "the key, and the range in which to follow it"
+    add("--vary", action="append", required=True, metavar="KEY=FIRST:LAST", help=text)
+    text = "leave by the branch that crosses at the Nth branch point; -N for its other side"
+    add("--switch", type=int, default=0, metavar="N", help=text)
+    add("--points", type=_count, default=1000, metavar="N", help="at most; default: 1000")
+
+
 def _share(text: str) -> slice:
     match = re.fullmatch(r"(\d+)/(\d+)", text)
     if match is None or not 1 <= int(match[1]) <= int(match[2]):
@@ -194,6 +217,8 @@ COMMANDS = {
     "check": Command("find an input's mistakes, and say what its run needs", _check, "first"),
     "plot": Command("draw a run's results, or make a movie of them", _plot, "first"),
     "stability": Command("find the uniform steady states and their stability", _stability, "first"),
+    "steady": Command("find a steady pattern, and whether it is stable", _steady, "all"),
+    "branch": Command("follow a steady pattern as a key changes", _branch, "all"),
     "converge": Command("estimate a run's error, from finer steps and grids", _converge, "all"),
     "sweep": Command("run an input for many values, and tabulate the results", _sweep, "all"),
     "fit": Command("fit some of an input's values to measurements", _fit, "all"),

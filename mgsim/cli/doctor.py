@@ -192,6 +192,18 @@ def _petsc(comm: Any) -> str:
     return ".".join(map(str, PETSc.Sys.getVersion()))
 
 
+def _slepc(comm: Any) -> str:
+    import numpy as np
+
+    from mgsim.solvers.petsc.slepc import SLEPc, largest_eigenvalues
+
+    diagonal = 1 / (1 + np.arange(comm.rank, 20 * comm.size, comm.size))
+    options = {"count": 1, "vectors": 10, "restarts": 20, "tolerance": 1e-9}
+    with largest_eigenvalues(comm, diagonal.__mul__, np.ones(20), **options) as search:
+        _require(search.pairs and abs(search.pairs[0][0] - 1) < 1e-6, "an eigenvalue is wrong")
+    return ".".join(map(str, SLEPc.Sys.getVersion()))
+
+
 _TESTS = (
     _Test("MPI", (), _mpi, "Ask the site's staff which options its network needs."),
     _Test("Numba", ("numba", "scipy", "sympy"), _numba, f"NumPy may be too new for it. {_SETUP}"),
@@ -206,7 +218,8 @@ _TESTS = (
         "PETSc",
         ("mgsim.solvers.petsc.library",),
         _petsc,
-        "Only [cmc] and general transport on a large grid need it.",
+        "Only [cmc], steady states, and general transport on a large grid need it.",
         True,
     ),
+    _Test("SLEPc", ("mgsim.solvers.petsc.slepc",), _slepc, "Only steady states need it.", True),
 )

@@ -11,13 +11,13 @@ from mgsim.cmc.steady import SettlingClosure
 from mgsim.errors import RunError
 from mgsim.model.model import Model
 from mgsim.parallel.pencils import Block
-from mgsim.solvers.continuation import Branch, Point
+from mgsim.solvers.continuation import Arc, Branch, Point, SolvedAtFixedParameter
 from mgsim.solvers.petsc.linear import NOISE, linear_solver
 from mgsim.stepping.abilities import Reports, Starts
 from mgsim.stepping.stepper import Stepper
 
 
-class ClosureBranch(SettlingClosure, Stepper, Starts, Reports):
+class ClosureBranch(SettlingClosure, Stepper, Starts, Reports, SolvedAtFixedParameter):
     """The run's t is the arclength s, so that output and checkpoints follow the branch:
 
         ds^2 = dp^2 + the mean of dQ^2 / (the largest |Q| of that species so far)^2
@@ -94,7 +94,8 @@ class ClosureBranch(SettlingClosure, Stepper, Starts, Reports):
         if point is not None and error <= allowed:
             tangent = self._tangent_at(branch, point)
             if tangent.parameter * branch.tangent.parameter < 0:
-                fold = branch.fold_within(length)
+                arc = Arc(self, branch, Branch(self, point, tangent))
+                fold = arc.at(arc.fold(self.precision))
                 self.keep(self._load(fold.values))
                 self.scale = math.exp(fold.parameter)
                 self.memory["turns"].append({"scale": self.scale, **self.measure()})
@@ -107,7 +108,7 @@ class ClosureBranch(SettlingClosure, Stepper, Starts, Reports):
         self.keep(self._load(point.values))
         sizes = np.maximum(self.memory["sizes"], self.system.sizes(self.vector))
         self.memory["sizes"], self.memory["p"] = sizes.tolist(), point.parameter
-        norm = math.sqrt(self.dot(tangent.values, tangent.values) + tangent.parameter**2)
+        norm = self.norm(tangent)
         self._tangent[...], self.memory["slope"] = tangent.values / norm, tangent.parameter / norm
 
     def _branch(self) -> Branch:

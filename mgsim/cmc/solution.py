@@ -16,6 +16,7 @@ from mgsim.expressions import nodes
 from mgsim.expressions.evaluate import evaluate
 from mgsim.methods.finite_volume.equations import Equations
 from mgsim.methods.finite_volume.jacobian import Assembly
+from mgsim.methods.finite_volume.steady import FiniteVolumeSteady
 from mgsim.model.depletion import depletion_of
 from mgsim.model.model import Model
 from mgsim.parallel.domain import Domain, Values
@@ -30,6 +31,7 @@ from mgsim.stepping.abilities import (
     Interpolates,
     Probes,
     Resumes,
+    SteadyStates,
 )
 from mgsim.stepping.doubling import GridSolution
 from mgsim.stepping.stepper import floored_sizes
@@ -38,7 +40,9 @@ from mgsim.stepping.times import inside
 Dissipation = Callable[[float], np.ndarray]  # N at a time, shaped to broadcast against the block
 
 
-class ClosureSolution(GridSolution, Probes, Interpolates, Averages, GivenFields, Inspects, Resumes):
+class ClosureSolution(
+    GridSolution, Probes, Interpolates, Averages, GivenFields, Inspects, Resumes, SteadyStates
+):
     """N is the input's model of it, unless a `dissipation` is given."""
 
     _has_checked_options = _has_blamed_options = False
@@ -82,6 +86,9 @@ class ClosureSolution(GridSolution, Probes, Interpolates, Averages, GivenFields,
         sizes = floored_sizes(self.system.sizes(self.load()), self.case.dtype, tolerance)
         error = self.steps.attempt(time, length, self.span, tolerance, sizes)
         return error if error > 1 or self.keep(self.vector) else np.inf
+
+    def steady_equations(self, time: float) -> FiniteVolumeSteady:
+        return FiniteVolumeSteady(self.equations, time)
 
     def load(self) -> Any:
         """The fields, as a PETSc vector."""

@@ -14,7 +14,17 @@ from mpi4py import MPI
 from mgsim.storage import hdf5
 from mgsim.version import VERSION
 
-_LIBRARIES = ("numpy", "scipy", "sympy", "numba", "mpi4py", "mpi4py_fft", "h5py", "petsc4py")
+_LIBRARIES = (
+    "numpy",
+    "scipy",
+    "sympy",
+    "numba",
+    "mpi4py",
+    "mpi4py_fft",
+    "h5py",
+    "petsc4py",
+    "slepc4py",
+)
 
 
 class Timings:

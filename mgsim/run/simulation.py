@@ -347,6 +347,7 @@ class Simulation:
         if not plan.is_solved_as(self._built):
             case = self.case.expanded_about(plan.backgrounds)
             stepper = plan.method.build(model_of(case), self.domain)
+            stepper.prepare_steps()
             if self._built is not None:
                 stepper.warnings[:] = self.stepper.warnings  # those of its set-up have been given
                 self._close_stepper()

@@ -6,7 +6,7 @@ starts. Every method is collective.
 
 import abc
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from sympy import Expr
@@ -14,6 +14,9 @@ from sympy import Expr
 from mgsim.model.model import Model
 from mgsim.parallel.domain import Values
 from mgsim.parallel.pencils import Block
+
+if TYPE_CHECKING:
+    from mgsim.solvers.steady.equations import SteadyEquations
 
 # Does what `Solution.field` does, but may remember its results.
 Fields = Callable[[Expr], np.ndarray]
@@ -87,6 +90,14 @@ class Constraints(abc.ABC):
     @abc.abstractmethod
     def settle(self, time: float) -> None:
         """Solve for those, after the other unknowns or the equations have jumped."""
+
+
+class SteadyStates(abc.ABC):
+    """For `mgsim steady` and `mgsim branch`."""
+
+    @abc.abstractmethod
+    def steady_equations(self, time: float) -> "SteadyEquations":
+        """Its discretisation, with the terms in t frozen. Import it here, since few runs need it."""
 
 
 class FiltersNoise(abc.ABC):

@@ -46,6 +46,9 @@ class Solution(abc.ABC):
         shift = float(self.case.fields[str(symbol)] - symbol)
         return self.field(symbol) + shift if shift else self.field(symbol)
 
+    def prepare_steps(self) -> None:  # noqa: B027
+        """Build what every step will need, so that it counts as part of the set-up."""
+
     def record(self) -> dict[str, Any]:
         """The `memory` that a checkpoint is to save."""
         return self.memory

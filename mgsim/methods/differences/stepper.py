@@ -6,7 +6,7 @@ import math
 import numpy as np
 from mpi4py import MPI
 
-from mgsim.fft.local_basis import LocalBasis
+from mgsim.fft.local_basis import REACH, LocalBasis
 from mgsim.methods.differences.equations import WideEquations
 from mgsim.methods.differences.explicit import STABLE, STABLE_ANGLE, Explicit
 from mgsim.methods.differences.method import is_direct
@@ -31,7 +31,7 @@ _FIXED_SHARE, _FIXED_ERROR = 0.25, 1e-3
 class DifferenceStepper(SpectralStepper, ImplicitStepper, LimitsSteps):
     """Its points and ends are those of a spectral method, so it shares their measurements."""
 
-    is_monotone = False
+    is_monotone, order_in_space = False, 2 * REACH
     equations: WideEquations
 
     def __init__(self, model: Model, domain: Domain) -> None:

@@ -4,7 +4,7 @@ import abc
 import functools
 import math
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from sympy import Expr
@@ -18,14 +18,18 @@ from mgsim.parallel.domain import Domain
 from mgsim.parallel.pencils import Block
 from mgsim.parallel.tiles import aligned
 from mgsim.solvers.stages import LinearSolver
-from mgsim.stepping.abilities import History
+from mgsim.stepping.abilities import History, SteadyStates
 from mgsim.stepping.stepper import Stepper
 
+if TYPE_CHECKING:
+    from mgsim.solvers.steady.equations import SteadyEquations
 
-class ImplicitStepper(Stepper, History):
+
+class ImplicitStepper(Stepper, History, SteadyStates):
     """A subclass says how the model is discretised, and may take cheaper steps where it can."""
 
     error_order = 3
+    order_in_space = 2
     is_monotone: (
         bool  # whether the discretisation in space keeps concentrations from going negative
     )
@@ -44,6 +48,11 @@ class ImplicitStepper(Stepper, History):
     @functools.cached_property
     def equations(self) -> Any:
         return self.discretise(self.domain)
+
+    def steady_equations(self, time: float) -> "SteadyEquations":
+        from mgsim.methods.finite_volume.steady import FiniteVolumeSteady
+
+        return FiniteVolumeSteady(self.equations, time, self.order_in_space)
 
     def step(self, time: float, length: float) -> bool:
         return self._advance(time, length, None) < math.inf

@@ -35,8 +35,10 @@ class FiniteVolumeStepper(ImplicitStepper, Probes, Boundaries, Derivatives, HasR
         self._area = functools.cache(functools.partial(area_of, self.equations.medium, domain))
         if may_be_factorised(model):
             self._douglas, self._spare = Douglas(self.equations, self.lines), self.equations.zeros()
-        else:
-            self.integrator  # noqa: B018  (every step will need it, so it is part of the set-up)
+
+    def prepare_steps(self) -> None:
+        if self._douglas is None:
+            self.integrator  # noqa: B018
 
     def discretise(self, domain: Domain) -> Equations:
         return Equations(self.model, domain)

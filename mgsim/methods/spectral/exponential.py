@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 from mpi4py import MPI
@@ -24,16 +25,28 @@ from mgsim.model.kinetics import analyse
 from mgsim.model.model import Model
 from mgsim.parallel.domain import Domain
 from mgsim.parallel.pencils import Block
-from mgsim.stepping.abilities import Constraints, Fields, FiltersNoise, History, Resumes
+from mgsim.stepping.abilities import (
+    Constraints,
+    Fields,
+    FiltersNoise,
+    History,
+    Resumes,
+    SteadyStates,
+)
 from mgsim.stepping.scales import error_scales
 from mgsim.stepping.stepper import relative_error
 from mgsim.stepping.times import inside
+
+if TYPE_CHECKING:
+    from mgsim.solvers.steady.equations import SteadyEquations
 
 _GROWTH_BETWEEN_CLEANINGS = 5.0  # as an exponent
 _CHECK_INTERVAL = 16  # fixed steps
 
 
-class ExponentialStepper(SpectralStepper, History, Resumes, Constraints, FiltersNoise):
+class ExponentialStepper(
+    SpectralStepper, History, Resumes, Constraints, FiltersNoise, SteadyStates
+):
     """Sizes and errors are sums of |mode|. That bounds the largest value on the grid, so a small
     structure in a large box is held to the tolerance as firmly as one that fills it.
     """
@@ -76,6 +89,11 @@ class ExponentialStepper(SpectralStepper, History, Resumes, Constraints, Filters
         assert isinstance(self.system, GeneralTransport)
         self.system.solve_fields(time, self.scheme.state)
         self._judge_fields(time)
+
+    def steady_equations(self, time: float) -> "SteadyEquations":
+        from mgsim.methods.spectral.steady import SpectralSteady
+
+        return SpectralSteady(self.model, self.system, self._operator, self.transform, time)
 
     def inspect(self, time: float) -> None:
         super().inspect(time)

@@ -59,6 +59,12 @@ class System(abc.ABC):
     def operator(self, transform: Transform, kept_fraction: float | None) -> LinearOperator:
         return DiffusionOperator(self.jacobian, self.diffusivities, transform, kept_fraction)
 
+    def to_held(self, spectra: Sequence[np.ndarray]) -> None:  # noqa: B027
+        """In place, from the spectra of the unknowns' values to those that L and N act on."""
+
+    def from_held(self, spectra: Sequence[np.ndarray]) -> None:  # noqa: B027
+        """The reverse."""
+
     @abc.abstractmethod
     def remainder(
         self,

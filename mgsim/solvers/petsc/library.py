@@ -19,7 +19,7 @@ try:
     from petsc4py import PETSc
 except ImportError as error:
     raise InputError(
-        "[cmc] needs petsc4py, as does general transport on a large grid. "
+        "[cmc] needs petsc4py, as do steady states, and general transport on a large grid. "
         f"It cannot be loaded: {error}. "
         'Run `make setup`, or `pip install ".[cmc]"` in the project\'s folder.'
     ) from None

@@ -62,7 +62,9 @@ class GeneralStepper(
         ]
         self._area = functools.cache(functools.partial(area_of, mesh.medium, domain))
         self._readings = GeneralReadings(self.equations)
-        self.integrator  # noqa: B018  (every step will need it, so it is part of the set-up)
+
+    def prepare_steps(self) -> None:
+        self.integrator  # noqa: B018
 
     @property
     def is_gathered(self) -> bool:
@@ -113,7 +115,6 @@ class GeneralStepper(
 
     def close(self) -> None:
         super().close()
-        if isinstance(self.integrator, Integrator) and isinstance(
-            self.integrator.linear, GeneralInverse
-        ):
-            self.integrator.linear.close()
+        integrator = vars(self).get("integrator")
+        if isinstance(integrator, Integrator) and isinstance(integrator.linear, GeneralInverse):
+            integrator.linear.close()

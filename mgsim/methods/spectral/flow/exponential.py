@@ -130,12 +130,8 @@ class ExponentialFlow(ExponentialStepper, Starts, LimitsSteps, ExplainsFailures)
 
     def _set_velocity(self, velocity: Vector) -> None:
         held = self.scheme.state[len(self.case.species) :]
-        assert self.system.modes is not None
-        if self.case.flow_type == "compressible":
-            self.system.modes.reflect(velocity, held)
-        else:
-            for component, spectrum in zip(velocity, held, strict=True):
-                np.copyto(spectrum, component)
-            self.system.modes.project(held)
+        for component, spectrum in zip(velocity, held, strict=True):
+            np.copyto(spectrum, component)
+        self.system.to_held(self.scheme.state)
         for spectrum in held:
             self._drop_aliased(spectrum)

@@ -89,11 +89,17 @@ class Transport(System):
 
         if self.stirrer:
             self.stirrer.add(velocity, accelerations)
-        if self.modes and self.cartesian:
-            self.modes.reflect(accelerations, accelerations)
-        elif self.modes:
-            self.modes.project(accelerations)
+        self.to_held(outputs)
         return np.bincount(self._targets, missed * self._gains, len(outputs))
+
+    def to_held(self, spectra: Sequence[np.ndarray]) -> None:
+        if self.modes and not self.cartesian:
+            self.modes.project(spectra[self._species :])
+        self.from_held(spectra)  # a reflection is its own inverse
+
+    def from_held(self, spectra: Sequence[np.ndarray]) -> None:
+        if self.modes and self.cartesian:
+            self.modes.reflect(spectra[self._species :], spectra[self._species :])
 
     def limits(self) -> tuple[float, bool]:
         """`frequency` and `is_vacuum` over all ranks."""

@@ -1,0 +1,1 @@
+"""`mgsim steady` and `mgsim branch`."""

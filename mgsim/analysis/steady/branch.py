@@ -1,0 +1,370 @@
+"""Follows a steady state as a key changes."""
+
+import contextlib
+import dataclasses
+import math
+from collections.abc import Callable
+from fractions import Fraction
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import sympy
+import tomli_w
+
+from mgsim.analysis.steady.events import TOLERANCE, Event, Events
+from mgsim.analysis.steady.instance import Instance
+from mgsim.analysis.steady.output import Output, StoppedError, Summary
+from mgsim.analysis.steady.record import Record
+from mgsim.analysis.steady.request import Request
+from mgsim.analysis.steady.start import Setting, find_start
+from mgsim.analysis.steady.state import settle
+from mgsim.errors import InputError, RunError
+from mgsim.model.model import model_of
+from mgsim.parallel.pencils import Block, Layout
+from mgsim.registry import choose_method, method_named
+from mgsim.solvers.continuation import Arc, Branch, Point, zero_between
+from mgsim.solvers.steady.family import Family, Range
+from mgsim.solvers.steady.problem import Sizes
+from mgsim.solvers.steady.spectrum import Eigenproblem
+from mgsim.stepping.controller import StepController
+from mgsim.storage import checkpoints
+
+_FIRST, _LONGEST, _SHORTEST = 0.02, 0.2, 1e-6  # steps
+_LARGEST_SHARE = 0.05  # of the range, in a step
+_BEND = 0.1  # the largest distance from the tangent, as a share of the step
+_AT_THE_END = 1e-5  # of the range: a branch that only tends to an end has reached it
+_UNBOUNDED = 1e6  # times a row's first size
+
+
+@dataclasses.dataclass
+class _Memory:
+    """What a checkpoint holds, besides the arrays and the record."""
+
+    place: float = 0.0
+    slope: float = 1.0
+    unstable: int | None = None
+    step: str = str(Fraction(_FIRST))
+    means: list[float] = dataclasses.field(default_factory=list)  # at the start
+    first_metric: list[float] = dataclasses.field(default_factory=list)
+    metric: list[float] = dataclasses.field(default_factory=list)
+    sizes: list[float] = dataclasses.field(default_factory=list)
+    origin: list[float] | None = None  # the place and the moments at which it has switched
+    is_leaving: bool = False  # whether the next step leaves a branch point
+
+
+class Tracer:
+    """Every method is collective."""
+
+    _family: Family[Instance]
+    _here: Branch
+
+    def __init__(self, request: Request, output: Output) -> None:
+        self._request, self._output, self._span = (
+            request,
+            output,
+            Range(request.first, request.last),
+        )
+        self._memory, self._sizes = _Memory(), Sizes()
+        self.record = Record(request, output, is_logarithmic=self._span.is_logarithmic)
+
+    def trace(self, draw: Callable[[Record, Path], object]) -> Summary:
+        output = self._output
+        with contextlib.ExitStack() as cleanup:
+            cleanup.callback(lambda: hasattr(self, "_family") and self._family.close())
+            if not (output.continues and self._resume()):
+                self._begin()
+            try:
+                ending = self._follow()
+            except (StoppedError, RunError, InputError):
+                with contextlib.suppress(RunError):  # the disk may be what failed
+                    self._save(draw)
+                raise
+            self._save(draw)
+        self.record.conclude(ending, has_switched=self._memory.origin is not None)
+        return output.write_summary("finished", ending=ending, is_cut_off=ending == "points")
+
+    def _begin(self) -> None:
+        output, request = self._output, self._request
+        setting, start = find_start(output, request.source, runs=True)
+        others = [model_of(request.case_at(self._span.value(place))) for place in (0.5, 1)]
+        if blocked := [model for model in others if any(setting.method.obstacles(model))]:
+            method, reason = choose_method(blocked[0].case)
+            output.log.say(f"The branch uses the {method.name} method: {reason}.")
+            setting = setting._replace(method=method)
+        first = self._open(setting, 0.0)
+        state, _ = settle(first, start, output, is_a_guess=True)
+        self._sizes, self._offset = first.problem.sizes, start - first.initial()
+        del start
+        family, memory, equations = self._family, self._memory, first.equations
+        family.metric, scales = first.problem.scales, first.problem.scales
+        point, along = Point(state, 0.0), Point(np.zeros_like(state), 1.0)
+        direction = family.direction(point, along)
+        if not math.isfinite(family.norm(direction)):
+            raise RunError(
+                f"The branch cannot start: the equations are singular at {self._label(0)}, or a "
+                f"linear solve has failed. Start from another value. {equations.remedy}."
+            )
+        # A state that is small at first will grow to a size that only its tangent shows.
+        expected = 0.1 * np.sqrt(equations.means(direction.values**2))
+        expected = np.minimum(expected, np.where(self._sizes.seen, 100 * scales, np.inf))
+        memory.means = equations.means(state).ravel().tolist()
+        floors = np.where(np.logical_or(self._sizes.seen, expected == 0), 1e-3 * scales, 0)
+        family.metric = np.maximum(expected, floors)
+        self._move(Branch(family, point, direction), unstable := self._unstable(point))
+        memory.first_metric = np.maximum(family.metric, scales).ravel().tolist()
+        output.rewind(0)
+        self.record.add(family.member(point), self._span.first, state, unstable)
+
+    def _open(self, setting: Setting, place: float) -> Instance:
+        self._setting = setting
+        self._output.details |= {"time": setting.time, "method": setting.method.name}
+        first = self._instance(self._span.value(place))
+        self._family = Family(self._span, self._build, place, first)
+        return first
+
+    def _instance(self, value: float) -> Instance:
+        output = self._output
+        return Instance(self._request.case_at(value), self._setting, output.comm, output.ranks)
+
+    def _build(self, value: float, state: np.ndarray) -> Instance:
+        """What is conserved follows the initial values, if those depend on the key."""
+        instance = self._instance(value)
+        instance.pose(state, self._sizes, lambda: instance.initial() + self._offset)
+        return instance
+
+    def _follow(self) -> str:
+        """Returns why it has ended."""
+        output, memory = self._output, self._memory
+        controller = StepController(Fraction(memory.step), 2)
+        while len(self.record.rows) < self._request.points:
+            output.heed()
+            if output.is_checkpoint_due:
+                self._save(None)
+            controller.limit(min(_LONGEST, _LARGEST_SHARE / (abs(memory.slope) or 1e-9)))
+            if (length := float(controller.wanted)) < _SHORTEST:
+                raise self._failure()
+            with output.timings.phase("steps"), np.errstate(all="ignore"):
+                arc, error = self._attempt(length)
+                ending = None
+                if arc is not None and error <= 1:
+                    ending, error = self._take(arc, error)
+            controller.judge(length, error, 1)
+            memory.step = str(controller.wanted)
+            if ending:
+                return ending
+        return "points"
+
+    def _attempt(self, length: float) -> tuple[Arc | None, float]:
+        """The arc of a step, which ends on the range's end if it would pass that; and its error."""
+        family, here = self._family, self._here
+        point, distance = here.ahead(length)
+        error = distance / (_BEND * length)
+        if point is not None and self._memory.is_leaving:  # the tangent is only across the other
+            error = 0.5 if abs(point.parameter - here.point.parameter) < _LARGEST_SHARE else 2
+        if point is None or error > 1:
+            return None, min(error, 4)
+        arc = Arc(family, here, Branch(family, point, here.tangent_at(point)))
+        if not 0 <= point.parameter <= 1 and math.isfinite(arc.end.tangent.parameter):
+            end = float(point.parameter > 1)
+            gaps = here.point.parameter - end, point.parameter - end
+            fraction = gaps[0] and zero_between(lambda f: arc.near(f).parameter - end, *gaps, 1e-6)
+            guess = arc.near(fraction)._replace(parameter=end)
+            point = (
+                family.root(guess, Point(np.zeros_like(guess.values), 1.0)) if fraction else None
+            )
+            if point is None or family.norm(point.plus(-1, guess)) > _BEND * length:
+                return None, 2
+            point = point._replace(parameter=end)
+            arc = Arc(family, here, Branch(family, point, here.tangent_at(point)))
+        turn = family.norm(arc.end.tangent.plus(-1, here.tangent)) / (4 * _BEND)
+        return arc, max(error, turn * (not self._memory.is_leaving)) if turn < math.inf else 2
+
+    def _take(self, arc: Arc, error: float) -> tuple[str | None, float]:
+        """Move to an arc's end, unless its events need a shorter one. Returns why the branch ends,
+        if it does, and the step's error.
+        """
+        family, memory, end = self._family, self._memory, arc.end
+        unstable = self._unstable(end.point)
+        before = None if memory.is_leaving else memory.unstable
+        counts = None if before is None or unstable is None else (before, unstable)
+        events = Events(family, arc, counts, self._output.heed)
+        if events.need_a_shorter_step:
+            return None, 2
+        found = [] if memory.is_leaving else events.locate()
+        points = [arc.at(event.fraction) for event in found]
+        if not all(0 <= point.parameter <= 1 for point in points):  # a fold outside the range
+            return None, 2
+        crossed = sum(each["type"] == "branch-point" for each in self.record.events)
+        across, last = None, len(found)
+        for number, (event, point) in enumerate(zip(found, points, strict=True)):
+            crossed += event.type == "branch-point"
+            if event.type == "branch-point" and crossed == abs(self._request.switch):
+                across, last = events.crossing_direction(event, point), number + 1
+                break
+
+        # Nothing is recorded until the step can no longer be stopped.
+        ending, fewer = None, min(counts) if counts else unstable
+        for event, point in zip(found[:last], points, strict=False):
+            self._note(event, point, fewer)
+            if self._is_at_the_origin(event, point):
+                return "loop", error
+        if across is not None:
+            self._switch(points[last - 1], across.times(math.copysign(1, self._request.switch)))
+            return None, error
+        if events.is_through_uniform and not memory.is_leaving:
+            self.record.warn(
+                "uniform",
+                "the pattern shrinks to the uniform state, and comes back "
+                f"with the other sign, just before {self._label(end.point.parameter)}.",
+            )
+        self._move(end, unstable)
+        self.record.add(
+            family.member(end.point), self._span.value(memory.place), end.point.values, unstable
+        )
+        if min(memory.place if memory.slope < 0 else 1 - memory.place, 1) <= _AT_THE_END:
+            ending = "range"
+        elif (family.metric.ravel() > _UNBOUNDED * np.array(memory.first_metric)).any():
+            ending = "unbounded"
+        return ending, error
+
+    def _unstable(self, point: Point) -> int | None:
+        """Also brings the symmetries up to date."""
+        problem = self._family.member(point).problem
+        problem.review(point.values)
+        with self._output.timings.phase("eigenvalues"):
+            spectrum = Eigenproblem(problem, point.values, TOLERANCE, self._output.heed).unstable()
+        return spectrum.unstable if spectrum.is_sure else None
+
+    def _move(self, branch: Branch, unstable: int | None) -> None:
+        """A row's metric is the most that it has varied so far, in space or in its mean."""
+        family, memory, (state, place) = self._family, self._memory, branch.point
+        equations = family.problem.equations
+        means, variations = self._moments(state)
+        drifts = np.abs(means - equations.by_row(memory.means))
+        self._sizes.note(equations, state)
+        family.metric = np.maximum(family.metric, np.maximum(variations, drifts))
+        tangent = branch.tangent.times(1 / family.norm(branch.tangent))
+        self._here = Branch(family, branch.point, tangent)
+        memory.place, memory.slope, memory.unstable = place, tangent.parameter, unstable
+        memory.is_leaving, self._output.options.allocation.has_advanced = False, True
+
+    def _moments(self, state: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        equations = self._family.problem.equations
+        return equations.means(state), np.sqrt(equations.means(equations.variation(state) ** 2))
+
+    def _note(self, event: Event, point: Point, unstable: int | None) -> None:
+        value = self._span.value(point.parameter)
+        self.record.add(self._family.member(point), value, point.values, unstable, event)
+
+    def _switch(self, point: Point, across: Point) -> None:
+        """The new pattern is expected to grow to about the size of the concentrations."""
+        family, problem = self._family, self._family.problem
+        equations = problem.equations
+        sizes = np.maximum(problem.scales, np.abs(equations.backgrounds))
+        if peak := float((equations.largest(np.abs(across.values)) / sizes).max()):
+            expected = np.sqrt(equations.means(across.values**2)) / peak
+            family.metric = np.maximum(family.metric, expected / 2)
+        self._move(Branch(family, point, across), None)
+        self._memory.origin, self._memory.is_leaving = self._fingerprint(point), True
+        self.record.switch()
+
+    def _fingerprint(self, point: Point) -> list[float]:
+        return [point.parameter, *np.ravel(self._moments(point.values)).tolist()]
+
+    def _is_at_the_origin(self, event: Event, point: Point) -> bool:
+        if self._memory.origin is None or event.type != "branch-point":
+            return False
+        gaps = np.abs(np.subtract(self._fingerprint(point), self._memory.origin))
+        return gaps[0] < 1e-3 and bool(
+            (gaps[1:].reshape(2, -1) < 0.02 * self._family.metric.ravel()).all()
+        )
+
+    def _label(self, place: float) -> str:
+        return f"{self._request.key} = {self._span.value(place):.8g}"
+
+    def _failure(self) -> RunError:
+        family, here = self._family, self._here
+        problem = family.member(here.point).problem
+        with np.errstate(all="ignore"):
+            ahead = here.point.plus(_SHORTEST, here.tangent).values
+            residual = float(problem.equations.largest(np.abs(problem.residual(ahead))).max())
+        return RunError(
+            f"The branch cannot be followed past {self._label(here.point.parameter)}: Newton's "
+            f"method fails even for a tiny step, whose residual is {residual:.3g}. A rate may have "
+            "a kink or be undefined there, or the grid may be too coarse. The files hold the "
+            f"branch so far. If a linear solve has failed: {problem.equations.remedy}."
+        )
+
+    def _arrays(self, layout: Layout, state: np.ndarray, tangent: np.ndarray) -> dict[str, Block]:
+        arrays = {"state": state, "tangent": tangent, "offset": self._offset}
+        return {
+            f"{name}_{row}": Block(values, layout)
+            for name, array in arrays.items()
+            for row, values in enumerate(array)
+        }
+
+    def _save(self, draw: Callable[[Record, Path], object] | None) -> None:
+        output, memory, setting, count = (
+            self._output,
+            self._memory,
+            self._setting,
+            len(self.record.rows),
+        )
+        memory.metric, memory.sizes = (
+            np.ravel(a).tolist() for a in (self._family.metric, self._sizes.seen)
+        )
+        record = {
+            "time": setting.time,
+            "step": count,
+            "input": tomli_w.dumps(output.case.document),
+            "method": setting.method.name,
+            "backgrounds": {name: str(value) for name, value in setting.backgrounds.items()},
+            "memory": dataclasses.asdict(memory),
+            "record": self.record.state(),
+        }
+        with output.timings.phase("checkpoints"):
+            path = checkpoints.checkpoint_path(output.folder.checkpoints, count)
+            layout = self._family.problem.equations.domain.layout
+            arrays = self._arrays(layout, self._here.point.values, self._here.tangent.values)
+            checkpoints.write_checkpoint(output.comm, path, arrays, record)
+            output.once(lambda: output.folder.rotate_checkpoints(output.case.checkpoint.keep))
+        output.checkpoint_written()
+        self.record.write(draw)
+
+    def _resume(self) -> bool:
+        """From the newest checkpoint that is sound. False if there is none."""
+        output = self._output
+        for path in output.once(lambda: checkpoints.find_checkpoints(output.folder.checkpoints))[
+            ::-1
+        ]:
+            try:
+                self._read(path)
+            except checkpoints.DamagedCheckpointError as error:
+                output.log.warn([f"{error} The branch goes on from an earlier point."])
+                if hasattr(self, "_family"):
+                    self._family.close()
+                self._memory = _Memory()
+                continue
+            output.log.say(f"Continuing from {path}, at {self._label(self._memory.place)}.")
+            return True
+        return False
+
+    def _read(self, path: Path) -> None:
+        record: dict[str, Any] = checkpoints.read_record(self._output.comm, path)
+        self._memory = memory = _Memory(**record["memory"])
+        method = method_named(record["method"])
+        assert method is not None
+        backgrounds = {name: sympy.Rational(value) for name, value in record["backgrounds"].items()}
+        first = self._open(Setting(method, backgrounds, record["time"]), memory.place)
+        state, tangent, self._offset = (np.zeros(first.equations.shape) for _ in range(3))
+        self._sizes = Sizes(first.equations.by_row(memory.sizes))
+        layout = first.domain.layout
+        checkpoints.read_state(
+            self._output.comm, path, record, self._arrays(layout, state, tangent)
+        )
+        first.pose(state, self._sizes, lambda: first.initial() + self._offset)
+        first.problem.review(state)
+        self._family.metric = first.equations.by_row(memory.metric)
+        self._here = Branch(self._family, Point(state, memory.place), Point(tangent, memory.slope))
+        self.record.resume(record["record"])

@@ -1,0 +1,122 @@
+"""Locates what happens on the arc between two points of a branch.
+
+At a fold the key turns back, and one eigenvalue passes through zero. Any other change in the count
+of unstable eigenvalues is a Hopf point or a branch point. The jth of them from the right is a
+continuous function of the place, so its zero can be found however many cross together.
+"""
+
+import functools
+from collections.abc import Callable, Iterator
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from mgsim.solvers.continuation import Arc, Point, zero_between
+from mgsim.solvers.steady.family import Family
+from mgsim.solvers.steady.spectrum import Eigenproblem
+
+TOLERANCE = 1e-6  # of eigenvalues
+_PRECISION = 1e-5  # of a place, as a share of the arc
+_TOGETHER = 1e-3  # eigenvalues that cross within this share of an arc do so at one point
+_INSEPARABLE = 2e-3  # an arc so short is not shortened to part a fold from what else is on it
+
+
+class Event(NamedTuple):
+    fraction: float  # of the arc
+    type: Literal["fold", "hopf", "branch-point"]
+    multiplicity: int  # of the real eigenvalues or the pairs that cross
+    frequency: float = 0.0
+
+
+class Events:
+    """`counts` are of the unstable eigenvalues at the two ends, or None if one is not known."""
+
+    def __init__(
+        self, family: Family, arc: Arc, counts: tuple[int, int] | None, heed: Callable[[], None]
+    ) -> None:
+        self._family, self._arc, self._counts, self._heed = family, arc, counts, heed
+        self.turns = arc.start.tangent.parameter * arc.end.tangent.parameter < 0
+        equations, change = family.problem.equations, counts and abs(counts[1] - counts[0])
+        first, second = (equations.variation(end.point.values) for end in (arc.start, arc.end))
+        sizes = family.dot(first, first) * family.dot(second, second)
+        #: Whether the pattern shrinks to nothing, and comes back with the other sign.
+        self.is_through_uniform = sizes > 1e-24 and family.dot(first, second) < -0.9 * sizes**0.5
+        self._is_a_fold = change in (None, 1) and not (self.is_through_uniform and change == 0)
+        is_plain = self._is_a_fold or self.is_through_uniform
+        self.need_a_shorter_step = self.turns and not is_plain and arc.length > _INSEPARABLE
+        self._values = functools.cache(self._eigenvalues)
+
+    def locate(self) -> list[Event]:
+        """In their order on the arc."""
+        if not self.turns:
+            return sorted(self._crossings()) if self._counts else []
+        fraction = self._arc.fold(_PRECISION)
+        if self._is_a_fold:
+            return [Event(fraction, "fold", 1)]
+        assert self._counts is not None
+        change = abs(self._counts[1] - self._counts[0])
+        if not change or self.is_through_uniform:  # the side branch of a pitchfork
+            return [Event(fraction, "branch-point", 1)]
+        return [Event(fraction, "fold", 1), Event(fraction, "branch-point", change - 1)]
+
+    def crossing_direction(self, event: Event, point: Point) -> Point:
+        """A unit vector across this branch, at a branch point.
+
+        Of several modes it takes the sum that is largest in one cell. That is the most symmetric
+        pattern, such as squares or hexagons, and a branch usually has its symmetry.
+        """
+        family, tangent = self._family, self._arc.start.tangent
+        if self.turns:
+            return Point(np.zeros_like(point.values), 1.0)
+        assert self._counts is not None
+        eigenproblem = self._eigenproblem(point)
+        values, mode = eigenproblem.leading(max(self._counts)).values, eigenproblem.modes()
+        modes: list[np.ndarray] = []
+        for number in np.argsort(np.abs(values))[: event.multiplicity].tolist():
+            own = mode(number)
+            own -= sum(family.dot(own, each) * each for each in modes)
+            modes.append(own / family.dot(own, own) ** 0.5)
+        heights = sum(((each / family.metric) ** 2 for each in modes), np.zeros(()))
+        weights = family.problem.equations.at_the_peak(heights, modes)
+        found = Point(sum(map(np.multiply, weights, modes), np.zeros_like(point.values)), 0.0)
+        found = found.plus(-family.dot(found.values, tangent.values), tangent)
+        return found.times(1 / family.norm(found))
+
+    def _crossings(self) -> Iterator[Event]:
+        assert self._counts is not None
+        left = list(range(*sorted(self._counts)))
+        while left:
+            growth = functools.partial(self._growth, left[0])
+            ends = growth(0.0), growth(1.0)
+            if ends[0] * ends[1] < 0:
+                fraction = zero_between(growth, *ends, _PRECISION)
+            elif min(map(abs, ends)) < _TOGETHER * abs(ends[1] - ends[0]):
+                fraction = float(abs(ends[1]) < abs(ends[0]))
+            else:  # the count has changed with the symmetries, or the eigenvalue was not found
+                left.pop(0)
+                continue
+            values, reach = self._values(fraction), _TOGETHER * abs(ends[1] - ends[0])
+            together = [
+                j
+                for j in left
+                if j == left[0] or abs(self._growth(j, fraction) - growth(fraction)) < reach
+            ]
+            left = [j for j in left if j not in together]
+            frequencies = [values[j].imag for j in together if j < len(values)]
+            if real := frequencies.count(0):
+                yield Event(fraction, "branch-point", real)
+            if pairs := [frequency for frequency in frequencies if frequency > 0]:
+                yield Event(fraction, "hopf", len(pairs), pairs[0])
+
+    def _growth(self, number: int, fraction: float) -> float:
+        values = self._values(fraction)
+        return values[number].real if number < len(values) else np.nan
+
+    def _eigenvalues(self, fraction: float) -> list[complex]:
+        assert self._counts is not None
+        arc = self._arc
+        point = {0.0: arc.start.point, 1.0: arc.end.point}.get(fraction) or arc.at(fraction)
+        return self._eigenproblem(point).leading(max(self._counts)).values
+
+    def _eigenproblem(self, point: Point) -> Eigenproblem:
+        return Eigenproblem(self._family.member(point).problem, point.values, TOLERANCE, self._heed)

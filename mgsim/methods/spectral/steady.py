@@ -1,0 +1,250 @@
+"""The spectral equations F = L(k) u + B N(u) + sources, as the solvers of steady states need them.
+
+No matrix of the grid's size is formed. The product N' v is a central difference. The preconditioner
+is shift - L(k) - K, where the small matrix K is the mean of B N' over the domain. So
+
+    P^-1 (shift M - J) v - v = P^-1 ((shift - the preconditioner's own + K) v - B N' v)
+
+is one sum for each mode. A field has been eliminated from L and N, so its row is left at zero.
+"""
+
+import functools
+from collections.abc import Sequence
+
+import numpy as np
+from mpi4py import MPI
+
+from mgsim.fft.transform import Transform
+from mgsim.methods.spectral.combination import Combination, Modes, Part
+from mgsim.methods.spectral.operator import LinearOperator
+from mgsim.methods.spectral.scheme import matrix_products
+from mgsim.methods.spectral.system import System
+from mgsim.model.model import Model
+from mgsim.solvers.steady.equations import (
+    Frame,
+    Linearised,
+    Map,
+    Preconditioner,
+    SteadyEquations,
+)
+
+_NUDGE = 1e-5  # of each row's scale, for a central difference
+_SAMPLE = 2048  # of the smallest matrices on a rank, whose eigenvalues are found
+
+
+class SpectralSteady(SteadyEquations):
+    order = 8  # along a closed axis
+    eliminates_fields = True
+    remedy = 'Set solver.method = "adi", whose solver suits coefficients that vary widely'
+
+    def __init__(
+        self,
+        model: Model,
+        system: System,
+        operator: LinearOperator,
+        transform: Transform,
+        time: float,
+    ) -> None:
+        super().__init__(model, transform.domain, time)
+        self.system, self.transform, self.rows = system, transform, operator.rows
+        #: The distinct L(k), with the shape (count, n, n).
+        self.matrices = np.concatenate([np.moveaxis(m, -1, 0) for _, m in operator.batches()])
+        self._is_kept = None if model.case.dealias is None else operator.rows < operator.count
+
+    def rates(self, state: np.ndarray) -> np.ndarray:
+        spectra = self.forward(state)
+        self._rates(spectra, self.remainders(spectra))
+        for forcing in self.system.forcings:
+            signal = float(forcing.at(np.array(self.time)))
+            for spectrum, weight in zip(spectra, forcing.direction, strict=True):
+                if weight:
+                    spectrum += weight * signal * forcing.spectrum
+        return self.backward(spectra)
+
+    def linearise(self, state: np.ndarray, scales: np.ndarray, frame: Frame) -> Linearised:
+        return _Linearised(self, self.forward(state), scales, frame)
+
+    def derivative(self, array: np.ndarray, axis: int) -> np.ndarray:
+        if self.transform.bases[axis].ends:
+            return super().derivative(array, axis)
+        spectra, factor = self._transformed(array), 1j * self.slopes(axis)
+        return self._values([np.multiply(each, factor, out=each) for each in spectra])
+
+    def slopes(self, axis: int) -> np.ndarray:
+        return self.transform.layout.along(axis, self.transform.bases[axis].slopes)
+
+    def forward(self, array: np.ndarray) -> list[np.ndarray]:
+        """The spectra that the system holds."""
+        self.system.to_held(spectra := self._transformed(array))
+        return spectra
+
+    def backward(self, spectra: list[np.ndarray]) -> np.ndarray:
+        """It overwrites them."""
+        self.system.from_held(spectra)
+        for spectrum in spectra if self._is_kept is not None else ():
+            spectrum *= self._is_kept
+        values = self._values(spectra)
+        values[self.model.constraints] = 0
+        return values
+
+    def remainders(self, spectra: Sequence[np.ndarray]) -> list[np.ndarray]:
+        """N, which reads only the spectra in `system.reads`."""
+        found = [self.transform.zeros() for _ in self.system.directions.T]
+        if found:
+            self.system.remainder(self.time, [spectra[n] for n in self.system.reads], found)
+        return found
+
+    def combination(self, matrices: np.ndarray, rows: np.ndarray) -> "_Product":
+        return _Product(matrices, rows, self.transform.dtype)
+
+    @functools.cached_property
+    def _rates(self) -> "_Product":
+        directions = np.broadcast_to(
+            self.system.directions, (len(self.matrices), *self.system.directions.shape)
+        )
+        return self.combination(np.concatenate([self.matrices, directions], axis=2), self.rows)
+
+    def _transformed(self, array: np.ndarray) -> list[np.ndarray]:
+        def copy(chunk: slice, _: object, tiles: Sequence[np.ndarray]) -> None:
+            for tile, row in zip(tiles, array, strict=True):
+                np.copyto(tile, row[chunk])
+
+        self.transform.apply(copy, [], spectra := [self.transform.zeros() for _ in array])
+        return spectra
+
+    def _values(self, spectra: list[np.ndarray]) -> np.ndarray:
+        def copy(chunk: slice, tiles: Sequence[np.ndarray], _: object) -> None:
+            for tile, row in zip(tiles, values, strict=True):
+                np.copyto(row[chunk], tile)
+
+        values = np.empty(self.shape)
+        self.transform.apply(copy, spectra, [])
+        return values
+
+
+class _Product:
+    """Multiplies each mode by the matrix in its row of a table of shape (count, n, n + r).
+
+    The row after the last is zero. The result takes the place of the first n spectra.
+    """
+
+    def __init__(self, matrices: np.ndarray, rows: np.ndarray, dtype: np.dtype) -> None:
+        entries, is_complex = matrices.reshape(len(matrices), -1), np.iscomplexobj(matrices)
+        entries = np.hstack([entries.real, -entries.imag]) if is_complex else entries
+        self._table, self._rows = np.zeros((len(entries) + 1, entries.shape[1])), rows
+        self._table[:-1] = entries
+        self._kernel = _kernel(*matrices.shape[1:], Modes(rows.size, dtype, is_complex))
+
+    def __call__(self, spectra: list[np.ndarray], remainders: list[np.ndarray]) -> None:
+        self._kernel(self._table, self._rows, [], [*spectra, *remainders], spectra)
+
+
+@functools.lru_cache(maxsize=8)
+def _kernel(height: int, width: int, modes: Modes) -> Combination:
+    columns = [((Part(column),), None) for column in range(width)]
+    return Combination(matrix_products(np.ones((height, width), bool), columns), height, modes)
+
+
+class _Linearised(Linearised):
+    def __init__(
+        self, equations: SpectralSteady, spectra: list[np.ndarray], scales: np.ndarray, frame: Frame
+    ) -> None:
+        self._equations, self._scales, self._frame = equations, scales, frame
+        self._spectra = {row: spectra[row] for row in equations.system.reads}
+        self._mean, largest = self._probe()
+        self._rows, self._linear = equations.rows, equations.matrices + frame.rotation
+        periodic = [a for a, basis in enumerate(equations.transform.bases) if not basis.ends]
+        self._closed = [a for a in np.flatnonzero(frame.velocity).tolist() if a not in periodic]
+        if frame.velocity[periodic].any():  # each mode then has a matrix of its own
+            drift = 1j * sum(frame.velocity[a] * equations.slopes(a) for a in periodic)
+            is_kept = self._rows < len(self._linear)
+            drifts = np.broadcast_to(drift, is_kept.shape)[is_kept, None, None]
+            identity = np.diag(equations.mass.ravel())
+            self._linear = self._linear[self._rows[is_kept]] + drifts * identity
+            self._rows = np.full(is_kept.shape, len(self._linear), np.uint32)
+            self._rows[is_kept] = np.arange(len(self._linear))
+
+        moving, units = np.flatnonzero(equations.mass), scales.ravel()
+        scaled = ((self._linear + self._mean) * units / units[:, None])[:, moving][:, :, moving]
+        norms = np.nan_to_num(np.abs(scaled).sum(axis=2).max(axis=1, initial=0), nan=np.inf)
+        comm = equations.domain.comm
+        self.fastest_rate = comm.allreduce(float(norms.max(initial=0)), MPI.MAX) + largest
+        sample = scaled[np.argsort(norms)[:_SAMPLE]]
+        is_finite = np.isfinite(self.fastest_rate)
+        self._rates = np.linalg.eigvals(sample).ravel() if is_finite else np.zeros(0)
+        self._growth = comm.allreduce(float(self._rates.real.max(initial=-np.inf)), MPI.MAX)
+        self._least = 1e-8 * largest + 1e-13 * self.fastest_rate
+
+    def slow_rate(self, project: Map, neutral: int) -> float:
+        sizes = np.abs(self._rates)
+        own = np.unique(sizes[sizes > self._least].astype(np.float32))[:8]
+        found = np.unique(np.concatenate(self._equations.domain.comm.allgather(own)))[:4]
+        return float(found[-1]) if len(found) else 1 / (self._equations.time or 1)
+
+    def preconditioner(self, shift: float, slow_rate: float) -> Preconditioner:
+        """Its own shift lies right of all the eigenvalues of L + K, so that it is regular."""
+        equations, identity = self._equations, np.eye(len(self._mean))
+        own = shift if shift > self._growth + slow_rate / 3 else self._growth + slow_rate / 3
+        fields = np.diag(1 - equations.mass.ravel())
+        matrices = own * (identity - fields) + fields - self._linear - self._mean
+        inverses = np.linalg.inv(matrices) if np.isfinite(own) else matrices * np.nan
+        right = np.hstack([(shift - own) * identity + self._mean, -equations.system.directions])
+        alone = equations.combination(inverses, self._rows)
+        together = equations.combination(inverses @ right, self._rows)
+
+        def solve(right_side: np.ndarray) -> np.ndarray:
+            alone(spectra := equations.forward(right_side), [])
+            return equations.backward(spectra)
+
+        def defect(change: np.ndarray) -> np.ndarray:
+            spectra = equations.forward(change)
+            together(spectra, self._slopes(spectra, self._size(change)))
+            result = equations.backward(spectra)
+            for axis in self._closed:
+                result -= solve(self._frame.velocity[axis] * equations.derivative(change, axis))
+            return result
+
+        return Preconditioner(solve, defect)
+
+    def _size(self, change: np.ndarray) -> float:
+        """The largest share of a row's scale, among the rows that N reads."""
+        shares = (
+            max(change[n].max(), -change[n].min()) / self._scales[n].item() for n in self._spectra
+        )
+        own = float(np.nan_to_num(max(shares, default=0), nan=np.inf))
+        return self._equations.domain.comm.allreduce(own, MPI.MAX)
+
+    def _slopes(self, change: Sequence[np.ndarray], size: float) -> list[np.ndarray]:
+        """N' v, for spectra whose values have this `_size`."""
+        step, equations = _NUDGE / (size or 1), self._equations
+        if not self._spectra:
+            return [equations.transform.zeros() for _ in equations.system.directions.T]
+        moved, nudges = list(change), {row: step * change[row] for row in self._spectra}
+        for row, spectrum in self._spectra.items():
+            moved[row] = spectrum + nudges[row]
+        ahead = equations.remainders(moved)
+        for row, spectrum in self._spectra.items():
+            np.subtract(spectrum, nudges[row], out=moved[row])
+        for first, second in zip(ahead, equations.remainders(moved), strict=True):
+            first -= second
+            first *= 0.5 / step if step else np.nan
+        return ahead
+
+    def _probe(self) -> tuple[np.ndarray, float]:
+        """K, from the response to a uniform change of each species; and a bound on that response."""
+        equations, units = self._equations, self._scales.ravel()
+        transform, comm, species = (
+            equations.transform,
+            equations.domain.comm,
+            len(equations.model.species),
+        )
+        transform.forward(np.ones(equations.domain.shape), ones := transform.zeros())
+        mean, sizes = np.zeros((len(units),) * 2), np.zeros(len(units))
+        for row in (row for row in self._spectra if row < species):
+            change = [ones * (row == other) for other in range(len(units))]
+            slopes, directions = self._slopes(change, 1 / units[row]), equations.system.directions
+            mean[:, row] = directions @ [np.vdot(ones, slope).real for slope in slopes]
+            sizes += np.abs(directions) @ [np.abs(slope).sum() for slope in slopes] * units[row]
+        mean[species:] = 0
+        mean = comm.allreduce(mean) / comm.allreduce(float(np.vdot(ones, ones).real))
+        return mean, 2 * float(np.nan_to_num(comm.allreduce(sizes) / units, nan=np.inf).max())

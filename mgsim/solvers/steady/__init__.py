@@ -1,0 +1,1 @@
+"""Steady states of any discretisation, and their eigenvalues."""

@@ -1,0 +1,178 @@
+"""The steady problems for all values of a key, as the continuation needs them.
+
+Any key may vary, even one that shapes the grid, so the equations are built anew for its values.
+That is costly. F(u, p) is therefore the straight line through the last two that were built, and
+another is built only when the curvature of F in p shows that line to be too far off.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Generic, NamedTuple, Protocol, TypeVar
+
+import numpy as np
+
+from mgsim.errors import InputError
+from mgsim.solvers.continuation import Point, Problem
+from mgsim.solvers.steady.bordered import Border
+from mgsim.solvers.steady.problem import SteadyProblem
+from mgsim.solvers.steady.pseudo_time import REDUCTION
+
+# As shares of the range: how far off the Jacobian may be, and the least distance for a difference.
+_STALE, _CLOSEST = 1e-4, 1e-6
+_ERROR_OF_RATES, _ERROR_OF_SLOPE = 1e-9, 1e-3
+_STEEP = 0.5  # a tangent's part along the key, from which the key is held fixed in a step
+_DECADES = 20  # the ratio of a range's ends from which its steps are in the logarithm
+
+
+class Range(NamedTuple):
+    """A point's `parameter` is its place in the range, from 0 at `first` to 1 at `last`."""
+
+    first: float
+    last: float
+
+    @property
+    def is_logarithmic(self) -> bool:
+        return self.first * self.last > 0 and not 1 / _DECADES < self.last / self.first < _DECADES
+
+    def value(self, place: float) -> float:
+        if place in (0, 1):
+            return self[int(place)]
+        if self.is_logarithmic:
+            return self.first * (self.last / self.first) ** float(np.clip(place, -1, 2))
+        return self.first + float(place) * (self.last - self.first)
+
+    def slope(self, place: float) -> float:
+        if self.is_logarithmic:
+            return self.value(place) * math.log(self.last / self.first)
+        return self.last - self.first
+
+
+class Built(Protocol):
+    problem: SteadyProblem
+
+    def close(self) -> None: ...
+
+
+Member = TypeVar("Member", bound=Built)
+
+
+class Family(Problem, Generic[Member]):
+    """`build` makes the member for a value, near a state. In a length, each row counts by the root
+    of its mean square over its entry of `metric`. Every method is collective.
+    """
+
+    precision = 3e-7
+    metric: np.ndarray
+
+    def __init__(
+        self, span: Range, build: Callable[[float, np.ndarray], Member], place: float, first: Member
+    ) -> None:
+        self._span, self._build, self._members = span, build, [(place, first)]
+        self._curvature = 100.0  # of F, over its slope
+
+    @property
+    def problem(self) -> SteadyProblem:
+        """That of the newest member."""
+        return self._members[-1][1].problem
+
+    @property
+    def _cells(self) -> int:
+        return math.prod(self.problem.equations.domain.grid.shape)
+
+    def member(self, point: Point) -> Member:
+        """The one at that very point. It lasts until another is built."""
+        self._require(point, 1e-13)
+        return self._members[-1][1]
+
+    def dot(self, a: np.ndarray, b: np.ndarray) -> float:
+        return self.problem.equations.dot(a / self.metric**2, b) / self._cells
+
+    def root(self, predicted: Point, normal: Point) -> Point | None:
+        """Far from a fold the key is held fixed, so that one member serves."""
+        if abs(normal.parameter) > _STEEP and 0 <= predicted.parameter <= 1:
+            normal = Point(np.zeros_like(normal.values), 1.0)
+        if (found := super().root(predicted, normal)) is None:
+            return None
+        return found._replace(values=self.problem.invariants.complete(found.values))
+
+    def update(self, point: Point, normal: Point) -> Point:
+        return self._solve(point, normal, is_update=True)
+
+    def direction(self, point: Point, normal: Point) -> Point:
+        return self._solve(point, normal, is_update=False)
+
+    def close(self) -> None:
+        while self._members:
+            self._members.pop()[1].close()
+
+    def _solve(self, point: Point, normal: Point, *, is_update: bool) -> Point:
+        try:
+            with np.errstate(all="ignore"):
+                self._approach(point, needs_slope=not is_update)
+        except InputError:  # the key has a value that the input does not allow
+            return point.times(np.nan)
+        problem, weights = self.problem, normal.values / (self.metric**2 * self._cells)
+        with np.errstate(all="ignore"):
+            rates, slope = self._interpolated(point)
+            residual = problem.residual(point.values, rates)
+            residual *= is_update
+            border = Border(np.negative(slope, out=slope), weights, normal.parameter)
+            with problem.system(problem.linearise(point.values), 0.0, [border]) as system:
+                change, multipliers = system.solve_all(residual, 1.0 - is_update, REDUCTION)
+        return Point(change, float(multipliers[-1]))
+
+    def _approach(self, point: Point, *, needs_slope: bool) -> None:
+        """Build what is needed for F there, and for its slope in the key."""
+        self._require(point, _STALE)
+        (older, _), (newer, _) = self._members[0], self._members[-1]
+        place = min(max(point.parameter, 0), 1)
+        if self._curvature * abs((place - older) * (place - newer)) > _ERROR_OF_RATES:
+            self._require(point, 0)
+        (older, _), (newer, _) = self._members[0], self._members[-1]
+        gap = abs(newer - older)
+        if not gap or (
+            needs_slope and self._curvature * gap > _ERROR_OF_SLOPE and gap > 2 * _STALE
+        ):
+            beside = newer + _STALE * (1 if newer < 0.5 else -1)
+            self._require(point._replace(parameter=beside), 0)
+            self._members.reverse()
+
+    def _require(self, point: Point, slack: float) -> None:
+        """Make the newest member one within `slack` of a point, and inside the range."""
+        place, members = min(max(point.parameter, 0.0), 1.0), self._members
+        if not abs(place - members[-1][0]) > slack:
+            return
+        if abs(place - members[0][0]) <= slack:
+            _hand_over(self.problem, members[0][1].problem)
+            members.reverse()
+            return
+        product = abs(math.prod(place - other for other, _ in members))
+        inside = point._replace(parameter=place)
+        guess = self._interpolated(inside) if len(members) > 1 and product > 1e-8 else None
+        member = self._build(self._span.value(place), point.values)
+        _hand_over(self.problem, member.problem)
+        if abs(place - members[-1][0]) < _CLOSEST:
+            members.pop()[1].close()
+        elif len(members) > 1:
+            members.pop(0)[1].close()
+        members.append((place, member))
+        if guess is not None:
+            miss, slope = map(
+                self.problem.size, (self.problem.rates(point.values) - guess[0], guess[1])
+            )
+            found = miss / (slope * product) if slope else 100.0 * bool(miss)
+            self._curvature = found if found < math.inf else 100.0
+
+    def _interpolated(self, point: Point) -> tuple[np.ndarray, np.ndarray]:
+        """F, and its derivative by the place in the range."""
+        span, (state, place) = self._span, point
+        (first, older), (second, newer) = ((span.value(q), m.problem) for q, m in self._members)
+        rates = newer.rates(state)
+        slope = (rates - older.rates(state)) / (second - first)
+        rates += (span.value(place) - second) * slope
+        slope *= span.slope(place)
+        return rates, slope
+
+
+def _hand_over(earlier: SteadyProblem, later: SteadyProblem) -> None:
+    later.symmetries, later.slow_rate = earlier.symmetries, earlier.slow_rate

@@ -1,0 +1,119 @@
+"""The equations of one steady state, with its invariants held and its symmetries pinned."""
+
+import contextlib
+from collections.abc import Callable, Iterator, Sequence
+
+import numpy as np
+
+from mgsim.solvers.steady.bordered import Border, BorderedSystem
+from mgsim.solvers.steady.equations import Linearised, SteadyEquations
+from mgsim.solvers.steady.invariants import Invariants
+from mgsim.solvers.steady.symmetries import Motion, Symmetry, find_motion, find_symmetries
+
+_NOISE = 1e-13  # a species that is this share of the largest may hold nothing but rounding error
+_AT_REST = 1e-6  # of the slow rate: a motion that is left out of the Jacobian
+
+
+class Sizes:
+    """The size against which each row's changes count: the largest that it has had."""
+
+    def __init__(self, seen: np.ndarray | float = 0.0) -> None:
+        self.seen = seen
+
+    def note(self, equations: SteadyEquations, state: np.ndarray) -> None:
+        self.seen = np.maximum(self.seen, equations.largest(np.abs(state)))
+
+    def scales(self, equations: SteadyEquations, state: np.ndarray) -> np.ndarray:
+        """Shaped `by_row`. A row that has never been more than noise borrows the largest size."""
+        model, case = equations.model, equations.model.case
+        found = np.maximum(self.seen, equations.largest(np.abs(state)))
+        found = np.maximum(found, 1e-3 * np.abs(equations.backgrounds)).ravel()
+        others = {*model.constraints, *model.variables, *model.surface_species}
+        species = [row for row in range(len(model.species)) if row not in others]
+        largest = found[species].max(initial=0)
+        found[species] = np.where(found[species] > _NOISE * largest, found[species], largest)
+        if case.flow is not None and case.has_solved_flow:
+            length = max(axis.length for axis in case.grid.axes.values())
+            velocity = found[len(model.species) :]
+            velocity[:] = max(velocity.max(), 1e-3 * float(case.flow.viscosity) / length)
+        return equations.by_row(np.where(found > 0, found, found.max() or 1))
+
+
+class SteadyProblem:
+    """G(u) = F(u) - sum s g(u) = 0, where u keeps its `invariants` and s are the speeds.
+
+    `symmetries` and `slow_rate` stay as they are until the next `review`. `anchor` is as for
+    `Invariants`. Every method is collective.
+    """
+
+    def __init__(
+        self,
+        equations: SteadyEquations,
+        state: np.ndarray,
+        sizes: Sizes,
+        anchor: Callable[[], np.ndarray],
+    ) -> None:
+        self.equations, self.sizes = equations, sizes
+        self.scales = sizes.scales(equations, state)
+        with np.errstate(all="ignore"):
+            self.invariants = Invariants(equations, state, self.scales, anchor)
+        self.symmetries: list[Symmetry] = []
+        self.slow_rate = 0.0
+        self.motion = Motion({}, [], [])  # as the last `residual` found it
+        self.iterations = 0  # of GMRES
+
+    def review(self, state: np.ndarray) -> bool:
+        """Find the time scale and the symmetries near a state. Returns whether those changed."""
+        equations, earlier = self.equations, self.symmetries
+        self.scales = self.sizes.scales(equations, state)
+        neutral = len(self.invariants.weights) + len(equations.model.axes)
+        self.residual(state)
+        self.slow_rate = self.linearise(state).slow_rate(self.invariants.project, neutral)
+        self.symmetries = find_symmetries(
+            equations, self.invariants, state, self.scales, self.slow_rate
+        )
+        return self.symmetries != earlier
+
+    def rates(self, state: np.ndarray) -> np.ndarray:
+        """F, for the nearest state that has the right invariants."""
+        return self.invariants.project(self.equations.rates(self.invariants.complete(state)))
+
+    def residual(self, state: np.ndarray, rates: np.ndarray | None = None) -> np.ndarray:
+        """G. It overwrites any `rates`, which stand for F."""
+        rates = self.rates(state) if rates is None else rates
+        self.motion = motion = find_motion(
+            self.equations, self.symmetries, self.invariants, state, rates, self.scales
+        )
+        for speed, generator in zip(motion.speeds.values(), motion.generators, strict=True):
+            rates -= speed * generator
+        return rates
+
+    def linearise(self, state: np.ndarray) -> Linearised:
+        """At the state of the last `residual`."""
+        frame = self.motion.frame(self.equations, _AT_REST * self.slow_rate)
+        return self.equations.linearise(self.invariants.complete(state), self.scales, frame)
+
+    @contextlib.contextmanager
+    def system(
+        self, linearised: Linearised, shift: float, more: Sequence[Border] = ()
+    ) -> Iterator[BorderedSystem]:
+        """Its solutions keep the totals, and are at right angles to the symmetries' generators."""
+        invariants, scales = self.invariants, self.scales
+        borders = list(map(Border, invariants.directions, invariants.weights))
+        borders += [Border(each, each / scales**2) for each in self.motion.generators]
+        preconditioner = linearised.preconditioner(shift, self.slow_rate)
+        system = BorderedSystem(
+            self.equations, preconditioner, invariants.project, scales, [*borders, *more]
+        )
+        try:
+            yield system
+        finally:
+            self.iterations += system.iterations
+            system.close()
+
+    def size(self, change: np.ndarray) -> float:
+        """Its largest share of a row's scale. A field follows from the other rows, if any."""
+        shares = self.equations.largest(np.abs(change)) / self.scales
+        mass = self.equations.mass
+        counts = (mass > 0) | ~mass.any() | np.isinf(shares)
+        return float(np.where(counts, shares, 0).max())

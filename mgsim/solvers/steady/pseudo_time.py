@@ -1,0 +1,152 @@
+"""Newton's method for a `SteadyProblem`, and the implicit Euler steps that bring it near.
+
+A step of length h solves (M / h - J) d = G(u). Its error is about half of the same inverse times
+G(u + d) - G(u). That need only be small enough for the state to go the way that it would in time.
+"""
+
+import contextlib
+import math
+from collections.abc import Callable
+from fractions import Fraction
+
+import numpy as np
+
+from mgsim.errors import InputError
+from mgsim.model.depletion import depletion_of
+from mgsim.solvers.petsc.library import Objects
+from mgsim.solvers.petsc.shells import Newton
+from mgsim.solvers.steady.problem import SteadyProblem
+from mgsim.solvers.steady.settling import Settling
+from mgsim.stepping.controller import StepController
+
+REDUCTION = 1e-5  # of the error, by a linear solve for Newton's method
+_STEP_ERROR, _STEPS_IN_A_ROUND = 0.05, 8
+_MOST_ITERATIONS, _FARTHEST = 25, 1e6
+_UNDERSHOOT = 1e-3  # of its scale: a concentration that is further below zero is no root
+
+
+class PseudoTime(Settling):
+    """`heed` is called between the costly parts, and may raise an error to end them."""
+
+    most_rounds = 40
+
+    def __init__(self, problem: SteadyProblem, state: np.ndarray, heed: Callable[[], None]) -> None:
+        super().__init__(equations := problem.equations)
+        self._problem, self._state, self._heed = problem, state, heed
+        self._depletion = depletion = depletion_of(equations.model)
+        self._levels = depletion.levels if equations.is_monotone else []
+        lowest = -equations.largest(-state - equations.backgrounds)
+        negative = np.flatnonzero(lowest < -_UNDERSHOOT * problem.scales)
+        self._positive = sorted(depletion.positivity.kept(frozenset(negative.tolist())))
+        problem.review(state)
+        self._controller = StepController(Fraction(1e-3 / problem.slow_rate))
+        self.newton_steps = self.steps = 0
+        #: The smallest of all first corrections of Newton's method, relative to the unknowns.
+        self.nearest = math.inf
+
+    @property
+    def state(self) -> np.ndarray:
+        return self._state
+
+    def root(self) -> np.ndarray | None:
+        """Its symmetries may differ from those of the start, as when a front has reached a wall."""
+        problem, root = self._problem, self._state
+        problem.review(root)
+        for _ in range(3):
+            if (found := self._newton(root)) is None:
+                return None
+            root = problem.invariants.complete(found)
+            if not problem.review(root):
+                break
+        return root if self._is_positive(root) else None
+
+    def march(self, *, is_needed: bool) -> bool:
+        problem, controller = self._problem, self._controller
+        for _ in range(_STEPS_IN_A_ROUND):
+            self._heed()
+            length = float(controller.wanted)
+            with np.errstate(all="ignore"):
+                state, error = self._attempt(length)
+            if controller.judge(length, error, 2):
+                self._state, self.steps = state, self.steps + 1
+                problem.sizes.note(self.equations, state)
+        return 1e-30 < float(controller.wanted) * problem.slow_rate < 1e30
+
+    def residual(self, x: np.ndarray) -> np.ndarray:
+        return self._problem.residual(x.reshape(self.equations.shape)).ravel()
+
+    def linearise(self, x: np.ndarray) -> None:
+        self._linearised = self._problem.linearise(x.reshape(self.equations.shape))
+
+    def correction(self, x: np.ndarray, residual: np.ndarray) -> np.ndarray:
+        problem, shape = self._problem, self.equations.shape
+        state, self.newton_steps = x.reshape(shape), self.newton_steps + 1
+        with problem.system(self._linearised, 0.0) as system:
+            update, multipliers = system.solve_all(residual.reshape(shape), 0.0, REDUCTION)
+        if not math.isfinite(size := problem.size(update)):
+            return np.full_like(x, np.nan)
+        problem.scales = problem.sizes.scales(self.equations, state + update)
+        self.nearest = min(self.nearest, size)
+        # What a total's multiplier takes up is part of the residual too.
+        pairs = zip(multipliers, problem.invariants.directions, strict=False)
+        excess = max((problem.size(y * direction) for y, direction in pairs), default=0)
+        self._size = max(problem.size(update), 1e-3 * excess / problem.slow_rate)
+        self._size = max(self._size, self._stop_at_levels(state, update))
+        self._growths += size > self._last and not self._levels
+        self._last = size
+        return np.full_like(x, np.nan) if self._growths > 3 else -update.ravel()
+
+    def size(self, x: np.ndarray, correction: np.ndarray) -> float:
+        return self._size
+
+    def _newton(self, start: np.ndarray) -> np.ndarray | None:
+        equations = self.equations
+        self._heed()
+        self._growths, self._last = 0, math.inf
+        # The edge of an exhausted zone moves by a cell in a few iterations.
+        most = _MOST_ITERATIONS + 4 * max(equations.domain.grid.shape) * bool(self._levels)
+        with contextlib.closing(Objects({}, InputError)) as objects:
+            newton = Newton(equations.domain.comm, start.size, self, objects, {"snes_max_it": most})
+            found = newton.root(start.ravel())
+        vars(self).pop("_linearised", None)
+        return None if found is None else found.reshape(equations.shape)
+
+    def _attempt(self, length: float) -> tuple[np.ndarray, float]:
+        problem, state = self._problem, self._state
+        problem.scales = problem.sizes.scales(self.equations, state)
+        before = problem.residual(state)
+        with problem.system(problem.linearise(state), 1 / length) as system:
+            change = system.solve(before, 1e-3)
+            self._stop_at_levels(state, change)
+            state = problem.invariants.complete(state + change)
+            error = system.solve(problem.residual(state) - before, 1e-2) / 2
+        if not (math.isfinite(problem.size(change)) and self._is_positive(state)):
+            return state, math.inf
+        problem.scales = problem.sizes.scales(self.equations, state)
+        return state, problem.size(error) / _STEP_ERROR
+
+    def _is_positive(self, state: np.ndarray) -> bool:
+        depths = self.equations.largest(-state - self.equations.backgrounds) / self._problem.scales
+        return bool((depths[self._positive] <= _UNDERSHOOT).all())
+
+    def _stop_at_levels(self, state: np.ndarray, update: np.ndarray) -> float:
+        """Where a rate is steep because a species runs out, a cell that would cross the ramp stops
+        on it. One that leaves it may do so by a tiny step that a large one follows. So this returns
+        the largest change of any cell over its distance from a level, if that is large.
+        """
+        worst = 0.0
+        for row, position, width in self._levels:
+            height, change = state[row] - position, update[row]
+            crosses = np.where(height > width, height + change < 0, False)
+            crosses |= (height < -width) & (height + change > width)
+            np.copyto(change, width / 2 - height, where=crosses)
+            np.copyto(
+                change,
+                -height,
+                where=(height >= 0)
+                & (height + change < 0)
+                & (row in self._positive and position == -self.equations.backgrounds[row].item()),
+            )
+            worst = max(worst, float((np.abs(change) / (np.abs(height) + width)).max()))
+        worst = self.equations.largest(np.array([[worst]])).item() if self._levels else 0.0
+        return 1.0 if worst > 0.5 else 0.0

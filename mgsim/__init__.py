@@ -7,9 +7,19 @@ from mgsim.errors import InputError, RunError
 from mgsim.version import VERSION
 
 if TYPE_CHECKING:
-    from mgsim.api import Case, Simulation, fit, open_output, solve
+    from mgsim.api import Case, Simulation, branch, fit, open_output, solve, steady
 
-__all__ = ["Case", "InputError", "RunError", "Simulation", "fit", "open_output", "solve"]
+__all__ = [
+    "Case",
+    "InputError",
+    "RunError",
+    "Simulation",
+    "branch",
+    "fit",
+    "open_output",
+    "solve",
+    "steady",
+]
 __version__ = VERSION
 
 # mpi4py asks for MPI_THREAD_MULTIPLE, for which Open MPI drops a UCX built without threads.

@@ -231,6 +231,54 @@ def fit(
     return Fit(_inner(case), Path(data), limits, comm, options).solve(draw_fit)
 
 
+def steady(
+    case: Case,
+    output: PathLike | None = None,
+    *,
+    start: PathLike | None = None,
+    modes: int = 6,
+    comm: MPI.Comm | None = None,
+    restart: bool = False,
+    overwrite: bool = False,
+    quiet: bool = False,
+) -> dict[str, Any]:
+    """Find a steady state as `mgsim steady` does, and return the contents of `summary.json`.
+
+    `start` is a run's folder or a snapshot. Without it, the case is first run to its end.
+    """
+    from mgsim.analysis.steady.state import solve_steady
+
+    options = _options(output, restart=restart, overwrite=overwrite, quiet=quiet)
+    comm, source = MPI.COMM_WORLD if comm is None else comm, None if start is None else Path(start)
+    return solve_steady(_inner(case), comm, options, source, modes)
+
+
+def branch(
+    case: Case,
+    key: str,
+    first: float,
+    last: float,
+    output: PathLike | None = None,
+    *,
+    start: PathLike | None = None,
+    switch: int = 0,
+    points: int = 1000,
+    comm: MPI.Comm | None = None,
+    restart: bool = False,
+    overwrite: bool = False,
+    quiet: bool = False,
+) -> dict[str, Any]:
+    """Follow a steady state as `mgsim branch` does, and return the contents of `summary.json`."""
+    from mgsim.analysis.steady.branch import follow_branch
+    from mgsim.analysis.steady.request import Request
+    from mgsim.pictures.branches import draw_branch
+
+    options = _options(output, restart=restart, overwrite=overwrite, quiet=quiet)
+    comm, source = MPI.COMM_WORLD if comm is None else comm, None if start is None else Path(start)
+    request = Request(_inner(case), key, float(first), float(last), source, switch, points)
+    return follow_branch(request, comm, options, draw_branch)
+
+
 def open_output(
     folder: PathLike, part: Literal["fields", "series", "spectra", "closure"] = "fields"
 ) -> "xarray.Dataset":

@@ -33,12 +33,15 @@ _FEW_CELLS = 1 << 15  # a run this small may take less time than a collection
 
 @dataclasses.dataclass
 class Member:
-    """`source` is the input file, from whose folder the document's paths start."""
+    """`source` is the input file, from whose folder the document's paths start. One that
+    `is_steady` is solved for its steady state, and not run in time.
+    """
 
     document: Document
     settings: Sequence[str]
     source: Path
     path: Path
+    is_steady: bool = False
 
     @functools.cached_property
     def case(self) -> Case | InputError:
@@ -65,8 +68,10 @@ class Member:
         if isinstance(self.case, InputError) or (stored := folder.read_input()) is None:
             return False
         digests = _digests(self.case)
-        has_other_files = folder.read_summary().get("input_files", digests) != digests
-        return has_other_files or physics(stored) != physics(self.case.document)
+        summary = folder.read_summary()
+        has_other_files = summary.get("input_files", digests) != digests
+        is_other_kind = ("command" in summary) != self.is_steady
+        return has_other_files or is_other_kind or physics(stored) != physics(self.case.document)
 
     def inspect(self, options: Options) -> None:
         """Refuse a folder in which something would be lost, or two problems mixed."""
@@ -78,7 +83,7 @@ class Member:
                 f"{self.path}: holds a run of other equations, settings or input files. "
                 "Replace it with --overwrite, or choose another folder with --output."
             )
-        if not (options.restart and self.summary()["status"] in COMPLETE):
+        if not (options.restart and (self.is_steady or self.summary()["status"] in COMPLETE)):
             inspect_folder(Folder(self.path), self.case, options)
 
     def clear(self, options: Options) -> None:
@@ -102,6 +107,10 @@ class Member:
             options, output=self.path, quiet=True, started=now, wall_time=left, facts=facts
         )
         try:
+            if self.is_steady:
+                from mgsim.analysis.steady.state import solve_steady  # which needs PETSc
+
+                return solve_steady(self.case, comm, _afresh(own), count=1, runs=False)
             return run_case(self.case, comm, own)
         except StalledError as error:
             return {"status": "failed", "error": str(error), "is_stalled": True}
@@ -128,6 +137,13 @@ class Member:
             if set(folder.files()) <= {folder.summary}:
                 requeue.sign(folder, self.case, options)
                 folder.write_summary(failure)
+
+
+def _afresh(options: Options) -> Options:
+    """A steady solve has nothing to continue from."""
+    return dataclasses.replace(
+        options, restart=False, overwrite=options.overwrite or options.restart
+    )
 
 
 def _digests(case: Case) -> dict[str, str]:

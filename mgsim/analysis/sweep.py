@@ -36,6 +36,8 @@ class Sweep:
         settings: Sequence[str],
         variations: Sequence[Variation],
         options: Options,
+        *,
+        is_steady: bool = False,
     ) -> None:
         keys = [variation.key for variation in variations]
         if len(set(keys)) < len(keys):
@@ -47,7 +49,9 @@ class Sweep:
         self.variations = variations
         self.combinations = list(itertools.product(*(v.values for v in variations)))
         self.members = [
-            Member(document, [*settings, *map("{}={}".format, keys, values)], source, Path())
+            Member(
+                document, [*settings, *map("{}={}".format, keys, values)], source, Path(), is_steady
+            )
             for values in self.combinations
         ]
         valid = next((m.case for m in self.members if isinstance(m.case, Case)), None)
@@ -151,6 +155,8 @@ def results_of(summary: Row) -> dict[str, float | None]:
     if summary["status"] not in ("finished", "steady"):
         return {}
     times = {f"half_times.{name}": time for name, time in summary.get("half_times", {}).items()}
+    for growth, _ in summary.get("eigenvalues", [])[:1]:
+        times["run.growth_rate"] = growth
     return summary["series"] | times | {key: summary[key] for key in summary.keys() & {"stop_time"}}
 
 

@@ -13,7 +13,7 @@ from mgsim.analysis.dispersion import Dispersion, Mode
 from mgsim.analysis.uniform import UniformEquations
 from mgsim.errors import InputError
 from mgsim.solvers.continuation import Branch, Point, SolvedAtFixedParameter
-from mgsim.stepping.controller import StepController
+from mgsim.solvers.controller import StepController
 
 _STEPS = 24  # each way; a window of instability narrower than one may be missed
 _PRECISION = 1e-8

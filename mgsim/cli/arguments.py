@@ -157,6 +157,7 @@ def _sweep(parser: Parser) -> None:
         metavar="KEY=VALUES",
         help="a list 1,2,5 or a range FIRST:LAST:COUNT or FIRST:LAST:COUNT:log; repeatable",
     )
+    add("--steady", action="store_true", help="solve for each steady state, with no run in time")
     _ranks_each(parser)
     add("--share", type=_share, default=slice(None), metavar="I/N", help="do the Ith of N shares")
 

@@ -4,7 +4,8 @@ import argparse
 
 from mpi4py import MPI
 
-from mgsim.analysis.steady.request import Request, follow_branch, parse_range
+from mgsim.analysis.steady.branch import follow_branch
+from mgsim.analysis.steady.request import Request, parse_range
 from mgsim.cli.run import load_case, run_options, within_the_job
 from mgsim.errors import InputError
 from mgsim.pictures.branches import draw_branch

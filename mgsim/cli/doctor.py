@@ -198,8 +198,9 @@ def _slepc(comm: Any) -> str:
     from mgsim.solvers.petsc.slepc import SLEPc, largest_eigenvalues
 
     diagonal = 1 / (1 + np.arange(comm.rank, 20 * comm.size, comm.size))
-    options = {"count": 1, "vectors": 10, "restarts": 20, "tolerance": 1e-9}
-    with largest_eigenvalues(comm, diagonal.__mul__, np.ones(20), **options) as search:
+    with largest_eigenvalues(
+        comm, diagonal.__mul__, np.ones(20), count=1, vectors=10, restarts=20, tolerance=1e-9
+    ) as search:
         _require(search.pairs and abs(search.pairs[0][0] - 1) < 1e-6, "an eigenvalue is wrong")
     return ".".join(map(str, SLEPc.Sys.getVersion()))
 

@@ -19,7 +19,14 @@ def execute(arguments: argparse.Namespace, comm: MPI.Comm) -> None:
     options = within_the_job(run_options(arguments), comm)
     variations = list(map(parse_variation, arguments.vary))
     document = on_first_rank(comm, lambda: read_document(arguments.input))
-    sweep = Sweep(arguments.input, document, arguments.settings, variations, options)
+    sweep = Sweep(
+        arguments.input,
+        document,
+        arguments.settings,
+        variations,
+        options,
+        is_steady=arguments.steady,
+    )
     failures = sweep.solve(comm, arguments.ranks_each, arguments.share)
     on_first_rank(comm, lambda: _report(sweep, failures))
     if failures:

@@ -28,8 +28,8 @@ from mgsim.expressions.evaluate import evaluate
 from mgsim.expressions.nodes import DISSIPATION, ETA, TIME
 from mgsim.model.model import model_of
 from mgsim.parallel.domain import Domain, Values
+from mgsim.solvers.controller import StepController
 from mgsim.stepping.abilities import Averages, Spectra
-from mgsim.stepping.controller import StepController
 from mgsim.stepping.stepper import Solution
 
 

@@ -25,9 +25,9 @@ from mgsim.expressions import nodes
 from mgsim.expressions.signals import without_fields
 from mgsim.model.linearisation import linearisation_of
 from mgsim.parallel.noise import standard_normal
+from mgsim.solvers.controller import rung_below
 from mgsim.stepping.abilities import Constraints, FiltersNoise
 from mgsim.stepping.control import Control
-from mgsim.stepping.controller import rung_below
 from mgsim.stepping.events import TimeEvents
 from mgsim.stepping.stepper import Solution
 from mgsim.stepping.times import equal_step, exact_time, inside, reached

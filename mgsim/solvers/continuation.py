@@ -67,7 +67,7 @@ class Problem(abc.ABC):
 
 
 class SolvedAtFixedParameter(Problem):
-    """One that is solved with J = dF/du alone. A direct solver does that well even beside a fold."""
+    """It is solved with J = dF/du alone. A direct solver does that well even beside a fold."""
 
     @abc.abstractmethod
     def solve(self, point: Point) -> tuple[np.ndarray, np.ndarray]:

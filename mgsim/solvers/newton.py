@@ -1,7 +1,7 @@
 """Newton's method: when to stop, when to renew the Jacobian, and when to damp.
 
 A problem holds its own iterate, and does its own linear algebra. PETSc's SNES takes this module's
-place for a closure, and `pointwise` for many small systems at once.
+place for a closure or a steady state, and `pointwise` for many small systems at once.
 """
 
 import math

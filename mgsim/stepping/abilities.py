@@ -97,7 +97,7 @@ class SteadyStates(abc.ABC):
 
     @abc.abstractmethod
     def steady_equations(self, time: float) -> "SteadyEquations":
-        """Its discretisation, with the terms in t frozen. Import it here, since few runs need it."""
+        """Its discretisation, with the terms in t frozen. Import it here: few runs need it."""
 
 
 class FiltersNoise(abc.ABC):

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
+from mgsim.solvers.controller import MOST_GROWTH, StepController, rung_below
 from mgsim.stepping.abilities import History, LimitsSteps
-from mgsim.stepping.controller import MOST_GROWTH, StepController, rung_below
 from mgsim.stepping.doubling import largest_size
 from mgsim.stepping.events import TimeEvents
 from mgsim.stepping.limiter import StepLimiter

@@ -11,10 +11,11 @@ from typing import Any
 import numpy as np
 import sympy
 import tomli_w
+from mpi4py import MPI
 
-from mgsim.analysis.steady.events import TOLERANCE, Event, Events
+from mgsim.analysis.steady.events import Event, Events
 from mgsim.analysis.steady.instance import Instance
-from mgsim.analysis.steady.output import Output, StoppedError, Summary
+from mgsim.analysis.steady.output import Output, StoppedError, Summary, carry_out
 from mgsim.analysis.steady.record import Record
 from mgsim.analysis.steady.request import Request
 from mgsim.analysis.steady.start import Setting, find_start
@@ -23,11 +24,13 @@ from mgsim.errors import InputError, RunError
 from mgsim.model.model import model_of
 from mgsim.parallel.pencils import Block, Layout
 from mgsim.registry import choose_method, method_named
+from mgsim.run.job import output_directory
+from mgsim.run.options import Options
 from mgsim.solvers.continuation import Arc, Branch, Point, zero_between
+from mgsim.solvers.controller import StepController
 from mgsim.solvers.steady.family import Family, Range
 from mgsim.solvers.steady.problem import Sizes
 from mgsim.solvers.steady.spectrum import Eigenproblem
-from mgsim.stepping.controller import StepController
 from mgsim.storage import checkpoints
 
 _FIRST, _LONGEST, _SHORTEST = 0.02, 0.2, 1e-6  # steps
@@ -35,6 +38,32 @@ _LARGEST_SHARE = 0.05  # of the range, in a step
 _BEND = 0.1  # the largest distance from the tangent, as a share of the step
 _AT_THE_END = 1e-5  # of the range: a branch that only tends to an end has reached it
 _UNBOUNDED = 1e6  # times a row's first size
+
+
+def follow_branch(
+    request: Request, comm: MPI.Comm, options: Options, draw: Callable[[Record, Path], object]
+) -> Summary:
+    """Collective."""
+    case, key, first, last = request[:4]
+    if not (math.isfinite(last - first) and first != last):
+        raise InputError(f"{key}: the range needs two different, finite ends.")
+    if key.startswith(_NOT_PHYSICAL) or key.endswith(".cells"):
+        raise case.refusal(key, "is no constant of the equations, so no branch can follow it")
+    start = request.case_at(first)
+    choose_method(request.case_at(last))  # either may refuse
+
+    def work(output: Output) -> Summary:
+        return Tracer(request, output).trace(draw)
+
+    facts = {
+        "command": "branch",
+        "from": request.source and str(request.source.resolve()),
+        "key": key,
+        "range": [float(first), float(last)],
+        "switch": request.switch,
+    }
+    own = dataclasses.replace(options, output=output_directory(case, options, "_branch"))
+    return carry_out(start, comm, own, facts, work)
 
 
 @dataclasses.dataclass
@@ -71,7 +100,7 @@ class Tracer:
     def trace(self, draw: Callable[[Record, Path], object]) -> Summary:
         output = self._output
         with contextlib.ExitStack() as cleanup:
-            cleanup.callback(lambda: hasattr(self, "_family") and self._family.close())
+            cleanup.callback(self._close)
             if not (output.continues and self._resume()):
                 self._begin()
             try:
@@ -83,6 +112,10 @@ class Tracer:
             self._save(draw)
         self.record.conclude(ending, has_switched=self._memory.origin is not None)
         return output.write_summary("finished", ending=ending, is_cut_off=ending == "points")
+
+    def _close(self) -> None:
+        if family := vars(self).pop("_family", None):
+            family.close()
 
     def _begin(self) -> None:
         output, request = self._output, self._request
@@ -103,7 +136,7 @@ class Tracer:
         if not math.isfinite(family.norm(direction)):
             raise RunError(
                 f"The branch cannot start: the equations are singular at {self._label(0)}, or a "
-                f"linear solve has failed. Start from another value. {equations.remedy}."
+                f"linear solve has failed. Start from another value, or {equations.remedy}."
             )
         # A state that is small at first will grow to a size that only its tangent shows.
         expected = 0.1 * np.sqrt(equations.means(direction.values**2))
@@ -233,7 +266,7 @@ class Tracer:
         problem = self._family.member(point).problem
         problem.review(point.values)
         with self._output.timings.phase("eigenvalues"):
-            spectrum = Eigenproblem(problem, point.values, TOLERANCE, self._output.heed).unstable()
+            spectrum = Eigenproblem(problem, point.values, self._output.heed).unstable()
         return spectrum.unstable if spectrum.is_sure else None
 
     def _move(self, branch: Branch, unstable: int | None) -> None:
@@ -293,7 +326,7 @@ class Tracer:
             f"The branch cannot be followed past {self._label(here.point.parameter)}: Newton's "
             f"method fails even for a tiny step, whose residual is {residual:.3g}. A rate may have "
             "a kink or be undefined there, or the grid may be too coarse. The files hold the "
-            f"branch so far. If a linear solve has failed: {problem.equations.remedy}."
+            f"branch so far. If it is a linear solve that fails, {problem.equations.remedy}."
         )
 
     def _arrays(self, layout: Layout, state: np.ndarray, tangent: np.ndarray) -> dict[str, Block]:
@@ -342,8 +375,7 @@ class Tracer:
                 self._read(path)
             except checkpoints.DamagedCheckpointError as error:
                 output.log.warn([f"{error} The branch goes on from an earlier point."])
-                if hasattr(self, "_family"):
-                    self._family.close()
+                self._close()
                 self._memory = _Memory()
                 continue
             output.log.say(f"Continuing from {path}, at {self._label(self._memory.place)}.")

@@ -15,7 +15,6 @@ from mgsim.solvers.continuation import Arc, Point, zero_between
 from mgsim.solvers.steady.family import Family
 from mgsim.solvers.steady.spectrum import Eigenproblem
 
-TOLERANCE = 1e-6  # of eigenvalues
 _PRECISION = 1e-5  # of a place, as a share of the arc
 _TOGETHER = 1e-3  # eigenvalues that cross within this share of an arc do so at one point
 _INSEPARABLE = 2e-3  # an arc so short is not shortened to part a fold from what else is on it
@@ -119,4 +118,4 @@ class Events:
         return self._eigenproblem(point).leading(max(self._counts)).values
 
     def _eigenproblem(self, point: Point) -> Eigenproblem:
-        return Eigenproblem(self._family.member(point).problem, point.values, TOLERANCE, self._heed)
+        return Eigenproblem(self._family.member(point).problem, point.values, self._heed)

@@ -61,8 +61,6 @@ def carry_out(
     `request` is for the summary. It has the `command`, and all besides the input that a restart
     must find unchanged.
     """
-    import mgsim.solvers.petsc.slepc  # noqa: F401  (if it is missing, say so before the run)
-
     choose_method(case)  # it may refuse
     if case.cmc is not None and (case.cmc.continuation or not case.is_closure):
         key = "cmc.continuation" if case.cmc.continuation else "cmc.mixture_fraction"

@@ -3,19 +3,17 @@
 import time
 from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
+from mgsim.analysis.steady.events import Event
 from mgsim.analysis.steady.instance import Instance
 from mgsim.analysis.steady.output import Output
+from mgsim.analysis.steady.request import Request
 from mgsim.analysis.steady.state import describe_speeds, finite
 from mgsim.model.depletion import depletion_of
 from mgsim.storage.tables import write_table
-
-if TYPE_CHECKING:
-    from mgsim.analysis.steady.events import Event
-    from mgsim.analysis.steady.request import Request
 
 Row = dict[str, Any]
 
@@ -32,7 +30,7 @@ _ENDINGS = {
 class Record:
     """Every method is collective."""
 
-    def __init__(self, request: "Request", output: Output, *, is_logarithmic: bool) -> None:
+    def __init__(self, request: Request, output: Output, *, is_logarithmic: bool) -> None:
         self.is_logarithmic = is_logarithmic
         self.key, self._request, self._output = request.key, request, output
         self.rows: list[Row] = []
@@ -46,14 +44,14 @@ class Record:
         value: float,
         state: np.ndarray,
         unstable: int | None,
-        event: "Event | None" = None,
+        event: Event | None = None,
     ) -> None:
         output, label = self._output, f"{self.key} = {value:.8g}"
         speeds, measurements = instance.speeds(state), instance.measure(state)
         series = finite(measurements.series(instance.case.output.series))
         fields = instance.fields(measurements)
         snapshot = output.write_snapshot(instance.domain, fields, len(self.rows)).as_posix()
-        row = {self.key: value, **series, "branch.unstable": unstable}
+        row: Row = {self.key: value, **series, "branch.unstable": unstable}
         row |= {f"branch.speeds.{name}": speed for name, speed in speeds.items() if speed}
         row |= {"branch.event": event and event.type, "branch.number": self._number}
         self.rows.append(row | {"branch.snapshot": snapshot})
@@ -62,7 +60,7 @@ class Record:
         self._inspect(instance, state, label, unstable)
         values = "".join(f", {name} = {v:.8g}" for name, v in series.items() if v is not None)
         if event is not None:
-            found = {"type": event.type, "value": value, "series": series}
+            found: Row = {"type": event.type, "value": value, "series": series}
             found |= {"multiplicity": event.multiplicity, "snapshot": snapshot}
             self.events.append(found | ({"frequency": event.frequency} if event.frequency else {}))
             times = f" ({event.multiplicity} together)" * (event.multiplicity > 1)

@@ -13,12 +13,15 @@ from mgsim.analysis.steady.instance import Instance
 from mgsim.analysis.steady.output import Output, Summary, carry_out
 from mgsim.analysis.steady.start import find_start
 from mgsim.case.case import Case
-from mgsim.errors import RunError
+from mgsim.errors import InputError, RunError
 from mgsim.run.options import Options
+from mgsim.solvers.steady.problem import Sizes
+from mgsim.solvers.steady.pseudo_time import PseudoTime
+from mgsim.solvers.steady.settling import FIRST_REACH, Doubt
+from mgsim.solvers.steady.spectrum import Eigenproblem, Spectrum
 from mgsim.storage.snapshots import Field
 
-EIGENVALUES = 6
-_TOLERANCE = 1e-7  # of eigenvalues
+EIGENVALUES, _MOST_EIGENVALUES = 6, 100
 _PATTERN = 1e-3  # of a row's size: the least variation that counts as one
 
 
@@ -34,6 +37,8 @@ def solve_steady(
     """With `count` eigenvalues. Unless it `runs` the input first, or has a `source`, it finds the
     state to which the initial one leads. Collective.
     """
+    if not 0 <= count <= _MOST_EIGENVALUES:
+        raise InputError(f"modes: is {count}. Give a number from 0 to {_MOST_EIGENVALUES}.")
 
     def work(output: Output) -> Summary:
         setting, start = find_start(output, source, runs=runs)
@@ -41,7 +46,7 @@ def solve_steady(
         with contextlib.closing(Instance(case, setting, output.comm, output.ranks)) as instance:
             state, results = settle(instance, start, output, is_a_guess=runs)
             del start
-            return _report(instance, state, output, count, results)
+            return _report(instance, state, output, count, results, expects_stability=not runs)
 
     request = {"command": "steady", "from": source and str(source.resolve()), "modes": count}
     return carry_out(case, comm, options, request, work)
@@ -53,9 +58,6 @@ def settle(
     """The steady state, and entries for the summary. A start that `is_a_guess` gets the root that
     Newton's method finds, however far away that is, unless it has lost a pattern.
     """
-    from mgsim.solvers.steady.problem import Sizes
-    from mgsim.solvers.steady.pseudo_time import PseudoTime
-    from mgsim.solvers.steady.settling import FIRST_REACH, Doubt
 
     log, equations, sizes = output.log, instance.equations, Sizes()
     if instance.case.noises:
@@ -125,9 +127,14 @@ def describe_speeds(speeds: dict[str, float], output: Output) -> None:
 
 
 def _report(
-    instance: Instance, state: np.ndarray, output: Output, count: int, results: Summary
+    instance: Instance,
+    state: np.ndarray,
+    output: Output,
+    count: int,
+    results: Summary,
+    *,
+    expects_stability: bool,
 ) -> Summary:
-    from mgsim.solvers.steady.spectrum import Eigenproblem
 
     log, case, equations = output.log, instance.case, instance.equations
     speeds, measurements = instance.speeds(state), instance.measure(state)
@@ -145,7 +152,7 @@ def _report(
     try:
         if count:
             with output.timings.phase("eigenvalues"):
-                eigenproblem = Eigenproblem(instance.problem, state, _TOLERANCE, output.heed)
+                eigenproblem = Eigenproblem(instance.problem, state, output.heed)
                 spectrum = eigenproblem.leading(count)
                 values, is_stable = spectrum.values, _judge(spectrum, output)
                 modes = eigenproblem.modes()
@@ -158,18 +165,22 @@ def _report(
     finally:  # the state is worth having even if its stability is not known
         output.rewind(0)
         output.write_snapshot(instance.domain, fields, output.details["time"])
+    if expects_stability and is_stable is False:
+        log.warn(["this steady state is unstable, so a run in time would not end in it."])
     output.options.allocation.has_advanced = True
     pairs = [[value.real, value.imag] for value in values]
     return output.write_summary("steady", eigenvalues=pairs, is_stable=is_stable)
 
 
-def _judge(spectrum: Any, output: Output) -> bool | None:
+def _judge(spectrum: Spectrum, output: Output) -> bool | None:
     """Whether it is stable, or None if that is not known."""
     log, values = output.log, spectrum.values
     if values:
         log.say("The least stable eigenvalues, without those of symmetries and conserved sums:")
     for value in (value for value in values if value.imag >= 0):
         log.say(f"  {value.real:.6g}" + f" +- {value.imag:.6g} i" * bool(value.imag))
+    if spectrum.crowd > -math.inf:
+        log.say(f"The others are crowded together, with real parts below {spectrum.crowd:.3g}.")
     if spectrum.unstable:
         log.say(f"The state is unstable: a disturbance grows at the rate {values[0].real:.6g}.")
         return False
@@ -193,10 +204,11 @@ def _failure(instance: Instance, state: np.ndarray, steps: int) -> RunError:
         residual = problem.residual(state)
         row = int(np.argmax(equations.largest(np.abs(residual)) / problem.scales))
     size, place = instance.domain.locate_largest(residual[row])
+    name = equations.model.held[row].unknown.name
     return RunError(
         f"No steady state was found, by Newton's method or in {steps} steps of pseudo-time. The "
-        f"residual is {size:.3g}, in the rate of {equations.model.held[row].unknown.name} at {place}. "
+        f"residual is {size:.3g}, in the rate of {name} at {place}. "
         "The solution may grow or oscillate for ever, as a run in time would show. If not, raise "
         "time.end, or use `mgsim branch` from values at which a steady state is found. "
-        f"If a linear solve has failed: {equations.remedy[0].lower()}{equations.remedy[1:]}."
+        f"If it is a linear solve that fails, {equations.remedy}."
     )

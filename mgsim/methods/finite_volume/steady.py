@@ -18,7 +18,7 @@ from mgsim.solvers.steady.equations import Frame, Map, SteadyEquations
 class FiniteVolumeSteady(SteadyEquations):
     """With a wide stencil of some `order`, finite volumes on the same cells precondition it."""
 
-    remedy = 'Set solver.linear = "direct", or use fewer cells'
+    remedy = 'set solver.linear = "direct", or use fewer cells'
 
     def __init__(
         self, equations: Equations | GeneralEquations, time: float, order: int = 2

@@ -35,7 +35,7 @@ _SAMPLE = 2048  # of the smallest matrices on a rank, whose eigenvalues are foun
 class SpectralSteady(SteadyEquations):
     order = 8  # along a closed axis
     eliminates_fields = True
-    remedy = 'Set solver.method = "adi", whose solver suits coefficients that vary widely'
+    remedy = 'set solver.method = "adi", whose solver suits coefficients that vary widely'
 
     def __init__(
         self,
@@ -231,7 +231,7 @@ class _Linearised(Linearised):
         return ahead
 
     def _probe(self) -> tuple[np.ndarray, float]:
-        """K, from the response to a uniform change of each species; and a bound on that response."""
+        """K, from the response to a uniform change of each species; and a bound on that."""
         equations, units = self._equations, self._scales.ravel()
         transform, comm, species = (
             equations.transform,

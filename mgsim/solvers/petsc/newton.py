@@ -17,10 +17,10 @@ def safeguard(solver: Any, system: PetscSystem) -> None:
     solver.setKSP(checked(solver.getKSP(), system))
     _judge_each_species(solver, system)
     if system.steep and solver.getType() == "newtonls":
-        solver.setLineSearchPreCheck(functools.partial(_approach_zero, system))
+        solver.setLineSearchPreCheck(functools.partial(approach_zero, system))
 
 
-def _approach_zero(system: PetscSystem, state: Any, update: Any) -> bool:
+def approach_zero(system: PetscSystem, state: Any, update: Any) -> bool:
     """Let a species that is under a root fall a thousandfold at most, until it is negligible.
 
     From above, Newton's method overshoots the zero of a root, and from below zero it jumps back.

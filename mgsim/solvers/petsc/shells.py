@@ -1,5 +1,6 @@
-"""PETSc's GMRES and SNES, for problems that are functions of NumPy arrays. All is collective."""
+"""PETSc's KSP and SNES, for problems that are functions of NumPy arrays. All is collective."""
 
+import contextlib
 import math
 from collections.abc import Callable, Mapping
 from typing import Any, Protocol
@@ -13,6 +14,7 @@ from mgsim.solvers.petsc.library import Objects, PETSc
 Map = Callable[[np.ndarray], np.ndarray]
 
 _NEWTON = {"snes_linesearch_type": "basic", "snes_stol": 1e-8, "snes_rtol": 0, "snes_atol": 0}
+_FEWEST_VECTORS = 30
 _STAGNANT = 300  # times the tolerance: an update that has stopped shrinking there is rounding error
 
 
@@ -33,32 +35,46 @@ def shell_matrix(comm: MPI.Comm, size: int, apply: Map) -> Any:
     return matrix
 
 
-class Gmres:
-    """For a matrix that is preconditioned already. `iterations` counts those of all solves."""
+class Krylov:
+    """For a matrix that is preconditioned already. `iterations` counts its products in all solves.
 
-    def __init__(self, comm: MPI.Comm, size: int, apply: Map, restart: int) -> None:
+    GMRES serves if it may keep many `vectors`. Otherwise BiCGStab, which needs seven, goes first.
+    """
+
+    def __init__(self, comm: MPI.Comm, size: int, apply: Map, vectors: int) -> None:
+        def counted(vector: np.ndarray) -> np.ndarray:
+            self.iterations += 1
+            return apply(vector)
+
         self._objects, self.iterations = Objects({}, InputError), 0
-        own = self._objects.own
-        matrix = own(shell_matrix(comm, size, apply))
-        self._solution, self._given = map(own, matrix.createVecs())
-        self._solver = solver = own(PETSc.KSP().create(comm))
+        matrix = self._objects.own(shell_matrix(comm, size, counted))
+        self._solver = solver = self._objects.own(PETSc.KSP().create(comm))
         solver.setOperators(matrix)
-        solver.setType("gmres")
         solver.getPC().setType("none")
-        solver.setGMRESRestart(restart)
-        self._most = max(600, 3 * restart)
+        self._restart = max(vectors, _FEWEST_VECTORS)
+        self._kinds = ["bcgs"] * (vectors < _FEWEST_VECTORS) + ["gmres"]
 
     def solve(self, right_side: np.ndarray, reduction: float) -> np.ndarray:
         """NaN if it fails."""
-        self._given.array_w[:] = right_side
-        self._solver.setTolerances(reduction, 0, max_it=self._most)
-        if size := self._given.norm():
-            self._solver.solve(self._given, self._solution)
-            self.iterations += self._solver.getIterationNumber()
-            # Rounding error in the products may stop it a little short.
-            if not self._solver.getResidualNorm() <= 100 * reduction * size:
-                return np.full_like(right_side, np.nan)
-        return self._solution.array_r.copy() if size else np.zeros_like(right_side)
+        solver, found = self._solver, np.zeros_like(right_side)
+        with contextlib.closing(Objects({}, InputError)) as objects:
+            given, solution = (
+                objects.own(PETSc.Vec().createWithArray(array, comm=solver.comm))
+                for array in (right_side, found)
+            )
+            if not 0 < (size := given.norm()) < math.inf:
+                return found + size * 0
+            for kind in list(self._kinds):
+                solver.setType(kind)
+                solver.setGMRESRestart(self._restart)
+                most = 100 if kind == "bcgs" else max(600, 3 * self._restart)
+                solver.setTolerances(reduction, 0, max_it=most)
+                solver.solve(given, solution)
+                # Rounding error in the products may stop it a little short.
+                if solver.getResidualNorm() <= 100 * reduction * size:
+                    return found
+                self._kinds = ["gmres"]
+        return found * np.nan
 
     def close(self) -> None:
         self._objects.close()

@@ -48,20 +48,16 @@ def largest_eigenvalues(
     tolerance: float,
     goes_on: Callable[[list[Estimate]], bool] = lambda _: True,
 ) -> Iterator[Search]:
-    """It also ends one restart after `goes_on` says False. Collective."""
+    """It also ends after a cycle for which `goes_on` says False. Collective."""
     with contextlib.closing(Objects({}, InputError)) as objects:
         matrix = objects.own(shell_matrix(comm, len(start), apply))
         real, imaginary = map(objects.own, matrix.createVecs())
         solver, estimates = objects.own(SLEPc.EPS().create(comm)), list[Estimate]()
 
-        def note(_: Any, __: int, converged: int, values: list, errors: list) -> None:
-            pairs = list(zip(values, errors, strict=True))[converged:]
-            estimates[:] = [Estimate(complex(v), error * abs(v)) for v, error in pairs]
-
         def verdict(_: Any, iteration: int, most: int, converged: int, wanted: int) -> int:
+            estimates[:] = _estimates(solver, converged)
+            is_over = converged >= wanted or iteration >= most or not goes_on(estimates)
             reasons = SLEPc.EPS.ConvergedReason
-            is_over = converged >= wanted or iteration >= most
-            is_over = is_over or (iteration > 1 and not goes_on(estimates))
             return reasons.CONVERGED_USER if is_over else reasons.CONVERGED_ITERATING
 
         def parts(number: int, is_complex: bool) -> list[np.ndarray]:
@@ -72,8 +68,6 @@ def largest_eigenvalues(
         solver.setProblemType(SLEPc.EPS.ProblemType.NHEP)
         solver.setDimensions(min(count, real.size), min(vectors, real.size))
         solver.setTolerances(tolerance, restarts)
-        solver.setTrackAll(True)
-        solver.setMonitor(note)
         solver.setStoppingTest(verdict)
         real.array_w[:] = start
         solver.setInitialSpace(real)
@@ -85,3 +79,20 @@ def largest_eigenvalues(
             if value.imag >= 0
         ]
         yield Search(pairs, estimates)  # type: ignore[arg-type]
+
+
+def _estimates(solver: Any, converged: int) -> list[Estimate]:
+    """Largest first. They come from the decomposition A V = V T + v b, since SLEPc's monitor would
+    show them only once the next cycle is decided on.
+    """
+    dense, kind = solver.getDS(), SLEPc.DS.MatType.A
+    matrix = dense.getMat(kind)
+    rows, columns = (range(size) for size in matrix.getSize())
+    whole = matrix.getValues(rows, columns).reshape(len(rows), -1)
+    dense.restoreMat(kind, matrix)
+    if not np.isfinite(whole).all():
+        return []
+    values, vectors = np.linalg.eig(whole[converged:-1, converged:])
+    errors = np.abs(whole[-1, converged:] @ vectors)
+    found = map(Estimate, values.astype(complex).tolist(), errors.tolist())
+    return sorted(found, key=lambda estimate: -abs(estimate.value))

@@ -34,7 +34,7 @@ class Triplets(NamedTuple):
 def numbers(equations: SteadyEquations) -> np.ndarray:
     """Each unknown's number among those of all ranks. Those of a cell are together."""
     size, (rows, *block) = int(np.prod(equations.shape)), equations.shape
-    first = equations.domain.comm.exscan(size) or 0
+    first = sum(equations.domain.comm.allgather(size)[: equations.domain.comm.rank])
     return np.ascontiguousarray(np.moveaxis(first + np.arange(size).reshape(*block, rows), -1, 0))
 
 
@@ -57,7 +57,7 @@ class SparseJacobian(Linearised):
         from scipy.sparse import csr_matrix
 
         self._equations, self._product, self._frame = equations, product, frame
-        self._is_exact, self._is_direct, self._scales = is_whole and is_direct, is_direct, scales
+        self._is_exact, self.is_direct, self._scales = is_whole and is_direct, is_direct, scales
         own, comm = numbers(equations), equations.domain.comm
         self._first, self._total = int(own.flat[0]), comm.allreduce(own.size)
         rows, columns, values = map(np.concatenate, zip(sparse, *self._of_frame(own), strict=True))
@@ -124,14 +124,14 @@ class SparseJacobian(Linearised):
         equations, matrix = self._equations, self._matrix
         mass = self._packed(np.broadcast_to(equations.mass, equations.shape))
         matrix = diags(shift * mass, self._first, matrix.shape, "csr") - matrix
-        if self._is_direct:
+        if self.is_direct:
             largest = abs(matrix).max(axis=1).toarray().ravel()
             weights = 1 / np.where(largest > 0, largest, 1)
         else:  # which makes diffusion symmetric
             weights = self._packed(np.broadcast_to(equations.measures[0], equations.shape))
             weights = np.where(weights > 0, weights, 1)
         matrix = (diags(weights) @ matrix).tocsr()
-        inverse = (_factorised if self._is_direct else _multigrid)(equations, matrix)
+        inverse = (_factorised if self.is_direct else _multigrid)(equations, matrix)
 
         def solve(right_side: np.ndarray) -> np.ndarray:
             found = inverse.solve(self._packed(right_side / self._scales) * weights)

@@ -6,23 +6,24 @@ With a preconditioner P, b = P^-1 B and E = P^-1 (shift M - J) - 1, the y can be
 
     x + Q(E x, 0) = Q(P^-1 r, s),        Q(z, s) = z - b (C b - D)^-1 (C z - s).
 
-GMRES solves that, so its residual is near the error itself, and it needs no further unknowns.
+A Krylov method solves that. Its residual is near the error itself, and it needs no more unknowns.
 """
 
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from mpi4py import MPI
+from scipy.linalg.blas import daxpy
 
-from mgsim.solvers.petsc.shells import Gmres
+from mgsim.solvers.petsc.shells import Krylov
 from mgsim.solvers.steady.equations import Map, Preconditioner, SteadyEquations
 
-# GMRES restarts as seldom as this memory allows, but keeps no fewer and no more vectors than these.
-_BYTES, _FEWEST_VECTORS, _MOST_VECTORS = 1 << 26, 20, 400
+_BYTES, _MOST_VECTORS = 1 << 26, 400  # for the basis of GMRES, on all ranks together
 
 
 class Border(NamedTuple):
-    """A column of B, and a row of C and of the diagonal D."""
+    """A column of B; a row of C, times the squares of the scales; and the diagonal of D."""
 
     column: np.ndarray
     row: np.ndarray
@@ -51,14 +52,14 @@ class BorderedSystem:
         except np.linalg.LinAlgError:
             self._inverse = small * np.nan
         whole = 8 * self._shape[0] * int(np.prod(equations.domain.grid.shape))
-        restart = int(np.clip(_BYTES // whole, _FEWEST_VECTORS, _MOST_VECTORS))
-        self._gmres = preconditioner.defect and Gmres(
-            self._comm, int(np.prod(self._shape)), self._product, restart
+        vectors = min(_BYTES // whole, _MOST_VECTORS)
+        self._krylov = preconditioner.defect and Krylov(
+            self._comm, int(np.prod(self._shape)), self._product, vectors
         )
 
     @property
     def iterations(self) -> int:
-        return self._gmres.iterations if self._gmres else 0
+        return self._krylov.iterations if self._krylov else 0
 
     def solve(self, right_side: np.ndarray, reduction: float) -> np.ndarray:
         """x, for s = 0. It is NaN if the solve fails."""
@@ -77,15 +78,15 @@ class BorderedSystem:
 
     def close(self) -> None:
         self._preconditioner.close()
-        if self._gmres:
-            self._gmres.close()
-        self._gmres = None
+        if self._krylov:
+            self._krylov.close()
+        self._krylov = None
 
     def _solved(self, given: np.ndarray, s: np.ndarray | float, reduction: float) -> np.ndarray:
         x = self._eliminated(given, s)
-        if self._gmres:
+        if self._krylov:
             x /= self._scales
-            x = self._gmres.solve(x.ravel(), reduction).reshape(self._shape)
+            x = self._krylov.solve(x.ravel(), reduction).reshape(self._shape)
             x *= self._scales
         return x
 
@@ -99,15 +100,16 @@ class BorderedSystem:
 
     def _eliminated(self, z: np.ndarray, s: np.ndarray | float) -> np.ndarray:
         """Q. It may overwrite z."""
-        z = self._project(z)
+        z = np.ascontiguousarray(self._project(z))
         if self._rows:
             weights = self._inverse @ (self._sums(z) - s)
             for weight, response in zip(weights, self._responses, strict=True):
-                z -= weight * response
+                daxpy(response.reshape(-1), z.reshape(-1), a=-weight)
         return z
 
     def _sums(self, z: np.ndarray) -> np.ndarray:
         """C z."""
-        own, total = np.array([np.vdot(row, z) for row in self._rows]), np.zeros(len(self._rows))
-        self._comm.Allreduce(own, total)
-        return total
+        weights = self._scales.ravel() ** -2
+        sums = np.array([weights @ list(map(np.vdot, row, z)) for row in self._rows])
+        self._comm.Allreduce(MPI.IN_PLACE, sums)
+        return sums

@@ -41,6 +41,8 @@ class Linearised(abc.ABC):
 
     #: About the size of J's largest eigenvalue.
     fastest_rate: float
+    #: Whether its preconditioner is a factorisation.
+    is_direct = False
 
     @abc.abstractmethod
     def slow_rate(self, project: Map, neutral: int) -> float:

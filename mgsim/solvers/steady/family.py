@@ -16,6 +16,7 @@ from mgsim.solvers.continuation import Point, Problem
 from mgsim.solvers.steady.bordered import Border
 from mgsim.solvers.steady.problem import SteadyProblem
 from mgsim.solvers.steady.pseudo_time import REDUCTION
+from mgsim.solvers.steady.symmetries import AT_REST
 
 # As shares of the range: how far off the Jacobian may be, and the least distance for a difference.
 _STALE, _CLOSEST = 1e-4, 1e-6
@@ -111,11 +112,12 @@ class Family(Problem, Generic[Member]):
                 self._approach(point, needs_slope=not is_update)
         except InputError:  # the key has a value that the input does not allow
             return point.times(np.nan)
-        problem, weights = self.problem, normal.values / (self.metric**2 * self._cells)
+        problem, weights = self.problem, normal.values * (self.problem.scales / self.metric) ** 2
         with np.errstate(all="ignore"):
             rates, slope = self._interpolated(point)
             residual = problem.residual(point.values, rates)
             residual *= is_update
+            weights /= self._cells
             border = Border(np.negative(slope, out=slope), weights, normal.parameter)
             with problem.system(problem.linearise(point.values), 0.0, [border]) as system:
                 change, multipliers = system.solve_all(residual, 1.0 - is_update, REDUCTION)
@@ -176,3 +178,4 @@ class Family(Problem, Generic[Member]):
 
 def _hand_over(earlier: SteadyProblem, later: SteadyProblem) -> None:
     later.symmetries, later.slow_rate = earlier.symmetries, earlier.slow_rate
+    earlier.motion = AT_REST

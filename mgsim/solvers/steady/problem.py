@@ -5,13 +5,13 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
+from mgsim.solvers.petsc.linear import NOISE
 from mgsim.solvers.steady.bordered import Border, BorderedSystem
 from mgsim.solvers.steady.equations import Linearised, SteadyEquations
 from mgsim.solvers.steady.invariants import Invariants
-from mgsim.solvers.steady.symmetries import Motion, Symmetry, find_motion, find_symmetries
+from mgsim.solvers.steady.symmetries import AT_REST, Symmetry, find_motion, find_symmetries
 
-_NOISE = 1e-13  # a species that is this share of the largest may hold nothing but rounding error
-_AT_REST = 1e-6  # of the slow rate: a motion that is left out of the Jacobian
+_NEGLIGIBLE = 1e-6  # of the slow rate: a motion that is left out of the Jacobian
 
 
 class Sizes:
@@ -31,7 +31,7 @@ class Sizes:
         others = {*model.constraints, *model.variables, *model.surface_species}
         species = [row for row in range(len(model.species)) if row not in others]
         largest = found[species].max(initial=0)
-        found[species] = np.where(found[species] > _NOISE * largest, found[species], largest)
+        found[species] = np.where(found[species] > NOISE * largest, found[species], largest)
         if case.flow is not None and case.has_solved_flow:
             length = max(axis.length for axis in case.grid.axes.values())
             velocity = found[len(model.species) :]
@@ -59,8 +59,8 @@ class SteadyProblem:
             self.invariants = Invariants(equations, state, self.scales, anchor)
         self.symmetries: list[Symmetry] = []
         self.slow_rate = 0.0
-        self.motion = Motion({}, [], [])  # as the last `residual` found it
-        self.iterations = 0  # of GMRES
+        self.motion = AT_REST  # as the last `residual` found it
+        self.iterations = 0  # of the Krylov method
 
     def review(self, state: np.ndarray) -> bool:
         """Find the time scale and the symmetries near a state. Returns whether those changed."""
@@ -81,6 +81,7 @@ class SteadyProblem:
     def residual(self, state: np.ndarray, rates: np.ndarray | None = None) -> np.ndarray:
         """G. It overwrites any `rates`, which stand for F."""
         rates = self.rates(state) if rates is None else rates
+        self.motion = AT_REST  # which frees the last generators
         self.motion = motion = find_motion(
             self.equations, self.symmetries, self.invariants, state, rates, self.scales
         )
@@ -90,7 +91,7 @@ class SteadyProblem:
 
     def linearise(self, state: np.ndarray) -> Linearised:
         """At the state of the last `residual`."""
-        frame = self.motion.frame(self.equations, _AT_REST * self.slow_rate)
+        frame = self.motion.frame(self.equations, _NEGLIGIBLE * self.slow_rate)
         return self.equations.linearise(self.invariants.complete(state), self.scales, frame)
 
     @contextlib.contextmanager
@@ -99,8 +100,9 @@ class SteadyProblem:
     ) -> Iterator[BorderedSystem]:
         """Its solutions keep the totals, and are at right angles to the symmetries' generators."""
         invariants, scales = self.invariants, self.scales
-        borders = list(map(Border, invariants.directions, invariants.weights))
-        borders += [Border(each, each / scales**2) for each in self.motion.generators]
+        pairs = zip(invariants.directions, invariants.weights, strict=True)
+        borders = [Border(direction, weight * scales**2) for direction, weight in pairs]
+        borders += [Border(each, each) for each in self.motion.generators]
         preconditioner = linearised.preconditioner(shift, self.slow_rate)
         system = BorderedSystem(
             self.equations, preconditioner, invariants.project, scales, [*borders, *more]

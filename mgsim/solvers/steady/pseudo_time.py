@@ -13,11 +13,11 @@ import numpy as np
 
 from mgsim.errors import InputError
 from mgsim.model.depletion import depletion_of
+from mgsim.solvers.controller import StepController
 from mgsim.solvers.petsc.library import Objects
 from mgsim.solvers.petsc.shells import Newton
 from mgsim.solvers.steady.problem import SteadyProblem
 from mgsim.solvers.steady.settling import Settling
-from mgsim.stepping.controller import StepController
 
 REDUCTION = 1e-5  # of the error, by a linear solve for Newton's method
 _STEP_ERROR, _STEPS_IN_A_ROUND = 0.05, 8
@@ -41,8 +41,7 @@ class PseudoTime(Settling):
         problem.review(state)
         self._controller = StepController(Fraction(1e-3 / problem.slow_rate))
         self.newton_steps = self.steps = 0
-        #: The smallest of all first corrections of Newton's method, relative to the unknowns.
-        self.nearest = math.inf
+        self._growths, self._last = 0, math.inf  # of the updates in one solve
 
     @property
     def state(self) -> np.ndarray:
@@ -86,7 +85,6 @@ class PseudoTime(Settling):
         if not math.isfinite(size := problem.size(update)):
             return np.full_like(x, np.nan)
         problem.scales = problem.sizes.scales(self.equations, state + update)
-        self.nearest = min(self.nearest, size)
         # What a total's multiplier takes up is part of the residual too.
         pairs = zip(multipliers, problem.invariants.directions, strict=False)
         excess = max((problem.size(y * direction) for y, direction in pairs), default=0)

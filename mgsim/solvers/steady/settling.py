@@ -9,9 +9,9 @@ import enum
 
 import numpy as np
 
+from mgsim.solvers.petsc.linear import NOISE
 from mgsim.solvers.steady.equations import SteadyEquations
 
-NOISE = 1e-13  # a species that is this share of the largest may hold nothing but rounding error
 # How near a root must be, as a share of each species' range. A start may be a guess at an unstable
 # state, but a run in time may pass one by.
 FIRST_REACH, _LATER_REACH = 0.1, 0.01

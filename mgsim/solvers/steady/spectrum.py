@@ -1,11 +1,10 @@
 """The eigenvalues of J v = lambda M v that lie furthest to the right.
 
 Those nearest to a shift are the largest of S = (shift M - J)^-1 M. But they need not be the least
-stable, and a Krylov method sees one copy of a repeated eigenvalue. So each result is checked, by the
-Cayley transform 2 g S - 1 with shift = cutoff + g. It takes what lies right of Re lambda = cutoff out
-of the unit circle, and shows it soon if |lambda - cutoff| is near g (Meerbergen and Roose 1996).
-So g climbs a ladder up to the fastest rate. What has been found is deflated, and each search has a
-new random start.
+stable, and a Krylov method sees one copy of a repeated eigenvalue. So the result is checked by the
+Cayley transform 2 g S - 1, with shift = cutoff + g. That takes what lies right of the cutoff out of
+the unit circle, and soon shows it if its distance from the cutoff is near g. So g climbs a ladder
+up to the fastest rate. What has been found is deflated, and each search has a new random start.
 """
 
 import contextlib
@@ -24,7 +23,8 @@ from mgsim.solvers.steady.problem import SteadyProblem
 MOST_FOUND = 60
 _RUNGS = 16  # the ratio of one g to the last
 _BAND = 5.0  # a search answers for what is within this factor of its g
-_BYTES = 1 << 25  # a larger basis than the least may take so much memory
+# Without a direct solver, more unknowns than these get a smaller basis and a wider tolerance.
+_FEW, _TOLERANCE, _WIDE_TOLERANCE = 20_000, 1e-7, 1e-4
 _NEUTRAL = 30  # times the tolerance and the slow rate: a real part that counts as zero
 
 
@@ -34,6 +34,7 @@ class Spectrum(NamedTuple):
     values: list[complex]
     neutral: float  # a real part that is no further from zero has no sure sign
     is_sure: bool  # whether no search has ended in doubt
+    crowd: float  # what lies left of this was too crowded to be resolved
 
     @property
     def unstable(self) -> int:
@@ -46,18 +47,18 @@ class Eigenproblem:
     `heed` is called between searches, and may raise an error to end them.
     """
 
-    def __init__(
-        self, problem: SteadyProblem, state: np.ndarray, tolerance: float, heed: Callable[[], None]
-    ) -> None:
+    def __init__(self, problem: SteadyProblem, state: np.ndarray, heed: Callable[[], None]) -> None:
         self._problem, self._equations, self._heed = problem, problem.equations, heed
-        self._tolerance, self._searches = tolerance, 0
         problem.residual(state)
         self._linearised = problem.linearise(state)
         self._basis: list[np.ndarray] = []  # orthonormal, in units of the scales
         self._values: list[complex] = []
         self._shift, self._is_sure = 0.73 * problem.slow_rate, True
-        self._size = len(state) * math.prod(problem.equations.domain.grid.shape)
-        self._is_small = 8 * 40 * self._size <= _BYTES
+        size = len(state) * math.prod(problem.equations.domain.grid.shape)
+        self._is_small = size <= _FEW or self._linearised.is_direct
+        self._tolerance, self._searches = _TOLERANCE if self._is_small else _WIDE_TOLERANCE, 0
+        self._has_failed = False
+        self._crowd = -math.inf  # where a crowd that has not been resolved begins
 
     def leading(self, count: int) -> Spectrum:
         """So many, or fewer if some cannot be told from those after them."""
@@ -65,6 +66,10 @@ class Eigenproblem:
             self._find_nearest(count)
             self._climb(count)
         values = self._sorted()
+        self._crowd = (
+            self._cutoff(count) if len(values) < count and self._crowd > -math.inf else -math.inf
+        )
+        values = [value for value in values if value.real >= self._crowd]
         is_cut = len(values) > count and values[count - 1].imag > 0
         return self._spectrum(values[: count + is_cut])
 
@@ -98,35 +103,58 @@ class Eigenproblem:
         return mode
 
     def _spectrum(self, values: list[complex]) -> Spectrum:
-        return Spectrum(values, _NEUTRAL * self._tolerance * self._problem.slow_rate, self._is_sure)
+        neutral = _NEUTRAL * self._tolerance * self._problem.slow_rate
+        return Spectrum(values, neutral, self._is_sure, self._crowd)
 
     def _sorted(self) -> list[complex]:
         return sorted(self._values, key=_order)
 
     def _find_nearest(self, count: int) -> None:
-        """If they are crowded together far from the shift, it moves up to them."""
-        for _ in range(4):
-            shift, wanted = self._shift, count - len(self._values)
+        """Until there are so many, or the next lie in a crowd. If that is far from the shift, the
+        shift moves up to it.
+        """
+        moves, restarts = 0, 12 if self._is_small else 8
+        while (wanted := count - len(self._values)) > 0:
+            shift = self._shift
             with self._problem.system(self._linearised, shift) as system:
                 inverse = self._inverse(system)
-                with self._search(inverse, inverse, wanted, restarts=12) as search:
-                    largest = max((abs(value) for value, _ in search.pairs), default=0)
+                with self._search(inverse, inverse, wanted, restarts, self._progress()) as search:
                     # What is far smaller than the largest is not accurate, and may be infinite.
-                    self._take(
-                        search, lambda v, s=shift: s - 1 / v, lambda v, a=largest: 1e4 * abs(v) > a
+                    least = 1e-4 * max((abs(value) for value, _ in search.pairs), default=0)
+                    is_new = self._take(
+                        [(shift - 1 / v, parts) for v, parts in search.pairs if abs(v) > least]
                     )
-            if len(self._values) >= count or not search.estimates:
-                return
-            value, error = search.estimates[0]
-            if not abs(value) > 1e-4 * largest:
+            value, error = search.estimates[0] if search.estimates else (0, 0)
+            may_be_a_copy = any(abs(value) > 0.9 * abs(each) for each, _ in search.pairs)
+            if is_new and (self._is_small or may_be_a_copy or not value):
+                continue
+            if not value or len(self._values) >= count:
                 return
             guess, doubt = shift - 1 / value, error / abs(value) ** 2
             first = max(each.real for each in (guess, *self._values))
             margin = max(
                 3 * doubt, first - guess.real, 2 * abs(guess.imag), abs(shift - first) / 30
             )
-            if first + 2 * margin < shift:
-                self._shift = first + margin
+            if first + 4 * margin > shift or (moves := moves + 1) > 3 * self._is_small:
+                edge = guess.real + max(doubt, 0.05 * abs(shift - guess))
+                beyond = [each.real for each in self._values if each.real > guess.real]
+                self._crowd = min(edge, (guess.real + min(beyond, default=math.inf)) / 2)
+                return
+            self._shift = first + margin
+
+    def _progress(self) -> Callable[[list[Estimate]], bool]:
+        """Says after each cycle whether to go on. Once some eigenvalues have converged, the next
+        must do so quickly.
+        """
+        history: list[tuple[int, float]] = []
+
+        def goes_on(estimates: list[Estimate]) -> bool:
+            history.append((len(estimates), estimates[0].error if estimates else 0.0))
+            if self._is_small or len(history) < 3 or history[-2][0] > history[-1][0]:
+                return True
+            return history[-1][0] >= history[0][0] or history[-1][1] < history[-2][1] / 3
+
+        return goes_on
 
     def _climb(self, count: int | None) -> None:
         """Find all that lies right of the last of so many, or else of zero."""
@@ -141,10 +169,13 @@ class Eigenproblem:
                     return
 
     def _cutoff(self, count: int | None) -> float:
+        if count and len(self._values) < count and self._crowd > -math.inf:
+            return min(self._crowd, 0.0) if self._crowd < self._shift else self._crowd
         if not (count and self._values):
             return 0.0
         last = self._sorted()[:count][-1].real
-        return last + 1e-3 * max(abs(self._shift - last), abs(last) * (last > 0))
+        margin = max(1e-3, 30 * self._tolerance)
+        return last + margin * max(abs(self._shift - last), abs(last) * (last > 0))
 
     def _look_beyond(self, cutoff: float, gap: float, *, is_lowest: bool) -> bool:
         """Whether it has found any more."""
@@ -165,15 +196,11 @@ class Eigenproblem:
             def cayley(vector: np.ndarray) -> np.ndarray:
                 return 2 * gap * inverse(vector) - vector
 
-            # One cycle mostly shows that there is nothing to find.
-            for restarts in (1, 30 if self._is_small else 10):
-                with self._search(cayley, inverse, 6, restarts, may_be_beyond) as search:
-                    if self._take(
-                        search, eigenvalue, lambda v: abs(v) > 1 and is_within(v, _BAND**3)
-                    ):
-                        return True
-                if not may_be_beyond(search.estimates):
-                    return False
+            restarts = 30 if self._is_small else 6
+            with self._search(cayley, inverse, 6, restarts, may_be_beyond) as search:
+                pairs = (p for p in search.pairs if abs(p[0]) > 1 and is_within(p[0], _BAND**3))
+                if self._take([(eigenvalue(value), parts) for value, parts in pairs]):
+                    return True
         beyond = (v for v, error in search.estimates if abs(v) - error > 1 and is_within(v, _BAND))
         self._is_sure &= not any(beyond)
         return False
@@ -183,6 +210,8 @@ class Eigenproblem:
         equations, scales = self._equations, self._problem.scales
 
         def apply(vector: np.ndarray) -> np.ndarray:
+            if self._has_failed:
+                return np.zeros(vector.size)
             given = vector.reshape(equations.shape) * (scales * equations.mass)
             found = system.solve(self._problem.invariants.project(given), self._tolerance / 10)
             found /= scales
@@ -191,7 +220,6 @@ class Eigenproblem:
                 return np.zeros(vector.size)
             return found.ravel()
 
-        self._has_failed = False
         return apply
 
     def _search(
@@ -200,7 +228,7 @@ class Eigenproblem:
         inverse: Map,
         count: int,
         restarts: int,
-        goes_on: Callable[[list[Estimate]], bool] = lambda _: True,
+        goes_on: Callable[[list[Estimate]], bool],
     ) -> contextlib.AbstractContextManager[Search]:
         self._heed()
         self._searches += 1
@@ -213,24 +241,19 @@ class Eigenproblem:
             lambda vector: self._deflated(operator(vector)),
             start,
             count=count,
-            vectors=max(2 * count + 4, 40 if self._is_small and restarts > 1 else 16),
+            vectors=max(2 * count + 4, 30 if self._is_small and operator is inverse else 16),
             restarts=restarts,
             tolerance=self._tolerance,
             goes_on=lambda estimates: goes_on(estimates) and not self._has_failed,
         )
 
-    def _take(
-        self,
-        search: Search,
-        eigenvalue: Callable[[complex], complex],
-        is_wanted: Callable[[complex], bool],
-    ) -> bool:
+    def _take(self, pairs: list[tuple[complex, Callable[[], list[np.ndarray]]]]) -> bool:
         """Add to the basis. Returns whether anything was."""
         self._require_solves()
         before = len(self._basis)
-        for value, parts in (pair for pair in search.pairs if is_wanted(pair[0])):
-            found, start = eigenvalue(value), len(self._basis)
-            is_real = abs(found.imag) <= 1e3 * self._tolerance * abs(self._shift - found)
+        for found, parts in pairs:
+            start = len(self._basis)
+            is_real = abs(found.imag) <= 30 * self._tolerance * abs(self._shift - found)
             vectors = parts()
             whole = sum(self._equations.dot(vector, vector) for vector in vectors)
             for vector in vectors:
@@ -257,7 +280,7 @@ class Eigenproblem:
         if self._has_failed:
             raise RunError(
                 "A linear solve for the eigenvalues did not converge, so the stability is not "
-                f"known. {self._equations.remedy}."
+                f"known. As a remedy, {self._equations.remedy}."
             )
 
 

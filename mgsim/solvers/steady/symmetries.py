@@ -62,6 +62,9 @@ class Motion(NamedTuple):
         return frame
 
 
+AT_REST = Motion({}, [], [])
+
+
 def find_motion(
     equations: SteadyEquations,
     symmetries: list[Symmetry],
@@ -78,7 +81,7 @@ def find_motion(
         if sizes[symmetry] * _reach(equations, symmetry, scales) > _FLAT:
             found[symmetry] = generator
     if not found:
-        return Motion({}, [], [])
+        return AT_REST
     kept, products = independent(equations, list(found.values()), 1e-3)
     chosen, scaled = [list(found)[number] for number in kept], rates / scales
     speeds = np.linalg.solve(products, [equations.dot(found[s], scaled) for s in chosen])

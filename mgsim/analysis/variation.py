@@ -9,6 +9,7 @@ import numpy as np
 from mgsim.errors import InputError
 
 MOST_MEMBERS = 100_000
+_NOT_PHYSICAL = ("time.", "solver.", "output.", "checkpoint.", "data.", "seed")
 _FORMS = "Write KEY=1,2,5 or KEY=FIRST:LAST:COUNT or KEY=FIRST:LAST:COUNT:log"
 
 
@@ -27,6 +28,11 @@ class Variation(NamedTuple):
             return [float(value) for value in self.values]
         except ValueError:
             return None
+
+
+def is_a_constant(key: str) -> bool:
+    """Whether a key may hold one of the equations, and does not just say how they are solved."""
+    return not (key.startswith(_NOT_PHYSICAL) or key.endswith(".cells"))
 
 
 def parse_variation(text: str) -> Variation:

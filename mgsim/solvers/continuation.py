@@ -126,6 +126,16 @@ class Arc:
             return predicted
         return found
 
+    def turn(self) -> float:
+        """Where p turns back on the cubic. That needs no solve, so it serves at a singular point."""
+        first, last = (self.length * end.tangent.parameter for end in (self.start, self.end))
+        rise = self.end.point.parameter - self.start.point.parameter
+
+        def slope(s: float) -> float:
+            return 6 * s * (1 - s) * rise + (1 - s) * (1 - 3 * s) * first + s * (3 * s - 2) * last
+
+        return zero_between(slope, first, last, 1e-12)
+
     def fold(self, precision: float) -> float:
         """Where p turns back, if the tangents' parts along p differ in sign."""
 

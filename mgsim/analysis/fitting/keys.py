@@ -3,14 +3,13 @@
 import math
 from typing import NamedTuple
 
+from mgsim.analysis.variation import is_a_constant
 from mgsim.case.case import Case
 from mgsim.case.document import flatten
 from mgsim.case.names import Names
 from mgsim.errors import InputError, suggestion
 
 Limits = tuple[float | None, float | None]
-
-_NOT_PHYSICAL = ("time.", "solver.", "output.", "checkpoint.", "data.", "seed")
 
 
 class FreeKey(NamedTuple):
@@ -67,10 +66,10 @@ def parse_free(words: list[str]) -> dict[str, Limits]:
 def free_key(case: Case, key: str, limits: Limits) -> FreeKey:
     given = dict(flatten(case.document))
     if key not in given:
-        known = [each for each in given if not each.startswith(_NOT_PHYSICAL)]
+        known = [each for each in given if is_a_constant(each)]
         hint = suggestion(f"parameters.{key}" if "." not in key else key, known)
         raise case.refusal(key, f"is not in the input, so a fit has no start for it. {hint}")
-    if key.startswith(_NOT_PHYSICAL) or key.endswith(".cells"):
+    if not is_a_constant(key):
         raise case.refusal(key, "is no constant of the equations, so it cannot be fitted")
     names = Names(case.document)
     try:

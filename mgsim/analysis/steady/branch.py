@@ -20,6 +20,7 @@ from mgsim.analysis.steady.record import Record
 from mgsim.analysis.steady.request import Request
 from mgsim.analysis.steady.start import Setting, find_start
 from mgsim.analysis.steady.state import settle
+from mgsim.analysis.variation import is_a_constant
 from mgsim.errors import InputError, RunError
 from mgsim.model.model import model_of
 from mgsim.parallel.pencils import Block, Layout
@@ -47,7 +48,7 @@ def follow_branch(
     case, key, first, last = request[:4]
     if not (math.isfinite(last - first) and first != last):
         raise InputError(f"{key}: the range needs two different, finite ends.")
-    if key.startswith(_NOT_PHYSICAL) or key.endswith(".cells"):
+    if not is_a_constant(key):
         raise case.refusal(key, "is no constant of the equations, so no branch can follow it")
     start = request.case_at(first)
     choose_method(request.case_at(last))  # either may refuse
@@ -87,6 +88,7 @@ class Tracer:
 
     _family: Family[Instance]
     _here: Branch
+    _was_marginal = False
 
     def __init__(self, request: Request, output: Output) -> None:
         self._request, self._output, self._span = (
@@ -142,9 +144,10 @@ class Tracer:
         expected = 0.1 * np.sqrt(equations.means(direction.values**2))
         expected = np.minimum(expected, np.where(self._sizes.seen, 100 * scales, np.inf))
         memory.means = equations.means(state).ravel().tolist()
-        floors = np.where(np.logical_or(self._sizes.seen, expected == 0), 1e-3 * scales, 0)
+        is_still = expected / scales <= 1e-9 * (expected / scales).max()
+        floors = np.where(np.logical_or(self._sizes.seen, is_still), 1e-3 * scales, 0)
         family.metric = np.maximum(expected, floors)
-        self._move(Branch(family, point, direction), unstable := self._unstable(point))
+        self._move(Branch(family, point, direction), unstable := self._unstable(point)[0])
         memory.first_metric = np.maximum(family.metric, scales).ravel().tolist()
         output.rewind(0)
         self.record.add(family.member(point), self._span.first, state, unstable)
@@ -218,32 +221,38 @@ class Tracer:
         if it does, and the step's error.
         """
         family, memory, end = self._family, self._memory, arc.end
-        unstable = self._unstable(end.point)
+        unstable, is_marginal = self._unstable(end.point)
+        self._was_marginal, was_marginal = is_marginal, self._was_marginal
+        if is_marginal and not was_marginal and 0 < end.point.parameter < 1:
+            return None, 1.2  # a step should not end on an event
         before = None if memory.is_leaving else memory.unstable
         counts = None if before is None or unstable is None else (before, unstable)
         events = Events(family, arc, counts, self._output.heed)
-        if events.need_a_shorter_step:
+        if (found := [] if memory.is_leaving else events.locate()) is None:
             return None, 2
-        found = [] if memory.is_leaving else events.locate()
-        points = [arc.at(event.fraction) for event in found]
-        if not all(0 <= point.parameter <= 1 for point in points):  # a fold outside the range
+        if (
+            found and events.turns and not 0 <= found[0].point.parameter <= 1
+        ):  # it is outside the range
             return None, 2
         crossed = sum(each["type"] == "branch-point" for each in self.record.events)
         across, last = None, len(found)
-        for number, (event, point) in enumerate(zip(found, points, strict=True)):
+        for number, event in enumerate(found):
             crossed += event.type == "branch-point"
             if event.type == "branch-point" and crossed == abs(self._request.switch):
-                across, last = events.crossing_direction(event, point), number + 1
+                across, last = events.crossing_direction(event), number + 1
                 break
 
         # Nothing is recorded until the step can no longer be stopped.
         ending, fewer = None, min(counts) if counts else unstable
-        for event, point in zip(found[:last], points, strict=False):
-            self._note(event, point, fewer)
-            if self._is_at_the_origin(event, point):
+        for event in found[:last]:
+            point, value = event.point, self._span.value(event.point.parameter)
+            self.record.add(family.member(point), value, point.values, fewer, event)
+            if self._is_at_the_origin(event):
                 return "loop", error
         if across is not None:
-            self._switch(points[last - 1], across.times(math.copysign(1, self._request.switch)))
+            self._switch(
+                found[last - 1].point, across.times(math.copysign(1, self._request.switch))
+            )
             return None, error
         if events.is_through_uniform and not memory.is_leaving:
             self.record.warn(
@@ -257,17 +266,19 @@ class Tracer:
         )
         if min(memory.place if memory.slope < 0 else 1 - memory.place, 1) <= _AT_THE_END:
             ending = "range"
-        elif (family.metric.ravel() > _UNBOUNDED * np.array(memory.first_metric)).any():
+        elif (family.metric.ravel() > _UNBOUNDED * np.array(memory.first_metric)).all():
             ending = "unbounded"
         return ending, error
 
-    def _unstable(self, point: Point) -> int | None:
-        """Also brings the symmetries up to date."""
+    def _unstable(self, point: Point) -> tuple[int | None, bool]:
+        """The count of such eigenvalues, and whether one is too small to have a sure sign. It also
+        brings the symmetries up to date.
+        """
         problem = self._family.member(point).problem
         problem.review(point.values)
         with self._output.timings.phase("eigenvalues"):
             spectrum = Eigenproblem(problem, point.values, self._output.heed).unstable()
-        return spectrum.unstable if spectrum.is_sure else None
+        return spectrum.unstable if spectrum.is_sure else None, spectrum.is_marginal
 
     def _move(self, branch: Branch, unstable: int | None) -> None:
         """A row's metric is the most that it has varied so far, in space or in its mean."""
@@ -286,10 +297,6 @@ class Tracer:
         equations = self._family.problem.equations
         return equations.means(state), np.sqrt(equations.means(equations.variation(state) ** 2))
 
-    def _note(self, event: Event, point: Point, unstable: int | None) -> None:
-        value = self._span.value(point.parameter)
-        self.record.add(self._family.member(point), value, point.values, unstable, event)
-
     def _switch(self, point: Point, across: Point) -> None:
         """The new pattern is expected to grow to about the size of the concentrations."""
         family, problem = self._family, self._family.problem
@@ -305,10 +312,10 @@ class Tracer:
     def _fingerprint(self, point: Point) -> list[float]:
         return [point.parameter, *np.ravel(self._moments(point.values)).tolist()]
 
-    def _is_at_the_origin(self, event: Event, point: Point) -> bool:
+    def _is_at_the_origin(self, event: Event) -> bool:
         if self._memory.origin is None or event.type != "branch-point":
             return False
-        gaps = np.abs(np.subtract(self._fingerprint(point), self._memory.origin))
+        gaps = np.abs(np.subtract(self._fingerprint(event.point), self._memory.origin))
         return gaps[0] < 1e-3 and bool(
             (gaps[1:].reshape(2, -1) < 0.02 * self._family.metric.ravel()).all()
         )

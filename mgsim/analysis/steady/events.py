@@ -23,6 +23,7 @@ _INSEPARABLE = 2e-3  # an arc so short is not shortened to part a fold from what
 class Event(NamedTuple):
     fraction: float  # of the arc
     type: Literal["fold", "hopf", "branch-point"]
+    point: Point
     multiplicity: int  # of the real eigenvalues or the pairs that cross
     frequency: float = 0.0
 
@@ -35,36 +36,36 @@ class Events:
     ) -> None:
         self._family, self._arc, self._counts, self._heed = family, arc, counts, heed
         self.turns = arc.start.tangent.parameter * arc.end.tangent.parameter < 0
-        equations, change = family.problem.equations, counts and abs(counts[1] - counts[0])
+        equations = family.problem.equations
         first, second = (equations.variation(end.point.values) for end in (arc.start, arc.end))
         sizes = family.dot(first, first) * family.dot(second, second)
         #: Whether the pattern shrinks to nothing, and comes back with the other sign.
         self.is_through_uniform = sizes > 1e-24 and family.dot(first, second) < -0.9 * sizes**0.5
-        self._is_a_fold = change in (None, 1) and not (self.is_through_uniform and change == 0)
-        is_plain = self._is_a_fold or self.is_through_uniform
-        self.need_a_shorter_step = self.turns and not is_plain and arc.length > _INSEPARABLE
         self._values = functools.cache(self._eigenvalues)
 
-    def locate(self) -> list[Event]:
-        """In their order on the arc."""
+    def locate(self) -> list[Event] | None:
+        """In their order on the arc. None if it takes a shorter one to tell them apart."""
+        arc = self._arc
         if not self.turns:
-            return sorted(self._crossings()) if self._counts else []
-        fraction = self._arc.fold(_PRECISION)
-        if self._is_a_fold:
-            return [Event(fraction, "fold", 1)]
-        assert self._counts is not None
-        change = abs(self._counts[1] - self._counts[0])
-        if not change or self.is_through_uniform:  # the side branch of a pitchfork
-            return [Event(fraction, "branch-point", 1)]
-        return [Event(fraction, "fold", 1), Event(fraction, "branch-point", change - 1)]
+            return sorted(self._crossings(), key=lambda event: event[:2]) if self._counts else []
+        change, near = self._counts and abs(self._counts[1] - self._counts[0]), arc.turn()
+        if change != 1 and (self.is_through_uniform or self._is_singular(near)):
+            return [Event(near, "branch-point", arc.near(near), 1)]  # on a pitchfork's side branch
+        if change not in (None, 1) and arc.length > _INSEPARABLE:
+            return None
+        point = arc.at(fraction := arc.fold(_PRECISION))
+        found = [Event(fraction, "fold", point, 1)]
+        if change and change > 1:
+            found.append(Event(fraction, "branch-point", point, change - 1))
+        return found
 
-    def crossing_direction(self, event: Event, point: Point) -> Point:
+    def crossing_direction(self, event: Event) -> Point:
         """A unit vector across this branch, at a branch point.
 
         Of several modes it takes the sum that is largest in one cell. That is the most symmetric
         pattern, such as squares or hexagons, and a branch usually has its symmetry.
         """
-        family, tangent = self._family, self._arc.start.tangent
+        family, tangent, point = self._family, self._arc.start.tangent, event.point
         if self.turns:
             return Point(np.zeros_like(point.values), 1.0)
         assert self._counts is not None
@@ -81,6 +82,12 @@ class Events:
         found = found.plus(-family.dot(found.values, tangent.values), tangent)
         return found.times(1 / family.norm(found))
 
+    def _is_singular(self, fraction: float) -> bool:
+        arc = self._arc
+        places = arc.start.point, arc.end.point, arc.near(fraction)
+        *ends, there = (self._family.sensitivity(point, arc.start.tangent) for point in places)
+        return not there < 30 * min(ends)
+
     def _crossings(self) -> Iterator[Event]:
         assert self._counts is not None
         left = list(range(*sorted(self._counts)))
@@ -89,8 +96,8 @@ class Events:
             ends = growth(0.0), growth(1.0)
             if ends[0] * ends[1] < 0:
                 fraction = zero_between(growth, *ends, _PRECISION)
-            elif min(map(abs, ends)) < _TOGETHER * abs(ends[1] - ends[0]):
-                fraction = float(abs(ends[1]) < abs(ends[0]))
+            elif min(map(abs, ends)) < abs(ends[1] - ends[0]):  # it was too small to be counted
+                fraction = ends[0] / (ends[0] - ends[1])
             else:  # the count has changed with the symmetries, or the eigenvalue was not found
                 left.pop(0)
                 continue
@@ -103,9 +110,9 @@ class Events:
             left = [j for j in left if j not in together]
             frequencies = [values[j].imag for j in together if j < len(values)]
             if real := frequencies.count(0):
-                yield Event(fraction, "branch-point", real)
+                yield Event(fraction, "branch-point", self._point(fraction), real)
             if pairs := [frequency for frequency in frequencies if frequency > 0]:
-                yield Event(fraction, "hopf", len(pairs), pairs[0])
+                yield Event(fraction, "hopf", self._point(fraction), len(pairs), pairs[0])
 
     def _growth(self, number: int, fraction: float) -> float:
         values = self._values(fraction)
@@ -113,9 +120,11 @@ class Events:
 
     def _eigenvalues(self, fraction: float) -> list[complex]:
         assert self._counts is not None
+        return self._eigenproblem(self._point(fraction)).leading(max(self._counts)).values
+
+    def _point(self, fraction: float) -> Point:
         arc = self._arc
-        point = {0.0: arc.start.point, 1.0: arc.end.point}.get(fraction) or arc.at(fraction)
-        return self._eigenproblem(point).leading(max(self._counts)).values
+        return {0.0: arc.start.point, 1.0: arc.end.point}.get(fraction) or arc.at(fraction)
 
     def _eigenproblem(self, point: Point) -> Eigenproblem:
         return Eigenproblem(self._family.member(point).problem, point.values, self._heed)

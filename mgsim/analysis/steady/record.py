@@ -18,7 +18,7 @@ from mgsim.storage.tables import write_table
 Row = dict[str, Any]
 
 _INTERVAL = 2.0  # seconds between lines of progress
-_ROUGH = 0.1  # a second difference that is this share of a species' range is not resolved
+_ROUGH = 0.2  # a second difference that is this share of a species' range is not resolved
 _ENDINGS = {
     "range": "It has left the range",
     "loop": "It has come back to the point at which it switched",

@@ -7,8 +7,6 @@ from mgsim.case.case import Case
 from mgsim.case.reading import build_case
 from mgsim.errors import InputError
 
-_NOT_PHYSICAL = ("time.", "solver.", "output.", "checkpoint.", "data.", "seed")
-
 
 class Request(NamedTuple):
     """`switch` is the number of the branch point at which to leave, with a sign for the side."""

@@ -64,8 +64,13 @@ class SparseJacobian(Linearised):
         rows, units = own.ravel()[rows], scales.ravel()
         values = values * units[columns % len(units)] / units[rows % len(units)]
         self._matrix = csr_matrix((values, (rows - self._first, columns)), (own.size, self._total))
-        sums = self._unpacked(np.asarray(abs(self._matrix).sum(axis=1)))
+        sums = self._sums(np.ones(len(units)))
         self.fastest_rate = float(equations.largest(sums * equations.mass).max())
+        if equations.model.constraints and equations.mass.any():
+            others = self._sums(equations.mass.ravel())
+            own_sums = self._unpacked(np.abs(self._matrix.diagonal(self._first)))
+            ratios = others / np.where(own_sums > 0, own_sums, np.inf) * (1 - equations.mass)
+            self.least_sizes = np.nan_to_num(scales * equations.largest(ratios), posinf=0)
 
     def slow_rate(self, project: Map, neutral: int) -> float:
         """From a few vectors that inverse iteration has turned towards the slowest modes."""
@@ -94,6 +99,12 @@ class SparseJacobian(Linearised):
         return inverse._replace(
             defect=lambda v: inverse.solve(shift * mass * v - self._whole(v)) - v
         )
+
+    def _sums(self, weights: np.ndarray) -> np.ndarray:
+        """Of the sizes of each row's entries, with a weight for each unknown that they multiply."""
+        found = abs(self._matrix)
+        found.data *= weights[found.indices % len(weights)]
+        return self._unpacked(np.asarray(found.sum(axis=1)))
 
     def _whole(self, change: np.ndarray) -> np.ndarray:
         equations, result = self._equations, self._product(change)

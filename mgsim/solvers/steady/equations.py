@@ -43,6 +43,8 @@ class Linearised(abc.ABC):
     fastest_rate: float
     #: Whether its preconditioner is a factorisation.
     is_direct = False
+    #: For each field, a size that the other rows would give it at least. It may be 0 by symmetry.
+    least_sizes: np.ndarray | float = 0.0
 
     @abc.abstractmethod
     def slow_rate(self, project: Map, neutral: int) -> float:
@@ -68,6 +70,8 @@ class SteadyEquations(abc.ABC):
         self.model, self.domain, self.time = model, domain, time
         self.shape = (len(model.held), *domain.shape)
         self.mass = self.by_row([float(e.unknown.has_time_derivative) for e in model.held])
+        #: 1 in the rows by which a change is measured. A field follows from the others, if any.
+        self.leads = self.mass if self.mass.any() else self.mass + 1
         self.backgrounds = self.by_row([float(e.unknown.background) for e in model.held])
 
     @abc.abstractmethod

@@ -14,12 +14,13 @@ import numpy as np
 from mgsim.errors import InputError
 from mgsim.solvers.continuation import Point, Problem
 from mgsim.solvers.steady.bordered import Border
+from mgsim.solvers.steady.equations import Map
 from mgsim.solvers.steady.problem import SteadyProblem
 from mgsim.solvers.steady.pseudo_time import REDUCTION
 from mgsim.solvers.steady.symmetries import AT_REST
 
 # As shares of the range: how far off the Jacobian may be, and the least distance for a difference.
-_STALE, _CLOSEST = 1e-4, 1e-6
+_STALE, _CLOSEST, _SAME = 1e-4, 1e-6, 1e-13
 _ERROR_OF_RATES, _ERROR_OF_SLOPE = 1e-9, 1e-3
 _STEEP = 0.5  # a tangent's part along the key, from which the key is held fixed in a step
 _DECADES = 20  # the ratio of a range's ends from which its steps are in the logarithm
@@ -82,11 +83,12 @@ class Family(Problem, Generic[Member]):
 
     def member(self, point: Point) -> Member:
         """The one at that very point. It lasts until another is built."""
-        self._require(point, 1e-13)
+        self._require(point, _SAME)
         return self._members[-1][1]
 
     def dot(self, a: np.ndarray, b: np.ndarray) -> float:
-        return self.problem.equations.dot(a / self.metric**2, b) / self._cells
+        equations = self.problem.equations
+        return equations.dot(a * (equations.leads / self.metric**2), b) / self._cells
 
     def root(self, predicted: Point, normal: Point) -> Point | None:
         """Far from a fold the key is held fixed, so that one member serves."""
@@ -94,38 +96,53 @@ class Family(Problem, Generic[Member]):
             normal = Point(np.zeros_like(normal.values), 1.0)
         if (found := super().root(predicted, normal)) is None:
             return None
-        return found._replace(values=self.problem.invariants.complete(found.values))
+        completed, _ = self._interpolated(found, _completed)
+        return found._replace(values=completed)
 
     def update(self, point: Point, normal: Point) -> Point:
-        return self._solve(point, normal, is_update=True)
+        return self._solve(point, normal, lambda residual: residual, 0.0)
 
     def direction(self, point: Point, normal: Point) -> Point:
-        return self._solve(point, normal, is_update=False)
+        return self._solve(point, normal, np.zeros_like, 1.0)
+
+    def sensitivity(self, point: Point, normal: Point) -> float:
+        """How far a fixed disturbance of the equations moves the branch. That is finite at a fold,
+        and grows without bound where two branches cross.
+        """
+        equations = self.problem.equations
+        noise = self.problem.invariants.project(equations.random("disturbance") * self.metric)
+        return self.norm(self._solve(point, normal, lambda _: noise * equations.mass, 0.0))
 
     def close(self) -> None:
         while self._members:
             self._members.pop()[1].close()
 
-    def _solve(self, point: Point, normal: Point, *, is_update: bool) -> Point:
+    def _solve(self, point: Point, normal: Point, right_side: Map, along: float) -> Point:
+        """`right_side` is a function of the residual, and `along` the part along the normal."""
         try:
             with np.errstate(all="ignore"):
-                self._approach(point, needs_slope=not is_update)
+                self._approach(point, needs_slope=bool(along))
         except InputError:  # the key has a value that the input does not allow
             return point.times(np.nan)
         problem, weights = self.problem, normal.values * (self.problem.scales / self.metric) ** 2
         with np.errstate(all="ignore"):
-            rates, slope = self._interpolated(point)
-            residual = problem.residual(point.values, rates)
-            residual *= is_update
-            weights /= self._cells
-            border = Border(np.negative(slope, out=slope), weights, normal.parameter)
+            rates, slope = self._rates(point)
+            given = right_side(problem.residual(point.values, rates))
+            del rates
+            weights *= problem.equations.leads / self._cells
+            # What is conserved changes with the key too, which no solve for the state can do.
+            drift = self._drift(point)
+            corner = normal.parameter + (0 if drift is None else self.dot(normal.values, drift))
+            border = Border(np.negative(slope, out=slope), weights, corner)
             with problem.system(problem.linearise(point.values), 0.0, [border]) as system:
-                change, multipliers = system.solve_all(residual, 1.0 - is_update, REDUCTION)
+                change, multipliers = system.solve_all(given, along, REDUCTION)
+            if drift is not None:
+                change += multipliers[-1] * drift
         return Point(change, float(multipliers[-1]))
 
     def _approach(self, point: Point, *, needs_slope: bool) -> None:
         """Build what is needed for F there, and for its slope in the key."""
-        self._require(point, _STALE)
+        self._require(point, _SAME if needs_slope else _STALE)
         (older, _), (newer, _) = self._members[0], self._members[-1]
         place = min(max(point.parameter, 0), 1)
         if self._curvature * abs((place - older) * (place - newer)) > _ERROR_OF_RATES:
@@ -150,7 +167,7 @@ class Family(Problem, Generic[Member]):
             return
         product = abs(math.prod(place - other for other, _ in members))
         inside = point._replace(parameter=place)
-        guess = self._interpolated(inside) if len(members) > 1 and product > 1e-8 else None
+        guess = self._rates(inside) if len(members) > 1 and product > 1e-8 else None
         member = self._build(self._span.value(place), point.values)
         _hand_over(self.problem, member.problem)
         if abs(place - members[-1][0]) < _CLOSEST:
@@ -165,17 +182,31 @@ class Family(Problem, Generic[Member]):
             found = miss / (slope * product) if slope else 100.0 * bool(miss)
             self._curvature = found if found < math.inf else 100.0
 
-    def _interpolated(self, point: Point) -> tuple[np.ndarray, np.ndarray]:
-        """F, and its derivative by the place in the range."""
+    def _rates(self, point: Point) -> tuple[np.ndarray, np.ndarray]:
+        return self._interpolated(point, SteadyProblem.rates)
+
+    def _drift(self, point: Point) -> np.ndarray | None:
+        """The derivative of the invariants' part of the state by the place, if there are any."""
+        invariants = self.problem.invariants
+        if not (invariants.is_pointwise or invariants.weights):
+            return None
+        return self._interpolated(point, _completed)[1]
+
+    def _interpolated(
+        self, point: Point, function: Callable[[SteadyProblem, np.ndarray], np.ndarray]
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """A function of the state, and its derivative by the place in the range."""
         span, (state, place) = self._span, point
         (first, older), (second, newer) = ((span.value(q), m.problem) for q, m in self._members)
-        rates = newer.rates(state)
-        slope = (rates - older.rates(state)) / (second - first)
-        rates += (span.value(place) - second) * slope
-        slope *= span.slope(place)
-        return rates, slope
+        found = function(newer, state)
+        slope = (found - function(older, state)) / (second - first)
+        return found + (span.value(place) - second) * slope, slope * span.slope(place)
 
 
 def _hand_over(earlier: SteadyProblem, later: SteadyProblem) -> None:
     later.symmetries, later.slow_rate = earlier.symmetries, earlier.slow_rate
     earlier.motion = AT_REST
+
+
+def _completed(problem: SteadyProblem, state: np.ndarray) -> np.ndarray:
+    return problem.invariants.complete(state)

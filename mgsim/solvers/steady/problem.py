@@ -68,7 +68,12 @@ class SteadyProblem:
         self.scales = self.sizes.scales(equations, state)
         neutral = len(self.invariants.weights) + len(equations.model.axes)
         self.residual(state)
-        self.slow_rate = self.linearise(state).slow_rate(self.invariants.project, neutral)
+        linearised = self.linearise(state)
+        if (linearised.least_sizes > 2 * self.scales).any():
+            self.sizes.seen = np.maximum(self.sizes.seen, linearised.least_sizes)
+            self.scales = self.sizes.scales(equations, state)
+            linearised = self.linearise(state)
+        self.slow_rate = linearised.slow_rate(self.invariants.project, neutral)
         self.symmetries = find_symmetries(
             equations, self.invariants, state, self.scales, self.slow_rate
         )
@@ -114,8 +119,6 @@ class SteadyProblem:
             system.close()
 
     def size(self, change: np.ndarray) -> float:
-        """Its largest share of a row's scale. A field follows from the other rows, if any."""
+        """Its largest share of a row's scale."""
         shares = self.equations.largest(np.abs(change)) / self.scales
-        mass = self.equations.mass
-        counts = (mass > 0) | ~mass.any() | np.isinf(shares)
-        return float(np.where(counts, shares, 0).max())
+        return float(np.where((self.equations.leads > 0) | np.isinf(shares), shares, 0).max())

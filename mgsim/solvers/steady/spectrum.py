@@ -25,6 +25,7 @@ _RUNGS = 16  # the ratio of one g to the last
 _BAND = 5.0  # a search answers for what is within this factor of its g
 # Without a direct solver, more unknowns than these get a smaller basis and a wider tolerance.
 _FEW, _TOLERANCE, _WIDE_TOLERANCE = 20_000, 1e-7, 1e-4
+_TO_COUNT = 1e-5
 _NEUTRAL = 30  # times the tolerance and the slow rate: a real part that counts as zero
 
 
@@ -39,6 +40,10 @@ class Spectrum(NamedTuple):
     @property
     def unstable(self) -> int:
         return sum(value.real > self.neutral for value in self.values)
+
+    @property
+    def is_marginal(self) -> bool:
+        return any(abs(value.real) <= self.neutral for value in self.values)
 
 
 class Eigenproblem:
@@ -65,16 +70,14 @@ class Eigenproblem:
         if self._equations.mass.any():
             self._find_nearest(count)
             self._climb(count)
-        values = self._sorted()
-        self._crowd = (
-            self._cutoff(count) if len(values) < count and self._crowd > -math.inf else -math.inf
-        )
-        values = [value for value in values if value.real >= self._crowd]
+        values = [value for value in self._sorted() if value.real >= min(self._crowd, 0)]
+        self._crowd = self._crowd if len(values) < count else -math.inf
         is_cut = len(values) > count and values[count - 1].imag > 0
         return self._spectrum(values[: count + is_cut])
 
     def unstable(self) -> Spectrum:
-        """All that are, and perhaps others."""
+        """All that are, and perhaps others. They are to be counted, so need fewer digits."""
+        self._tolerance = max(self._tolerance, 0 if self._linearised.is_direct else _TO_COUNT)
         if self._equations.mass.any():
             self._climb(None)
         return self._spectrum(self._sorted())
@@ -169,10 +172,10 @@ class Eigenproblem:
                     return
 
     def _cutoff(self, count: int | None) -> float:
-        if count and len(self._values) < count and self._crowd > -math.inf:
-            return min(self._crowd, 0.0) if self._crowd < self._shift else self._crowd
-        if not (count and self._values):
+        if not count or (not self._values and self._crowd == -math.inf):
             return 0.0
+        if len(self._values) < count and self._crowd > -math.inf:
+            return min(self._crowd, 0.0)
         last = self._sorted()[:count][-1].real
         margin = max(1e-3, 30 * self._tolerance)
         return last + margin * max(abs(self._shift - last), abs(last) * (last > 0))
@@ -201,8 +204,10 @@ class Eigenproblem:
                 pairs = (p for p in search.pairs if abs(p[0]) > 1 and is_within(p[0], _BAND**3))
                 if self._take([(eigenvalue(value), parts) for value, parts in pairs]):
                     return True
-        beyond = (v for v, error in search.estimates if abs(v) - error > 1 and is_within(v, _BAND))
-        self._is_sure &= not any(beyond)
+        for value, error in search.estimates:  # what is beyond, but has not converged
+            if abs(value) - error > 1 and is_within(value, _BAND):
+                edge = eigenvalue(value).real + 2 * gap * error / abs(value + 1) ** 2
+                self._crowd, self._is_sure = max(self._crowd, edge), self._is_sure and edge < 0
         return False
 
     def _inverse(self, system: BorderedSystem) -> Map:

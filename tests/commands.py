@@ -21,6 +21,8 @@ def carry_out(words, *, shorten=True):
     source = next((word for word in words if word.endswith(".toml")), None)
     if shorten and source and words[0] not in ("check", "stability", "fit"):
         words = [re.sub(r"(=[^:]+:[^:]+):\d+", r"\1:2", word) for word in words]
+        if words[0] == "branch":
+            words += ["--points", "3"]
         for setting in _shorter(Path(source)):
             words += ["--set", setting] * (not any(setting.split("=")[0] in w for w in words))
     return cli(*words)

@@ -166,6 +166,7 @@ def run_in_parallel(jobs, folder, **options):
     """Run jobs one after another in a single mpirun, since starting ranks is the slow part.
 
     A job is a dictionary of `text`, `ranks`, `output`, and perhaps `settings` and `restart`.
+    For one of those commands, `steady` or `branch` has the further arguments of its function.
     """
     (folder / "jobs.json").write_text(json.dumps(jobs, default=str))
     ranks = max(job["ranks"] for job in jobs)

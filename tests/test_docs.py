@@ -14,7 +14,7 @@ import mgsim
 from mgsim.case.case import Case
 from mgsim.cli import arguments
 from tests.commands import arguments_of, carry_out
-from tests.support import ROOT, case_of, clean_environment
+from tests.support import ROOT, case_of, clean_environment, summary
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 BLOCK = re.compile(r"^```(\w+)\n(.*?)^```|^    ((?:[^\n]*\\\n)*[^\n]+)", re.MULTILINE | re.DOTALL)
@@ -43,7 +43,9 @@ def follow(path, *, shortens=True):
         elif words := arguments_of(line):
             if shortens and "calibration.csv" in words:
                 break
-            is_short = shortens and (path.stem != "tutorial" or words[0] == "converge")
+            is_short = shortens and (
+                path.stem not in ("tutorial", "steady") or words[0] == "converge"
+            )
             printed += carry_out(words, shorten=is_short)
         elif line.startswith("make "):
             subprocess.run([*shlex.split(line, comments=True), "--dry-run"], cwd=ROOT, check=True)
@@ -74,6 +76,13 @@ def test_a_page(path, tmp_path, monkeypatch):
     if path.stem == "tutorial":
         assert "Turing instability for d > 8.567" in printed
         assert "NOT resolved" not in printed
+    if path.stem == "steady":  # the unstable soliton has grown into the stable one
+        assert summary(tmp_path / "output/soliton_fold")["series"]["core_X"] < -14
+        (fold,) = summary(tmp_path / "output/soliton_fold_branch")["events"]
+        assert fold["type"] == "fold"
+        assert [fold["value"], fold["series"]["core_X"]] == pytest.approx(
+            [26.9752, -11.903], rel=1e-4
+        )
     for target, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", path.read_text()):
         linked = path.parent / target if target else path
         assert linked.exists()

@@ -28,4 +28,4 @@ def test_input(path, tmp_path, monkeypatch):
     assert summaries
     for found in summaries:
         assert found["status"] in ("finished", "steady")
-        assert None not in found["series"].values()
+        assert None not in found.get("series", {}).values()

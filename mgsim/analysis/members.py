@@ -22,13 +22,13 @@ from mgsim.registry import choose_method
 from mgsim.run import requeue
 from mgsim.run.job import inspect_folder, run_case
 from mgsim.run.options import Options
+from mgsim.run.resources import FEW_CELLS
 from mgsim.run.restart import physics
 from mgsim.run.stopping import StalledError
 from mgsim.storage.folder import Folder
 from mgsim.storage.snapshots import find_snapshots
 
 COMPLETE = ("finished", "steady")
-_FEW_CELLS = 1 << 15  # a run this small may take less time than a collection
 
 
 @dataclasses.dataclass
@@ -117,7 +117,7 @@ class Member:
         except MgsimError as error:
             failure = {"status": "failed", "error": str(error)}
         finally:
-            if math.prod(self.case.grid.shape) > _FEW_CELLS:
+            if math.prod(self.case.grid.shape) > FEW_CELLS:
                 gc.collect()  # cycles in a stepper would hold its arrays through the next run
         on_first_rank(comm, lambda: self._leave_note(failure, options))
         return failure

@@ -17,6 +17,7 @@ from mgsim.parallel.shared import ranks_on_this_node
 from mgsim.registry import choose_method
 
 LIBRARIES = 250e6  # bytes that each rank needs for Python and its libraries
+FEW_CELLS = 1 << 15  # work on so few may take less time than collecting its garbage
 _SURELY_NEEDED = 0.6  # the share of an estimate that no run has stayed below
 
 

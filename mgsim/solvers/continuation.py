@@ -127,7 +127,7 @@ class Arc:
         return found
 
     def turn(self) -> float:
-        """Where p turns back on the cubic. That needs no solve, so it serves at a singular point."""
+        """Where p turns back on the cubic. It needs no solve, so it serves at a singular point."""
         first, last = (self.length * end.tangent.parameter for end in (self.start, self.end))
         rise = self.end.point.parameter - self.start.point.parameter
 

@@ -6,11 +6,9 @@ import math
 from collections.abc import Callable
 from fractions import Fraction
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import sympy
-import tomli_w
 from mpi4py import MPI
 
 from mgsim.analysis.steady.events import Event, Events
@@ -18,27 +16,27 @@ from mgsim.analysis.steady.instance import Instance
 from mgsim.analysis.steady.output import Output, StoppedError, Summary, carry_out
 from mgsim.analysis.steady.record import Record
 from mgsim.analysis.steady.request import Request
+from mgsim.analysis.steady.saving import load, save
 from mgsim.analysis.steady.start import Setting, find_start
 from mgsim.analysis.steady.state import settle
 from mgsim.analysis.variation import is_a_constant
 from mgsim.errors import InputError, RunError
 from mgsim.model.model import model_of
-from mgsim.parallel.pencils import Block, Layout
 from mgsim.registry import choose_method, method_named
 from mgsim.run.job import output_directory
 from mgsim.run.options import Options
 from mgsim.solvers.continuation import Arc, Branch, Point, zero_between
 from mgsim.solvers.controller import StepController
 from mgsim.solvers.steady.family import Family, Range
+from mgsim.solvers.steady.metric import Metric, moments
 from mgsim.solvers.steady.problem import Sizes
 from mgsim.solvers.steady.spectrum import Eigenproblem
-from mgsim.storage import checkpoints
 
 _FIRST, _LONGEST, _SHORTEST = 0.02, 0.2, 1e-6  # steps
 _LARGEST_SHARE = 0.05  # of the range, in a step
 _BEND = 0.1  # the largest distance from the tangent, as a share of the step
 _AT_THE_END = 1e-5  # of the range: a branch that only tends to an end has reached it
-_UNBOUNDED = 1e6  # times a row's first size
+_ARRAYS = ["state", "tangent", "offset"]  # of a checkpoint
 
 
 def follow_branch(
@@ -75,11 +73,8 @@ class _Memory:
     slope: float = 1.0
     unstable: int | None = None
     step: str = str(Fraction(_FIRST))
-    means: list[float] = dataclasses.field(default_factory=list)  # at the start
-    first_metric: list[float] = dataclasses.field(default_factory=list)
-    metric: list[float] = dataclasses.field(default_factory=list)
-    sizes: list[float] = dataclasses.field(default_factory=list)
-    origin: list[float] | None = None  # the place and the moments at which it has switched
+    origin: list | None = None  # the place and the moments at which it has switched
+    was_marginal: bool = False  # whether the last point had an eigenvalue of no sure sign
     is_leaving: bool = False  # whether the next step leaves a branch point
 
 
@@ -88,14 +83,10 @@ class Tracer:
 
     _family: Family[Instance]
     _here: Branch
-    _was_marginal = False
 
     def __init__(self, request: Request, output: Output) -> None:
-        self._request, self._output, self._span = (
-            request,
-            output,
-            Range(request.first, request.last),
-        )
+        self._request, self._output = request, output
+        self._span = Range(request.first, request.last)
         self._memory, self._sizes = _Memory(), Sizes()
         self.record = Record(request, output, is_logarithmic=self._span.is_logarithmic)
 
@@ -131,24 +122,17 @@ class Tracer:
         state, _ = settle(first, start, output, is_a_guess=True)
         self._sizes, self._offset = first.problem.sizes, start - first.initial()
         del start
-        family, memory, equations = self._family, self._memory, first.equations
-        family.metric, scales = first.problem.scales, first.problem.scales
+        family, scales = self._family, first.problem.scales
+        family.metric = Metric(scales, scales, scales)  # until the tangent is known
         point, along = Point(state, 0.0), Point(np.zeros_like(state), 1.0)
         direction = family.direction(point, along)
         if not math.isfinite(family.norm(direction)):
             raise RunError(
                 f"The branch cannot start: the equations are singular at {self._label(0)}, or a "
-                f"linear solve has failed. Start from another value, or {equations.remedy}."
+                f"linear solve has failed. Start from another value, or {first.equations.remedy}."
             )
-        # A state that is small at first will grow to a size that only its tangent shows.
-        expected = 0.1 * np.sqrt(equations.means(direction.values**2))
-        expected = np.minimum(expected, np.where(self._sizes.seen, 100 * scales, np.inf))
-        memory.means = equations.means(state).ravel().tolist()
-        is_still = expected / scales <= 1e-9 * (expected / scales).max()
-        floors = np.where(np.logical_or(self._sizes.seen, is_still), 1e-3 * scales, 0)
-        family.metric = np.maximum(expected, floors)
+        family.metric = Metric.starting(family.problem, state, direction.values)
         self._move(Branch(family, point, direction), unstable := self._unstable(point)[0])
-        memory.first_metric = np.maximum(family.metric, scales).ravel().tolist()
         output.rewind(0)
         self.record.add(family.member(point), self._span.first, state, unstable)
 
@@ -164,8 +148,10 @@ class Tracer:
         return Instance(self._request.case_at(value), self._setting, output.comm, output.ranks)
 
     def _build(self, value: float, state: np.ndarray) -> Instance:
+        return self._pose(self._instance(value), state)
+
+    def _pose(self, instance: Instance, state: np.ndarray) -> Instance:
         """What is conserved follows the initial values, if those depend on the key."""
-        instance = self._instance(value)
         instance.pose(state, self._sizes, lambda: instance.initial() + self._offset)
         return instance
 
@@ -181,15 +167,16 @@ class Tracer:
             if (length := float(controller.wanted)) < _SHORTEST:
                 raise self._failure()
             with output.timings.phase("steps"), np.errstate(all="ignore"):
-                arc, error = self._attempt(length)
-                ending = None
-                if arc is not None and error <= 1:
-                    ending, error = self._take(arc, error)
+                ending, error = self._step(length)
             controller.judge(length, error, 1)
             memory.step = str(controller.wanted)
             if ending:
                 return ending
         return "points"
+
+    def _step(self, length: float) -> tuple[str | None, float]:
+        arc, error = self._attempt(length)
+        return self._take(arc, error) if arc is not None and error <= 1 else (None, error)
 
     def _attempt(self, length: float) -> tuple[Arc | None, float]:
         """The arc of a step, which ends on the range's end if it would pass that; and its error."""
@@ -222,7 +209,7 @@ class Tracer:
         """
         family, memory, end = self._family, self._memory, arc.end
         unstable, is_marginal = self._unstable(end.point)
-        self._was_marginal, was_marginal = is_marginal, self._was_marginal
+        memory.was_marginal, was_marginal = is_marginal, memory.was_marginal
         if is_marginal and not was_marginal and 0 < end.point.parameter < 1:
             return None, 1.2  # a step should not end on an event
         before = None if memory.is_leaving else memory.unstable
@@ -230,10 +217,8 @@ class Tracer:
         events = Events(family, arc, counts, self._output.heed)
         if (found := [] if memory.is_leaving else events.locate()) is None:
             return None, 2
-        if (
-            found and events.turns and not 0 <= found[0].point.parameter <= 1
-        ):  # it is outside the range
-            return None, 2
+        if found and events.turns and not 0 <= found[0].point.parameter <= 1:
+            return None, 2  # it leaves the range, and comes back
         crossed = sum(each["type"] == "branch-point" for each in self.record.events)
         across, last = None, len(found)
         for number, event in enumerate(found):
@@ -243,7 +228,7 @@ class Tracer:
                 break
 
         # Nothing is recorded until the step can no longer be stopped.
-        ending, fewer = None, min(counts) if counts else unstable
+        fewer = min(counts) if counts else unstable
         for event in found[:last]:
             point, value = event.point, self._span.value(event.point.parameter)
             self.record.add(family.member(point), value, point.values, fewer, event)
@@ -264,11 +249,9 @@ class Tracer:
         self.record.add(
             family.member(end.point), self._span.value(memory.place), end.point.values, unstable
         )
-        if min(memory.place if memory.slope < 0 else 1 - memory.place, 1) <= _AT_THE_END:
-            ending = "range"
-        elif (family.metric.ravel() > _UNBOUNDED * np.array(memory.first_metric)).all():
-            ending = "unbounded"
-        return ending, error
+        if (memory.place if memory.slope < 0 else 1 - memory.place) <= _AT_THE_END:
+            return "range", error
+        return "unbounded" if family.metric.is_unbounded else None, error
 
     def _unstable(self, point: Point) -> tuple[int | None, bool]:
         """The count of such eigenvalues, and whether one is too small to have a sure sign. It also
@@ -281,43 +264,29 @@ class Tracer:
         return spectrum.unstable if spectrum.is_sure else None, spectrum.is_marginal
 
     def _move(self, branch: Branch, unstable: int | None) -> None:
-        """A row's metric is the most that it has varied so far, in space or in its mean."""
         family, memory, (state, place) = self._family, self._memory, branch.point
-        equations = family.problem.equations
-        means, variations = self._moments(state)
-        drifts = np.abs(means - equations.by_row(memory.means))
-        self._sizes.note(equations, state)
-        family.metric = np.maximum(family.metric, np.maximum(variations, drifts))
+        self._sizes.note(family.problem.equations, state)
+        family.metric.note(family.problem.equations, state)
         tangent = branch.tangent.times(1 / family.norm(branch.tangent))
         self._here = Branch(family, branch.point, tangent)
         memory.place, memory.slope, memory.unstable = place, tangent.parameter, unstable
         memory.is_leaving, self._output.options.allocation.has_advanced = False, True
 
-    def _moments(self, state: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        equations = self._family.problem.equations
-        return equations.means(state), np.sqrt(equations.means(equations.variation(state) ** 2))
-
     def _switch(self, point: Point, across: Point) -> None:
-        """The new pattern is expected to grow to about the size of the concentrations."""
-        family, problem = self._family, self._family.problem
-        equations = problem.equations
-        sizes = np.maximum(problem.scales, np.abs(equations.backgrounds))
-        if peak := float((equations.largest(np.abs(across.values)) / sizes).max()):
-            expected = np.sqrt(equations.means(across.values**2)) / peak
-            family.metric = np.maximum(family.metric, expected / 2)
+        family, memory = self._family, self._memory
+        family.metric.expect(family.problem, across.values)
         self._move(Branch(family, point, across), None)
-        self._memory.origin, self._memory.is_leaving = self._fingerprint(point), True
+        memory.origin = [point.parameter, moments(family.problem.equations, point.values).tolist()]
+        memory.is_leaving = True
         self.record.switch()
-
-    def _fingerprint(self, point: Point) -> list[float]:
-        return [point.parameter, *np.ravel(self._moments(point.values)).tolist()]
 
     def _is_at_the_origin(self, event: Event) -> bool:
         if self._memory.origin is None or event.type != "branch-point":
             return False
-        gaps = np.abs(np.subtract(self._fingerprint(event.point), self._memory.origin))
-        return gaps[0] < 1e-3 and bool(
-            (gaps[1:].reshape(2, -1) < 0.02 * self._family.metric.ravel()).all()
+        family, (state, place), origin = self._family, event.point, self._memory.origin
+        gaps = np.abs(moments(family.problem.equations, state) - origin[1]) / family.metric.sizes
+        return (
+            abs(place - origin[0]) < 1e-3 and (gaps * family.problem.equations.leads).max() < 0.02
         )
 
     def _label(self, place: float) -> str:
@@ -336,74 +305,37 @@ class Tracer:
             f"branch so far. If it is a linear solve that fails, {problem.equations.remedy}."
         )
 
-    def _arrays(self, layout: Layout, state: np.ndarray, tangent: np.ndarray) -> dict[str, Block]:
-        arrays = {"state": state, "tangent": tangent, "offset": self._offset}
-        return {
-            f"{name}_{row}": Block(values, layout)
-            for name, array in arrays.items()
-            for row, values in enumerate(array)
-        }
-
     def _save(self, draw: Callable[[Record, Path], object] | None) -> None:
-        output, memory, setting, count = (
-            self._output,
-            self._memory,
-            self._setting,
-            len(self.record.rows),
-        )
-        memory.metric, memory.sizes = (
-            np.ravel(a).tolist() for a in (self._family.metric, self._sizes.seen)
-        )
+        family, setting, here = self._family, self._setting, self._here
         record = {
             "time": setting.time,
-            "step": count,
-            "input": tomli_w.dumps(output.case.document),
+            "step": len(self.record.rows),
             "method": setting.method.name,
             "backgrounds": {name: str(value) for name, value in setting.backgrounds.items()},
-            "memory": dataclasses.asdict(memory),
+            "memory": dataclasses.asdict(self._memory),
+            "metric": family.metric.record(),
+            "sizes": np.asarray(self._sizes.seen).tolist(),
             "record": self.record.state(),
         }
-        with output.timings.phase("checkpoints"):
-            path = checkpoints.checkpoint_path(output.folder.checkpoints, count)
-            layout = self._family.problem.equations.domain.layout
-            arrays = self._arrays(layout, self._here.point.values, self._here.tangent.values)
-            checkpoints.write_checkpoint(output.comm, path, arrays, record)
-            output.once(lambda: output.folder.rotate_checkpoints(output.case.checkpoint.keep))
-        output.checkpoint_written()
+        arrays = zip(_ARRAYS, (here.point.values, here.tangent.values, self._offset), strict=True)
+        save(self._output, family.problem.equations.domain, dict(arrays), record)
         self.record.write(draw)
 
     def _resume(self) -> bool:
-        """From the newest checkpoint that is sound. False if there is none."""
-        output = self._output
-        for path in output.once(lambda: checkpoints.find_checkpoints(output.folder.checkpoints))[
-            ::-1
-        ]:
-            try:
-                self._read(path)
-            except checkpoints.DamagedCheckpointError as error:
-                output.log.warn([f"{error} The branch goes on from an earlier point."])
-                self._close()
-                self._memory = _Memory()
-                continue
-            output.log.say(f"Continuing from {path}, at {self._label(self._memory.place)}.")
-            return True
-        return False
-
-    def _read(self, path: Path) -> None:
-        record: dict[str, Any] = checkpoints.read_record(self._output.comm, path)
-        self._memory = memory = _Memory(**record["memory"])
-        method = method_named(record["method"])
+        """False if there is no checkpoint."""
+        if (found := load(self._output, _ARRAYS)) is None:
+            return False
+        (state, tangent, self._offset), record = found[0].values(), found[1]
+        self._memory, self._sizes = _Memory(**record["memory"]), Sizes(np.array(record["sizes"]))
+        method, (place, slope) = (
+            method_named(record["method"]),
+            (self._memory.place, self._memory.slope),
+        )
         assert method is not None
         backgrounds = {name: sympy.Rational(value) for name, value in record["backgrounds"].items()}
-        first = self._open(Setting(method, backgrounds, record["time"]), memory.place)
-        state, tangent, self._offset = (np.zeros(first.equations.shape) for _ in range(3))
-        self._sizes = Sizes(first.equations.by_row(memory.sizes))
-        layout = first.domain.layout
-        checkpoints.read_state(
-            self._output.comm, path, record, self._arrays(layout, state, tangent)
-        )
-        first.pose(state, self._sizes, lambda: first.initial() + self._offset)
-        first.problem.review(state)
-        self._family.metric = first.equations.by_row(memory.metric)
-        self._here = Branch(self._family, Point(state, memory.place), Point(tangent, memory.slope))
+        first = self._open(Setting(method, backgrounds, record["time"]), place)
+        self._pose(first, state).problem.review(state)
+        self._family.metric = Metric(*map(np.array, record["metric"]))
+        self._here = Branch(self._family, Point(state, place), Point(tangent, slope))
         self.record.resume(record["record"])
+        return True

@@ -76,7 +76,7 @@ class Events:
             own = mode(number)
             own -= sum(family.dot(own, each) * each for each in modes)
             modes.append(own / family.dot(own, own) ** 0.5)
-        heights = sum(((each / family.metric) ** 2 for each in modes), np.zeros(()))
+        heights = sum(((each / family.metric.sizes) ** 2 for each in modes), np.zeros(()))
         weights = family.problem.equations.at_the_peak(heights, modes)
         found = Point(sum(map(np.multiply, weights, modes), np.zeros_like(point.values)), 0.0)
         found = found.plus(-family.dot(found.values, tangent.values), tangent)

@@ -1,6 +1,8 @@
 """An input with its terms in t frozen: its steady problem, and the measurements of a state."""
 
 import functools
+import gc
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -12,6 +14,7 @@ from mgsim.diagnostics.measurements import Measurements
 from mgsim.model.model import model_of
 from mgsim.parallel.domain import Domain
 from mgsim.run.initial import field_attributes, initial_deviation
+from mgsim.run.resources import FEW_CELLS
 from mgsim.solvers.steady.problem import Sizes, SteadyProblem
 from mgsim.stepping.abilities import Constraints, Inspects, SteadyStates
 from mgsim.stepping.times import inside
@@ -103,5 +106,7 @@ class Instance:
     def close(self) -> None:
         self._stepper.close()
         self.domain.close()
-        for name in ("problem", "equations", "_stepper"):  # cycles would keep their arrays alive
+        for name in ("problem", "equations", "_stepper"):
             vars(self).pop(name, None)
+        if math.prod(self.case.grid.shape) > FEW_CELLS:
+            gc.collect()  # cycles in a stepper would keep its arrays alive

@@ -65,6 +65,8 @@ def carry_out(
     if case.cmc is not None and (case.cmc.continuation or not case.is_closure):
         key = "cmc.continuation" if case.cmc.continuation else "cmc.mixture_fraction"
         raise case.refusal(key, f"has no place in `mgsim {request['command']}`. Remove it")
+    if source := request["from"]:
+        on_first_rank(comm, lambda: _require_a_start(Path(source)))
     ranks = process_grid(case, comm.size)
 
     def on_team(team: MPI.Comm) -> Summary:
@@ -73,6 +75,13 @@ def carry_out(
             return output.conduct(work)
 
     return on_working_ranks(comm, math.prod(ranks), on_team)
+
+
+def _require_a_start(source: Path) -> None:
+    if not (source.is_file() or Folder(source).holds_a_run()):
+        raise InputError(
+            f"--from: {source} is no snapshot, and no folder of a run. Check the path."
+        )
 
 
 class Output:

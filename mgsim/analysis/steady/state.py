@@ -88,8 +88,8 @@ def settle(
     is_uniform, warnings = instance.is_uniform(state), []
     if is_uniform and (had_a_pattern or may_have_had):
         warnings.append(
-            "this state is uniform, though the start or the input was not: any pattern was lost. To "
-            "find one, start nearer to it, or follow it from other values with `mgsim branch`."
+            "this state is uniform, though the start or the input was not: any pattern was lost. "
+            "To find one, start nearer to it, or follow it from other values with `mgsim branch`."
         )
     elif doubt is Doubt.ANOTHER_STATE:
         warnings.append("there is more than one steady state. The start leads to this one in time.")

@@ -20,10 +20,11 @@ _STAGNANT = 300  # times the tolerance: an update that has stopped shrinking the
 
 class _Product:
     def __init__(self, apply: Map) -> None:
-        self._apply = apply
+        self._apply, self.count = apply, 0
 
     def mult(self, _: Any, given: Any, result: Any) -> None:
         """Called by PETSc."""
+        self.count += 1
         result.array_w[:] = self._apply(given.array_r)
 
 
@@ -42,17 +43,17 @@ class Krylov:
     """
 
     def __init__(self, comm: MPI.Comm, size: int, apply: Map, vectors: int) -> None:
-        def counted(vector: np.ndarray) -> np.ndarray:
-            self.iterations += 1
-            return apply(vector)
-
-        self._objects, self.iterations = Objects({}, InputError), 0
-        matrix = self._objects.own(shell_matrix(comm, size, counted))
+        self._objects = Objects({}, InputError)
+        self._matrix = matrix = self._objects.own(shell_matrix(comm, size, apply))
         self._solver = solver = self._objects.own(PETSc.KSP().create(comm))
         solver.setOperators(matrix)
         solver.getPC().setType("none")
         self._restart = max(vectors, _FEWEST_VECTORS)
         self._kinds = ["bcgs"] * (vectors < _FEWEST_VECTORS) + ["gmres"]
+
+    @property
+    def iterations(self) -> int:
+        return self._matrix.getPythonContext().count
 
     def solve(self, right_side: np.ndarray, reduction: float) -> np.ndarray:
         """NaN if it fails."""

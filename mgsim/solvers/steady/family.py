@@ -15,6 +15,7 @@ from mgsim.errors import InputError
 from mgsim.solvers.continuation import Point, Problem
 from mgsim.solvers.steady.bordered import Border
 from mgsim.solvers.steady.equations import Map
+from mgsim.solvers.steady.metric import Metric
 from mgsim.solvers.steady.problem import SteadyProblem
 from mgsim.solvers.steady.pseudo_time import REDUCTION
 from mgsim.solvers.steady.symmetries import AT_REST
@@ -59,12 +60,10 @@ Member = TypeVar("Member", bound=Built)
 
 
 class Family(Problem, Generic[Member]):
-    """`build` makes the member for a value, near a state. In a length, each row counts by the root
-    of its mean square over its entry of `metric`. Every method is collective.
-    """
+    """`build` makes the member for a value, near a state. Every method is collective."""
 
     precision = 3e-7
-    metric: np.ndarray
+    metric: Metric
 
     def __init__(
         self, span: Range, build: Callable[[float, np.ndarray], Member], place: float, first: Member
@@ -88,7 +87,7 @@ class Family(Problem, Generic[Member]):
 
     def dot(self, a: np.ndarray, b: np.ndarray) -> float:
         equations = self.problem.equations
-        return equations.dot(a * (equations.leads / self.metric**2), b) / self._cells
+        return equations.dot(a * (equations.leads / self.metric.sizes**2), b) / self._cells
 
     def root(self, predicted: Point, normal: Point) -> Point | None:
         """Far from a fold the key is held fixed, so that one member serves."""
@@ -110,7 +109,7 @@ class Family(Problem, Generic[Member]):
         and grows without bound where two branches cross.
         """
         equations = self.problem.equations
-        noise = self.problem.invariants.project(equations.random("disturbance") * self.metric)
+        noise = self.problem.invariants.project(equations.random("disturbance") * self.metric.sizes)
         return self.norm(self._solve(point, normal, lambda _: noise * equations.mass, 0.0))
 
     def close(self) -> None:
@@ -124,7 +123,10 @@ class Family(Problem, Generic[Member]):
                 self._approach(point, needs_slope=bool(along))
         except InputError:  # the key has a value that the input does not allow
             return point.times(np.nan)
-        problem, weights = self.problem, normal.values * (self.problem.scales / self.metric) ** 2
+        problem, weights = (
+            self.problem,
+            normal.values * (self.problem.scales / self.metric.sizes) ** 2,
+        )
         with np.errstate(all="ignore"):
             rates, slope = self._rates(point)
             given = right_side(problem.residual(point.values, rates))

@@ -12,7 +12,17 @@ WAVE = 1 + 0.04 * np.pi**2
 
 
 def test_only_these_names_are_public():
-    public = ["Case", "InputError", "RunError", "Simulation", "fit", "open_output", "solve"]
+    public = [
+        "Case",
+        "InputError",
+        "RunError",
+        "Simulation",
+        "branch",
+        "fit",
+        "open_output",
+        "solve",
+        "steady",
+    ]
     assert [name for name in dir(mgsim) if not name.startswith("_")] == public
 
 

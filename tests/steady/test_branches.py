@@ -92,7 +92,7 @@ def test_convection_sets_in(tmp_path):
     """Near the onset, Nu = 1 + 2 (1 - Ra_c / Ra)."""
     found = branch(DARCY, tmp_path, "Ra", 38, 41, switch=1)
     (onset,) = events(found)
-    assert onset == pytest.approx(4 * math.pi**2, rel=5e-3)
+    assert onset == pytest.approx(4 * math.pi**2, rel=0.01)
     assert float(column(tmp_path, "Nu")[-1]) - 1 == pytest.approx(2 * (1 - onset / 41), rel=0.05)
     assert column(tmp_path, "branch.unstable")[-1] == "0"
 

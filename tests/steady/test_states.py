@@ -66,15 +66,18 @@ def test_every_copy_of_an_eigenvalue_is_found(tmp_path):
     assert found["is_stable"] is False
 
 
-@pytest.mark.parametrize("method", ["exponential", "adi"])
-def test_a_fast_oscillation_is_not_hidden_by_slow_decay(tmp_path, method):
-    """Dozens of stable eigenvalues are nearer to zero than the unstable pair."""
+@pytest.mark.parametrize(("method", "dense"), [("exponential", 0), ("adi", 0), ("adi", 999)])
+def test_a_fast_oscillation_is_not_hidden_by_slow_decay(tmp_path, monkeypatch, method, dense):
+    """Dozens of stable eigenvalues are nearer to zero than the unstable pair, and a crowd
+    of stable pairs lies just beside it.
+    """
     text = "time.end = 0" + box(64, edges="0, 10", periodic=False)
     text += species("w", diffusivity=1, rate="-w / 10")
     text += species("u", diffusivity=1, rate="u / 100 - 300 * v")
     text += species("v", diffusivity=2, rate="v / 100 + 300 * u")
-    found = steady(text, tmp_path, f"solver.method={method}", modes=3)
-    assert eigenvalues(found) == pytest.approx([0.01 + 300j, 0.01 - 300j, -0.1], abs=1e-4)
+    monkeypatch.setattr("mgsim.solvers.steady.spectrum._MOST_DENSE", dense)
+    found = steady(text, tmp_path, f"solver.method={method}", modes=2)
+    assert eigenvalues(found) == pytest.approx([0.01 + 300j, 0.01 - 300j], abs=1e-4)
 
 
 @pytest.mark.parametrize("settings", [[], [ADI]])

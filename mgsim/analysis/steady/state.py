@@ -179,7 +179,7 @@ def _judge(spectrum: Spectrum, output: Output) -> bool | None:
         log.say("The least stable eigenvalues, without those of symmetries and conserved sums:")
     for value in (value for value in values if value.imag >= 0):
         log.say(f"  {value.real:.6g}" + f" +- {value.imag:.6g} i" * bool(value.imag))
-    if spectrum.crowd > -math.inf:
+    if spectrum.is_sure and spectrum.crowd > -math.inf:
         log.say(f"The others are crowded together, with real parts below {spectrum.crowd:.3g}.")
     if spectrum.unstable:
         log.say(f"The state is unstable: a disturbance grows at the rate {values[0].real:.6g}.")

@@ -9,6 +9,7 @@ is one sum for each mode. A field has been eliminated from L and N, so its row i
 """
 
 import functools
+import itertools
 from collections.abc import Sequence
 
 import numpy as np
@@ -181,30 +182,39 @@ class _Linearised(Linearised):
         found = np.unique(np.concatenate(self._equations.domain.comm.allgather(own)))[:4]
         return float(found[-1]) if len(found) else 1 / (self._equations.time or 1)
 
-    def preconditioner(self, shift: float, slow_rate: float) -> Preconditioner:
-        """Its own shift lies right of all the eigenvalues of L + K, so that it is regular."""
-        equations, identity = self._equations, np.eye(len(self._mean))
-        own = shift if shift > self._growth + slow_rate / 3 else self._growth + slow_rate / 3
-        fields = np.diag(1 - equations.mass.ravel())
-        matrices = own * (identity - fields) + fields - self._linear - self._mean
+    def preconditioner(self, shift: complex, slow_rate: float) -> Preconditioner:
+        """Its own shift lies right of all the eigenvalues of L + K, so that it is regular.
+
+        With a complex shift, the real and the imaginary part of a field count as two rows.
+        """
+        equations, size, parts = self._equations, len(self._mean), 1 + isinstance(shift, complex)
+        own, mass = max(shift.real, self._growth + slow_rate / 3), np.diag(equations.mass.ravel())
+        each, turn = np.eye(parts), np.array([[0, -shift.imag], [shift.imag, 0]])[:parts, :parts]
+        matrices = own * mass + np.eye(size) - mass - self._linear - self._mean
+        matrices = np.kron(each[None], matrices) + np.kron(turn, mass)
         inverses = np.linalg.inv(matrices) if np.isfinite(own) else matrices * np.nan
-        right = np.hstack([(shift - own) * identity + self._mean, -equations.system.directions])
+        blocks = (shift.real - own) * mass + self._mean, -equations.system.directions
+        right = np.hstack([np.kron(each, block) for block in blocks])
         alone = equations.combination(inverses, self._rows)
         together = equations.combination(inverses @ right, self._rows)
 
-        def solve(right_side: np.ndarray) -> np.ndarray:
-            alone(spectra := equations.forward(right_side), [])
-            return equations.backward(spectra)
+        def apply(array: np.ndarray, *, is_defect: bool) -> np.ndarray:
+            halves = [array.real, array.imag] if parts > 1 else [array]
+            spectra = list(map(equations.forward, halves))
+            pairs = zip(spectra, halves, strict=True) if is_defect else ()
+            slopes = [s for modes, half in pairs for s in self._slopes(modes, self._size(half))]
+            (together if is_defect else alone)([*itertools.chain(*spectra)], slopes)
+            first, *second = map(equations.backward, spectra)
+            return first + 1j * second[0] if second else first
 
         def defect(change: np.ndarray) -> np.ndarray:
-            spectra = equations.forward(change)
-            together(spectra, self._slopes(spectra, self._size(change)))
-            result = equations.backward(spectra)
+            result = apply(change, is_defect=True)
             for axis in self._closed:
-                result -= solve(self._frame.velocity[axis] * equations.derivative(change, axis))
+                drift = self._frame.velocity[axis] * equations.derivative(change, axis)
+                result -= apply(drift, is_defect=False)
             return result
 
-        return Preconditioner(solve, defect)
+        return Preconditioner(functools.partial(apply, is_defect=False), defect)
 
     def _size(self, change: np.ndarray) -> float:
         """The largest share of a row's scale, among the rows that N reads."""

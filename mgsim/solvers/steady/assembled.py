@@ -9,7 +9,14 @@ from mpi4py import MPI
 
 from mgsim.errors import InputError
 from mgsim.solvers.petsc.library import Objects, PETSc
-from mgsim.solvers.steady.equations import Frame, Linearised, Map, Preconditioner, SteadyEquations
+from mgsim.solvers.steady.equations import (
+    Frame,
+    Linearised,
+    Map,
+    Preconditioner,
+    SteadyEquations,
+    in_parts,
+)
 
 _LEAST_SHIFT = 0.01  # of the slow rate. It keeps P regular where J is singular
 _MULTIGRID = {
@@ -58,6 +65,7 @@ class SparseJacobian(Linearised):
 
         self._equations, self._product, self._frame = equations, product, frame
         self._is_exact, self.is_direct, self._scales = is_whole and is_direct, is_direct, scales
+        self.takes_complex_shifts = is_direct
         own, comm = numbers(equations), equations.domain.comm
         self._first, self._total = int(own.flat[0]), comm.allreduce(own.size)
         rows, columns, values = map(np.concatenate, zip(sparse, *self._of_frame(own), strict=True))
@@ -90,14 +98,14 @@ class SparseJacobian(Linearised):
         rates = 1 / found[found < 0.1 / shift]
         return float(rates.max()) if len(rates) else fallback
 
-    def preconditioner(self, shift: float, slow_rate: float) -> Preconditioner:
+    def preconditioner(self, shift: complex, slow_rate: float) -> Preconditioner:
         own = shift if abs(shift) >= _LEAST_SHIFT * slow_rate else _LEAST_SHIFT * slow_rate
         inverse, mass = self._inverse(own), self._equations.mass
         if self._is_exact:
             defect = None if own == shift else lambda v: inverse.solve((shift - own) * mass * v)
             return inverse._replace(defect=defect)
         return inverse._replace(
-            defect=lambda v: inverse.solve(shift * mass * v - self._whole(v)) - v
+            defect=lambda v: inverse.solve(shift * mass * v - in_parts(self._whole, v)) - v
         )
 
     def _sums(self, weights: np.ndarray) -> np.ndarray:
@@ -128,7 +136,7 @@ class SparseJacobian(Linearised):
             found.append((rows[a], own[b], self._frame.rotation[a, b] * ones[a]))
         return [Triplets(*map(np.ravel, parts)) for parts in found]
 
-    def _inverse(self, shift: float) -> Preconditioner:
+    def _inverse(self, shift: complex) -> Preconditioner:
         """Of shift M less the sparse matrix, whose rows are first given like sizes."""
         from scipy.sparse import diags
 
@@ -174,7 +182,7 @@ def _factorised(equations: SteadyEquations, matrix: object) -> Preconditioner:
     counts = blocks and [block.shape[0] for block in blocks]
 
     def solve(right_side: np.ndarray) -> np.ndarray:
-        whole, found = np.empty(sum(counts or [0])), np.empty_like(right_side)
+        whole, found = np.empty(sum(counts or [0]), right_side.dtype), np.empty_like(right_side)
         comm.Gatherv(right_side, counts and (whole, counts))
         comm.Scatterv(counts and (inverse(whole), counts), found)
         return found

@@ -9,12 +9,13 @@ With a preconditioner P, b = P^-1 B and E = P^-1 (shift M - J) - 1, the y can be
 A Krylov method solves that. Its residual is near the error itself, and it needs no more unknowns.
 """
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from mpi4py import MPI
-from scipy.linalg.blas import daxpy
+from scipy.linalg.blas import get_blas_funcs
 
 from mgsim.solvers.petsc.shells import Krylov
 from mgsim.solvers.steady.equations import Map, Preconditioner, SteadyEquations
@@ -31,7 +32,9 @@ class Border(NamedTuple):
 
 
 class BorderedSystem:
-    """`project` keeps x among the changes that are allowed. Every method is collective."""
+    """`project` keeps x among the changes that are allowed. The `kind` of x is that of the shift,
+    real or complex. Every method is collective.
+    """
 
     def __init__(
         self,
@@ -40,21 +43,26 @@ class BorderedSystem:
         project: Map,
         scales: np.ndarray,
         borders: Sequence[Border],
+        kind: type,
     ) -> None:
         self._comm, self._shape = equations.domain.comm, equations.shape
         self._preconditioner, self._project, self._scales = preconditioner, project, scales
+        self._kind = np.dtype(kind)
         self._rows = [border.row for border in borders]
-        self._responses = [project(preconditioner.solve(border.column)) for border in borders]
+        self._responses = [
+            project(preconditioner.solve(border.column.astype(kind, copy=False)))
+            for border in borders
+        ]
         small = np.transpose([self._sums(response) for response in self._responses])
         small = small.reshape([len(borders)] * 2) - np.diag([b.corner for b in borders])
         try:
             self._inverse = np.linalg.inv(small)
         except np.linalg.LinAlgError:
             self._inverse = small * np.nan
-        whole = 8 * self._shape[0] * int(np.prod(equations.domain.grid.shape))
+        whole = self._kind.itemsize * self._shape[0] * int(np.prod(equations.domain.grid.shape))
         vectors = min(_BYTES // whole, _MOST_VECTORS)
         self._krylov = preconditioner.defect and Krylov(
-            self._comm, int(np.prod(self._shape)), self._product, vectors
+            self._comm, math.prod(self._shape) * self._kind.itemsize // 8, self._product, vectors
         )
 
     @property
@@ -76,6 +84,25 @@ class BorderedSystem:
             given -= defect(x)
         return x, self._inverse @ (self._sums(self._project(given)) - s)
 
+    def dense(self, prepare: Map) -> np.ndarray:
+        """On every rank, the whole matrix that takes r to `solve(prepare(r))`, in units of the
+        scales. It orders the ranks' flattened arrays one after another.
+        """
+        comm, size, scales = self._comm, math.prod(self._shape), self._scales
+        sizes = comm.allgather(size)
+        places = np.arange(size) + sum(sizes[: comm.rank])
+
+        def matrix(function: Map) -> np.ndarray:
+            columns = [function(1.0 * (places == column)) for column in range(sum(sizes))]
+            return np.vstack(comm.allgather(np.transpose(columns)))
+
+        def first_guess(unit: np.ndarray) -> np.ndarray:
+            found = self._preconditioner.solve(prepare(unit.reshape(self._shape) * scales))
+            return (self._eliminated(found, 0.0) / scales).ravel()
+
+        guesses = matrix(first_guess)
+        return np.linalg.solve(matrix(self._product), guesses) if self._krylov else guesses
+
     def close(self) -> None:
         self._preconditioner.close()
         if self._krylov:
@@ -86,17 +113,22 @@ class BorderedSystem:
         x = self._eliminated(given, s)
         if self._krylov:
             x /= self._scales
-            x = self._krylov.solve(x.ravel(), reduction).reshape(self._shape)
+            x = (
+                self._krylov.solve(x.ravel().view(float), reduction)
+                .view(self._kind)
+                .reshape(self._shape)
+            )
             x *= self._scales
         return x
 
     def _product(self, scaled: np.ndarray) -> np.ndarray:
         assert self._preconditioner.defect is not None
-        change = self._preconditioner.defect(scaled.reshape(self._shape) * self._scales)
+        scaled = scaled.view(self._kind).reshape(self._shape)
+        change = self._preconditioner.defect(scaled * self._scales)
         change = self._eliminated(change, 0.0)
         change /= self._scales
-        change += scaled.reshape(self._shape)
-        return change.ravel()
+        change += scaled
+        return change.ravel().view(float)
 
     def _eliminated(self, z: np.ndarray, s: np.ndarray | float) -> np.ndarray:
         """Q. It may overwrite z."""
@@ -104,7 +136,7 @@ class BorderedSystem:
         if self._rows:
             weights = self._inverse @ (self._sums(z) - s)
             for weight, response in zip(weights, self._responses, strict=True):
-                daxpy(response.reshape(-1), z.reshape(-1), a=-weight)
+                get_blas_funcs("axpy", [z])(response.reshape(-1), z.reshape(-1), a=-weight)
         return z
 
     def _sums(self, z: np.ndarray) -> np.ndarray:

@@ -43,6 +43,8 @@ class Linearised(abc.ABC):
     fastest_rate: float
     #: Whether its preconditioner is a factorisation.
     is_direct = False
+    #: Whether a shift may be complex. The arrays of its preconditioner then are too.
+    takes_complex_shifts = True
     #: For each field, a size that the other rows would give it at least. It may be 0 by symmetry.
     least_sizes: np.ndarray | float = 0.0
 
@@ -53,7 +55,7 @@ class Linearised(abc.ABC):
         """
 
     @abc.abstractmethod
-    def preconditioner(self, shift: float, slow_rate: float) -> Preconditioner: ...
+    def preconditioner(self, shift: complex, slow_rate: float) -> Preconditioner: ...
 
 
 class SteadyEquations(abc.ABC):
@@ -117,7 +119,7 @@ class SteadyEquations(abc.ABC):
 
     def by_row(self, values: object) -> np.ndarray:
         """A number for each row, shaped to broadcast."""
-        return np.reshape(np.asarray(values, float), (-1, *[1] * len(self.domain.shape)))
+        return np.reshape(np.asarray(values) + 0.0, (-1, *[1] * len(self.domain.shape)))
 
     def largest(self, array: np.ndarray) -> np.ndarray:
         """The largest value of each row on any rank, shaped `by_row`. NaN counts as infinite."""
@@ -141,7 +143,9 @@ class SteadyEquations(abc.ABC):
     def at_the_peak(self, heights: np.ndarray, arrays: list[np.ndarray]) -> list[float]:
         """Their values at the first place where `heights` is nearly at its largest."""
         cells, count = self.domain.layout.indices(), math.prod(self.domain.grid.shape)
-        places = cells.astype(np.int64) + count * self.by_row(range(len(heights))).astype(np.int64)
+        places = cells.astype(np.int64) + count * self.by_row(np.arange(len(heights))).astype(
+            np.int64
+        )
         is_high = heights >= 0.9999 * self.largest(heights).max()
         first = self.domain.comm.allreduce(
             places[is_high].min(initial=count * len(heights)), MPI.MIN
@@ -155,6 +159,13 @@ class SteadyEquations(abc.ABC):
         """Standard normal values, the same on any number of ranks."""
         cells = self.domain.layout.indices()
         return np.array([standard_normal(0, f"{stream}/{n}", cells) for n in range(self.shape[0])])
+
+
+def in_parts(linear: Map, array: np.ndarray) -> np.ndarray:
+    """A real linear map, of an array that may be complex."""
+    if not np.iscomplexobj(array):
+        return linear(array)
+    return linear(np.ascontiguousarray(array.real)) + 1j * linear(np.ascontiguousarray(array.imag))
 
 
 def independent(

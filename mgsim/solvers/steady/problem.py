@@ -101,7 +101,7 @@ class SteadyProblem:
 
     @contextlib.contextmanager
     def system(
-        self, linearised: Linearised, shift: float, more: Sequence[Border] = ()
+        self, linearised: Linearised, shift: complex, more: Sequence[Border] = ()
     ) -> Iterator[BorderedSystem]:
         """Its solutions keep the totals, and are at right angles to the symmetries' generators."""
         invariants, scales = self.invariants, self.scales
@@ -110,7 +110,12 @@ class SteadyProblem:
         borders += [Border(each, each) for each in self.motion.generators]
         preconditioner = linearised.preconditioner(shift, self.slow_rate)
         system = BorderedSystem(
-            self.equations, preconditioner, invariants.project, scales, [*borders, *more]
+            self.equations,
+            preconditioner,
+            invariants.project,
+            scales,
+            [*borders, *more],
+            type(shift + 0.0),
         )
         try:
             yield system

@@ -1,13 +1,13 @@
 """The eigenvalues of J v = lambda M v that lie furthest to the right.
 
 Those nearest to a shift are the largest of S = (shift M - J)^-1 M. But they need not be the least
-stable, and a Krylov method sees one copy of a repeated eigenvalue. So the result is checked by the
-Cayley transform 2 g S - 1, with shift = cutoff + g. That takes what lies right of the cutoff out of
-the unit circle, and soon shows it if its distance from the cutoff is near g. So g climbs a ladder
-up to the fastest rate. What has been found is deflated, and each search has a new random start.
+stable, and a Krylov method sees one copy of a repeated eigenvalue. So the result is checked by
+Cayley transforms, whose gaps climb a ladder up to the fastest rate. Where one leaves a crowd in
+doubt, another looks closer. What has been found is deflated, and each search has a new start.
 """
 
 import contextlib
+import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -17,12 +17,14 @@ import numpy as np
 from mgsim.errors import RunError
 from mgsim.solvers.petsc.slepc import Estimate, Search, largest_eigenvalues
 from mgsim.solvers.steady.bordered import BorderedSystem
+from mgsim.solvers.steady.cayley import BAND, Cayley, Suspect
 from mgsim.solvers.steady.equations import Map
 from mgsim.solvers.steady.problem import SteadyProblem
 
 MOST_FOUND = 60
 _RUNGS = 16  # the ratio of one g to the last
-_BAND = 5.0  # a search answers for what is within this factor of its g
+_MOST_DENSE = 2500  # unknowns, for which a doubt is settled by finding all eigenvalues
+_MOST_CLOSER = 12  # looks at crowds
 # Without a direct solver, more unknowns than these get a smaller basis and a wider tolerance.
 _FEW, _TOLERANCE, _WIDE_TOLERANCE = 20_000, 1e-7, 1e-4
 _TO_COUNT = 1e-5
@@ -60,9 +62,10 @@ class Eigenproblem:
         self._values: list[complex] = []
         self._shift, self._is_sure = 0.73 * problem.slow_rate, True
         size = len(state) * math.prod(problem.equations.domain.grid.shape)
+        self._can_be_dense, self._is_in_doubt = size <= _MOST_DENSE, False
         self._is_small = size <= _FEW or self._linearised.is_direct
         self._tolerance, self._searches = _TOLERANCE if self._is_small else _WIDE_TOLERANCE, 0
-        self._has_failed = False
+        self._has_failed, self._closer_looks = False, 0
         self._crowd = -math.inf  # where a crowd that has not been resolved begins
 
     def leading(self, count: int) -> Spectrum:
@@ -139,7 +142,8 @@ class Eigenproblem:
                 3 * doubt, first - guess.real, 2 * abs(guess.imag), abs(shift - first) / 30
             )
             if first + 4 * margin > shift or (moves := moves + 1) > 3 * self._is_small:
-                edge = guess.real + max(doubt, 0.05 * abs(shift - guess))
+                self._is_in_doubt = self._can_be_dense
+                edge = min(guess.real + max(doubt, 0.05 * abs(shift - guess)), 0)
                 beyond = [each.real for each in self._values if each.real > guess.real]
                 self._crowd = min(edge, (guess.real + min(beyond, default=math.inf)) / 2)
                 return
@@ -162,14 +166,65 @@ class Eigenproblem:
     def _climb(self, count: int | None) -> None:
         """Find all that lies right of the last of so many, or else of zero."""
         gap = 0.0
-        while gap * _BAND < 2 * self._linearised.fastest_rate or not gap:
+        while (gap * BAND < 2 * self._linearised.fastest_rate or not gap) and not self._is_in_doubt:
             cutoff = self._cutoff(count)
             least = max(self._shift - cutoff, self._problem.slow_rate * (cutoff > 0), 0)
             is_lowest, gap = not gap, gap * _RUNGS or least or self._problem.slow_rate
-            while self._look_beyond(self._cutoff(count), gap, is_lowest=is_lowest):
-                if len(self._values) > MOST_FOUND + (count or 0):
-                    self._is_sure = False
-                    return
+            self._examine(Cayley(cutoff, gap, 0.0, is_lowest), count)
+        if self._is_in_doubt:
+            self._find_all(count)
+
+    def _find_all(self, count: int | None) -> None:
+        """By LAPACK. It keeps so many, or else those that are unstable."""
+        problem, comm = self._problem, self._equations.domain.comm
+        self._heed()
+        self._basis, self._values, self._crowd = [], [], -math.inf
+        self._shift, self._tolerance = 0.73 * problem.slow_rate, _TOLERANCE
+        with problem.system(self._linearised, self._shift) as system:
+            matrix = system.dense(lambda v: problem.invariants.project(v * self._equations.mass))
+        self._has_failed = not np.isfinite(matrix).all()
+        self._require_solves()
+        inverses, vectors = comm.bcast(np.linalg.eig(matrix) if comm.rank == 0 else None)
+        sizes = comm.allgather(math.prod(self._equations.shape))
+        vectors = vectors[sum(sizes[: comm.rank]) :][: sizes[comm.rank]]
+        is_finite = np.abs(inverses) * (3 * self._linearised.fastest_rate + self._shift) > 1
+        values = {n: complex(self._shift - 1 / inverses[n]) for n in np.flatnonzero(is_finite)}
+        for n in sorted(values, key=lambda n: _order(values[n])):
+            if len(self._values) >= count if count else values[n].real <= 0:
+                break
+            parts = [vectors[:, n].real.copy(), vectors[:, n].imag.copy()]
+            self._take([(values[n], parts.copy)] if values[n].imag >= 0 else [])
+
+    def _examine(self, transform: Cayley, count: int | None) -> None:
+        """Find what it covers, or else record the doubt."""
+        suspects: list[Suspect] | None = None
+        while suspects is None:
+            if len(self._values) > MOST_FOUND + (count or 0):
+                self._is_sure = False
+                return
+            suspects = self._look_beyond(
+                transform := transform._replace(cutoff=self._cutoff(count))
+            )
+        if self._can_be_dense:
+            self._is_in_doubt |= bool(suspects)
+            return
+        done: list[Cayley] = []
+        for suspect in sorted(suspects, key=lambda each: -each.place.real - each.radius):
+            edge, closer = suspect.place.real + suspect.radius, transform.closer_to(suspect)
+            if edge <= self._cutoff(count) or any(each.covers(suspect.place, 3) for each in done):
+                continue
+            can_look = closer and (not closer.frequency or self._linearised.takes_complex_shifts)
+            if (
+                closer
+                and can_look
+                and (edge > 0 or self._is_small)
+                and self._closer_looks < _MOST_CLOSER
+            ):
+                self._closer_looks += 1
+                self._examine(closer, count)
+                done.append(closer)
+            elif edge > 0 or suspect.place.real > self._cutoff(count):
+                self._crowd, self._is_sure = max(self._crowd, edge), self._is_sure and edge < 0
 
     def _cutoff(self, count: int | None) -> float:
         if not count or (not self._values and self._crowd == -math.inf):
@@ -180,35 +235,34 @@ class Eigenproblem:
         margin = max(1e-3, 30 * self._tolerance)
         return last + margin * max(abs(self._shift - last), abs(last) * (last > 0))
 
-    def _look_beyond(self, cutoff: float, gap: float, *, is_lowest: bool) -> bool:
-        """Whether it has found any more."""
+    def _look_beyond(self, transform: Cayley) -> list[Suspect] | None:
+        """None if it has found any more. Otherwise what it has left in doubt."""
+        with self._problem.system(self._linearised, transform.shift) as system:
+            inverse, found = self._inverse(system), []
+            with self._search(
+                functools.partial(transform.apply, inverse),
+                lambda vector: inverse(vector + 0 * transform.shift).real,
+                6,
+                12 if self._is_small and not self._can_be_dense else 6,
+                lambda estimates: any(transform.suspects(estimates)),
+            ) as search:
+                for value, parts in (pair for pair in search.pairs if abs(pair[0]) > 1):
+                    places = transform.eigenvalues(value)
+                    if transform.frequency:  # it could be either
+                        places = [self._rayleigh(transform.shift, inverse, parts())]
+                    found += [(p, parts) for p in places if transform.covers(p, BAND**3)]
+                if self._take(found):
+                    return None
+        return list(transform.suspects(search.estimates))
 
-        def eigenvalue(value: complex) -> complex:
-            return cutoff + gap * (value - 1) / (value + 1)
-
-        def is_within(value: complex, band: float) -> bool:
-            near, far = abs(value - 1), abs(value + 1)
-            return near < band * far and (is_lowest or far < band * near)
-
-        def may_be_beyond(estimates: list[Estimate]) -> bool:
-            return any(abs(v) + error > 1 and is_within(v, _BAND) for v, error in estimates)
-
-        with self._problem.system(self._linearised, cutoff + gap) as system:
-            inverse = self._inverse(system)
-
-            def cayley(vector: np.ndarray) -> np.ndarray:
-                return 2 * gap * inverse(vector) - vector
-
-            restarts = 30 if self._is_small else 6
-            with self._search(cayley, inverse, 6, restarts, may_be_beyond) as search:
-                pairs = (p for p in search.pairs if abs(p[0]) > 1 and is_within(p[0], _BAND**3))
-                if self._take([(eigenvalue(value), parts) for value, parts in pairs]):
-                    return True
-        for value, error in search.estimates:  # what is beyond, but has not converged
-            if abs(value) - error > 1 and is_within(value, _BAND):
-                edge = eigenvalue(value).real + 2 * gap * error / abs(value + 1) ** 2
-                self._crowd, self._is_sure = max(self._crowd, edge), self._is_sure and edge < 0
-        return False
+    def _rayleigh(self, shift: complex, inverse: Map, parts: list[np.ndarray]) -> complex:
+        """The eigenvalue of a vector, or of its conjugate if that is nearer to the shift."""
+        comm, quotients = self._equations.domain.comm, []
+        for sign in (1j, -1j):
+            vector = parts[0] + sign * (parts[1] if len(parts) > 1 else 0)
+            sums = np.array([np.vdot(vector, inverse(vector)), np.vdot(vector, vector)])
+            quotients.append(complex(np.divide(*comm.allreduce(sums))))
+        return shift - 1 / (max(quotients, key=abs) or math.nan)
 
     def _inverse(self, system: BorderedSystem) -> Map:
         """S, for flat arrays in units of the scales."""
@@ -216,13 +270,13 @@ class Eigenproblem:
 
         def apply(vector: np.ndarray) -> np.ndarray:
             if self._has_failed:
-                return np.zeros(vector.size)
+                return np.zeros_like(vector)
             given = vector.reshape(equations.shape) * (scales * equations.mass)
             found = system.solve(self._problem.invariants.project(given), self._tolerance / 10)
             found /= scales
-            if not equations.domain.comm.allreduce(float(found.sum())) < math.inf:
+            if not abs(equations.domain.comm.allreduce(complex(found.sum()))) < math.inf:
                 self._has_failed = True
-                return np.zeros(vector.size)
+                return np.zeros_like(vector)
             return found.ravel()
 
         return apply
@@ -237,7 +291,8 @@ class Eigenproblem:
     ) -> contextlib.AbstractContextManager[Search]:
         self._heed()
         self._searches += 1
-        start = self._deflated(inverse(self._equations.random(f"search {self._searches}").ravel()))
+        start = inverse(self._equations.random(f"search {self._searches}").ravel())
+        start = self._deflated(np.ascontiguousarray(start))
         if not self._equations.dot(start, start):
             self._require_solves()
             return contextlib.nullcontext(Search([], []))

@@ -183,12 +183,14 @@ class _Linearised(Linearised):
         return float(found[-1]) if len(found) else 1 / (self._equations.time or 1)
 
     def preconditioner(self, shift: complex, slow_rate: float) -> Preconditioner:
-        """Its own shift lies right of all the eigenvalues of L + K, so that it is regular.
+        """Where P might be singular, its own shift moves right of all the eigenvalues of L + K.
 
         With a complex shift, the real and the imaginary part of a field count as two rows.
         """
         equations, size, parts = self._equations, len(self._mean), 1 + isinstance(shift, complex)
-        own, mass = max(shift.real, self._growth + slow_rate / 3), np.diag(equations.mass.ravel())
+        is_regular = parts > 1 or (shift and shift.real > self._growth + slow_rate / 100)
+        own = shift.real if is_regular else max(shift.real, self._growth + slow_rate / 3)
+        mass = np.diag(equations.mass.ravel())
         each, turn = np.eye(parts), np.array([[0, -shift.imag], [shift.imag, 0]])[:parts, :parts]
         matrices = own * mass + np.eye(size) - mass - self._linear - self._mean
         matrices = np.kron(each[None], matrices) + np.kron(turn, mass)

@@ -90,10 +90,14 @@ class Eigenproblem:
         scale. A pair has the real and the imaginary part of its first member's. They come from the
         projection of S on the basis.
         """
-        basis, equations = self._basis, self._equations
+        basis, equations, self._has_failed = self._basis, self._equations, False
         with self._problem.system(self._linearised, self._shift) as system:
             images = map(self._inverse(system), basis)
             projected = np.transpose([[equations.dot(q, image) for q in basis] for image in images])
+        if self._has_failed:
+            raise RunError(
+                f"A linear solve for the modes has failed. As a remedy, {equations.remedy}."
+            )
         inverses, vectors = np.linalg.eig(projected.reshape([len(basis)] * 2))
         values = self._shift - 1 / inverses
         order = sorted(range(len(basis)), key=lambda n: _order(values[n]))
@@ -178,12 +182,13 @@ class Eigenproblem:
         """By LAPACK. It keeps so many, or else those that are unstable."""
         problem, comm = self._problem, self._equations.domain.comm
         self._heed()
-        self._basis, self._values, self._crowd = [], [], -math.inf
+        self._basis, self._values, self._crowd, self._has_failed = [], [], -math.inf, False
         self._shift, self._tolerance = 0.73 * problem.slow_rate, _TOLERANCE
         with problem.system(self._linearised, self._shift) as system:
             matrix = system.dense(lambda v: problem.invariants.project(v * self._equations.mass))
-        self._has_failed = not np.isfinite(matrix).all()
-        self._require_solves()
+        self._is_sure = bool(np.isfinite(matrix).all())
+        if not self._is_sure:
+            return
         inverses, vectors = comm.bcast(np.linalg.eig(matrix) if comm.rank == 0 else None)
         sizes = comm.allgather(math.prod(self._equations.shape))
         vectors = vectors[sum(sizes[: comm.rank]) :][: sizes[comm.rank]]
@@ -205,6 +210,11 @@ class Eigenproblem:
             suspects = self._look_beyond(
                 transform := transform._replace(cutoff=self._cutoff(count))
             )
+        # A wide doubt on the stable side is usual where a flow makes J far from normal. A search
+        # of so many cycles would have brought an eigenvalue there out.
+        suspects = [
+            s for s in suspects if s.place.real > transform.cutoff or transform.closer_to(s)
+        ]
         if self._can_be_dense:
             self._is_in_doubt |= bool(suspects)
             return
@@ -290,11 +300,10 @@ class Eigenproblem:
         goes_on: Callable[[list[Estimate]], bool],
     ) -> contextlib.AbstractContextManager[Search]:
         self._heed()
-        self._searches += 1
+        self._searches, self._has_failed = self._searches + 1, False
         start = inverse(self._equations.random(f"search {self._searches}").ravel())
         start = self._deflated(np.ascontiguousarray(start))
         if not self._equations.dot(start, start):
-            self._require_solves()
             return contextlib.nullcontext(Search([], []))
         return largest_eigenvalues(
             self._equations.domain.comm,
@@ -309,8 +318,10 @@ class Eigenproblem:
 
     def _take(self, pairs: list[tuple[complex, Callable[[], list[np.ndarray]]]]) -> bool:
         """Add to the basis. Returns whether anything was."""
-        self._require_solves()
         before = len(self._basis)
+        if self._has_failed:
+            self._is_in_doubt, self._is_sure = self._can_be_dense, False
+            return False
         for found, parts in pairs:
             start = len(self._basis)
             is_real = abs(found.imag) <= 30 * self._tolerance * abs(self._shift - found)
@@ -335,13 +346,6 @@ class Eigenproblem:
             for overlap, each in zip(overlaps, self._basis, strict=True):
                 vector -= overlap * each
         return vector
-
-    def _require_solves(self) -> None:
-        if self._has_failed:
-            raise RunError(
-                "A linear solve for the eigenvalues did not converge, so the stability is not "
-                f"known. As a remedy, {self._equations.remedy}."
-            )
 
 
 def _order(value: complex) -> tuple[float, float]:

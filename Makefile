@@ -20,11 +20,12 @@ lint: setup
 # Some tests start mpirun, and must find the one that the libraries were built for. They run by
 # themselves, since ranks that share a core are a hundred times slower beside other work.
 test: lint
-	PATH="$$PWD/.venv/bin:$$PATH" .venv/bin/python -m pytest -n 2 --dist worksteal --ignore tests/parallel
+	PATH="$$PWD/.venv/bin:$$PATH" .venv/bin/python -m pytest -n 2 --dist worksteal -m "not long" --ignore tests/parallel
 	PATH="$$PWD/.venv/bin:$$PATH" .venv/bin/python -m pytest tests/parallel
 
 test-long: setup
 	PATH="$$PWD/.venv/bin:$$PATH" .venv/bin/python -m pytest tests/long --ignore tests/long/test_slurm.py
+	PATH="$$PWD/.venv/bin:$$PATH" .venv/bin/python -m pytest -m long
 
 test-slurm: setup
 	bash scripts/slurm.sh .venv/bin/python -m pytest tests/long/test_slurm.py

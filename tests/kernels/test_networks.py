@@ -34,7 +34,7 @@ def expected():
     "settings",
     [
         [],
-        ["time.step=0.02"],
+        pytest.param(["time.step=0.02"], marks=pytest.mark.long),
         ["solver.method=split"],
         ["solver.method=split", "solver.reaction=implicit", "time.step=0.005"],
         ["solver.method=differences"],

@@ -30,7 +30,7 @@ def jobs_for(problem, folder, *, is_thorough):
     yield from [job("moved", 2, fixed, half), job("moved", 3, fixed)]
     if is_thorough:
         yield from [job("resumed", 3, fixed, half), job("resumed", 3, fixed)]
-    if is_thorough or folder.name not in SLOW_TO_SET_UP:
+    if is_thorough or (problem.every_split and folder.name not in SLOW_TO_SET_UP):
         loose = f"time.tolerance={problem.tolerance}"
         yield job("adaptive", 2, loose)
         yield from [job("adaptive resumed", 2, loose, half), job("adaptive resumed", 2, loose)]
@@ -62,7 +62,9 @@ def check_every_method(tmp_path, subtests, *, is_thorough):
 
 
 def test_every_method_on_three_splits(tmp_path, subtests):
-    """The long tests take every split, and restart with fixed steps too."""
+    """The long tests take every split, restart with fixed steps too, and restart every problem with
+    adaptive ones.
+    """
     check_every_method(tmp_path, subtests, is_thorough=False)
 
 

@@ -23,7 +23,7 @@ def column(folder, name):
     return [row[name] for row in table(folder / "branch.csv")]
 
 
-@pytest.mark.parametrize("settings", [[], [ADI]])
+@pytest.mark.parametrize("settings", [[], pytest.param([ADI], marks=pytest.mark.long)])
 def test_bratu_on_a_line(tmp_path, settings):
     found = branch(bratu(200), tmp_path, "lam", 3, 4, *settings)
     assert events(found, "type") == ["fold"]
@@ -88,6 +88,7 @@ def test_a_pitchfork_is_no_fold_from_its_side(tmp_path):
     assert "uniform state" in found["warnings"][0]
 
 
+@pytest.mark.long
 def test_convection_sets_in(tmp_path):
     """Near the onset, Nu = 1 + 2 (1 - Ra_c / Ra)."""
     found = branch(DARCY, tmp_path, "Ra", 38, 41, switch=1)
@@ -97,6 +98,7 @@ def test_convection_sets_in(tmp_path):
     assert column(tmp_path, "branch.unstable")[-1] == "0"
 
 
+@pytest.mark.long
 def test_a_conserved_total_follows_the_key(tmp_path):
     found = branch(PINNING, tmp_path / "branch", "total", 2.3, 2.33)
     values = np.array(column(tmp_path / "branch", "parameters.total"), float)

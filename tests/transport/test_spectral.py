@@ -140,7 +140,7 @@ def manufactured(seed, profile=sympy.cos):
     return error
 
 
-@pytest.mark.parametrize("seed", range(5))
+@pytest.mark.parametrize("seed", [0, pytest.param(1, marks=pytest.mark.long), 2, 3, 4])
 def test_random_laws_with_a_manufactured_solution(seed, monkeypatch):
     if seed == 1:
         monkeypatch.setattr(vector_lines, "FEWEST_CELLS", 0)

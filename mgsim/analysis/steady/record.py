@@ -11,7 +11,7 @@ from mgsim.analysis.steady.events import Event
 from mgsim.analysis.steady.instance import Instance
 from mgsim.analysis.steady.output import Output
 from mgsim.analysis.steady.request import Request
-from mgsim.analysis.steady.state import describe_speeds, finite
+from mgsim.analysis.steady.state import describe_speeds, finite, ill_conditioning
 from mgsim.model.depletion import depletion_of
 from mgsim.storage.tables import write_table
 
@@ -57,6 +57,7 @@ class Record:
         self.rows.append(row | {"branch.snapshot": snapshot})
         if len(self.rows) == 1:
             describe_speeds(speeds, output)
+            output.log.warn(ill_conditioning(instance.equations.model))
         self._inspect(instance, state, label, unstable)
         values = "".join(f", {name} = {v:.8g}" for name, v in series.items() if v is not None)
         if event is not None:

@@ -14,6 +14,7 @@ from mgsim.analysis.steady.output import Output, Summary, carry_out
 from mgsim.analysis.steady.start import find_start
 from mgsim.case.case import Case
 from mgsim.errors import InputError, RunError
+from mgsim.model.model import Model
 from mgsim.run.options import Options
 from mgsim.solvers.steady.problem import Sizes
 from mgsim.solvers.steady.pseudo_time import PseudoTime
@@ -22,6 +23,7 @@ from mgsim.solvers.steady.spectrum import Eigenproblem, Spectrum
 from mgsim.storage.snapshots import Field
 
 EIGENVALUES, _MOST_EIGENVALUES = 6, 100
+_PECLET = 40
 _PATTERN = 1e-3  # of a row's size: the least variation that counts as one
 
 
@@ -151,6 +153,7 @@ def _report(
     fields, values, is_stable = instance.fields(measurements), [], None
     try:
         if count:
+            log.warn(ill_conditioning(equations.model))
             with output.timings.phase("eigenvalues"):
                 eigenproblem = Eigenproblem(instance.problem, state, output.heed)
                 spectrum = eigenproblem.leading(count)
@@ -170,6 +173,24 @@ def _report(
     output.options.allocation.has_advanced = True
     pairs = [[value.real, value.imag] for value in values]
     return output.write_summary("steady", eigenvalues=pairs, is_stable=is_stable)
+
+
+def ill_conditioning(model: Model) -> list[str]:
+    """A flow through a box makes the eigenvalues sensitive to any error, by a factor that grows
+    exponentially with its Peclet number.
+    """
+    for row in model.frozen:
+        for (name, axis), along in zip(model.case.grid.axes.items(), row, strict=True):
+            speed = max(map(abs, model.range_of(along.velocity + along.drift)))
+            if (
+                not axis.periodic
+                and speed * axis.length > _PECLET * model.range_of(along.diffusivity)[1]
+            ):
+                return [
+                    f"the flow along {name} outweighs diffusion, so the eigenvalues may have "
+                    "no digit right. A disturbance can also grow for a while, as it is carried away."
+                ]
+    return []
 
 
 def _judge(spectrum: Spectrum, output: Output) -> bool | None:

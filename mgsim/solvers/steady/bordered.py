@@ -47,7 +47,7 @@ class BorderedSystem:
     ) -> None:
         self._comm, self._shape = equations.domain.comm, equations.shape
         self._preconditioner, self._project, self._scales = preconditioner, project, scales
-        self._kind = np.dtype(kind)
+        self._kind: np.dtype = np.dtype(kind)
         self._rows = [border.row for border in borders]
         self._responses = [
             project(preconditioner.solve(border.column.astype(kind, copy=False)))

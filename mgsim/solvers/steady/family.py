@@ -20,10 +20,11 @@ from mgsim.solvers.steady.problem import SteadyProblem
 from mgsim.solvers.steady.pseudo_time import REDUCTION
 from mgsim.solvers.steady.symmetries import AT_REST
 
-# As shares of the range: how far off the Jacobian may be, and the least distance for a difference.
-_STALE, _CLOSEST, _SAME = 1e-4, 1e-6, 1e-13
+# As shares of the range: how far off the Jacobian may be; the usual and the least distance for a
+# difference; and what counts as no distance.
+_STALE, _BESIDE, _CLOSEST, _SAME = 2e-3, 1e-4, 1e-6, 1e-13
 _ERROR_OF_RATES, _ERROR_OF_SLOPE = 1e-9, 1e-3
-_STEEP = 0.5  # a tangent's part along the key, from which the key is held fixed in a step
+_STEEP = 0.3  # a tangent's part along the key, from which the key is held fixed in a step
 _DECADES = 20  # the ratio of a range's ends from which its steps are in the logarithm
 
 
@@ -152,9 +153,9 @@ class Family(Problem, Generic[Member]):
         (older, _), (newer, _) = self._members[0], self._members[-1]
         gap = abs(newer - older)
         if not gap or (
-            needs_slope and self._curvature * gap > _ERROR_OF_SLOPE and gap > 2 * _STALE
+            needs_slope and self._curvature * gap > _ERROR_OF_SLOPE and gap > 2 * _BESIDE
         ):
-            beside = newer + _STALE * (1 if newer < 0.5 else -1)
+            beside = newer + _BESIDE * (1 if newer < 0.5 else -1)
             self._require(point._replace(parameter=beside), 0)
             self._members.reverse()
 

@@ -20,8 +20,9 @@ from mgsim.solvers.steady.bordered import BorderedSystem
 from mgsim.solvers.steady.cayley import BAND, Cayley, Suspect
 from mgsim.solvers.steady.equations import Map
 from mgsim.solvers.steady.problem import SteadyProblem
+from mgsim.solvers.steady.subspace import Subspace, by_stability
 
-MOST_FOUND = 60
+_MOST_FOUND = 60
 _RUNGS = 16  # the ratio of one g to the last
 _MOST_DENSE = 2500  # unknowns, for which a doubt is settled by finding all eigenvalues
 _MOST_CLOSER = 12  # looks at crowds
@@ -58,8 +59,7 @@ class Eigenproblem:
         self._problem, self._equations, self._heed = problem, problem.equations, heed
         problem.residual(state)
         self._linearised = problem.linearise(state)
-        self._basis: list[np.ndarray] = []  # orthonormal, in units of the scales
-        self._values: list[complex] = []
+        self._found = Subspace(problem.equations)
         self._shift, self._is_sure = 0.73 * problem.slow_rate, True
         size = len(state) * math.prod(problem.equations.domain.grid.shape)
         self._can_be_dense, self._is_in_doubt = size <= _MOST_DENSE, False
@@ -73,7 +73,7 @@ class Eigenproblem:
         if self._equations.mass.any():
             self._find_nearest(count)
             self._climb(count)
-        values = [value for value in self._sorted() if value.real >= min(self._crowd, 0)]
+        values = [value for value in self._found.values if value.real >= min(self._crowd, 0)]
         self._crowd = self._crowd if len(values) < count else -math.inf
         is_cut = len(values) > count and values[count - 1].imag > 0
         return self._spectrum(values[: count + is_cut])
@@ -83,48 +83,28 @@ class Eigenproblem:
         self._tolerance = max(self._tolerance, 0 if self._linearised.is_direct else _TO_COUNT)
         if self._equations.mass.any():
             self._climb(None)
-        return self._spectrum(self._sorted())
+        return self._spectrum(self._found.values)
 
     def modes(self) -> Callable[[int], np.ndarray]:
-        """By the number of its eigenvalue, each mode, with 1 as its largest value in any row's
-        scale. A pair has the real and the imaginary part of its first member's. They come from the
-        projection of S on the basis.
-        """
-        basis, equations, self._has_failed = self._basis, self._equations, False
+        """As `Subspace.modes`, but in the rows' own units."""
+        self._has_failed, scales = False, self._problem.scales
         with self._problem.system(self._linearised, self._shift) as system:
-            images = map(self._inverse(system), basis)
-            projected = np.transpose([[equations.dot(q, image) for q in basis] for image in images])
+            mode = self._found.modes(self._inverse(system), self._shift)
         if self._has_failed:
-            raise RunError(
-                f"A linear solve for the modes has failed. As a remedy, {equations.remedy}."
-            )
-        inverses, vectors = np.linalg.eig(projected.reshape([len(basis)] * 2))
-        values = self._shift - 1 / inverses
-        order = sorted(range(len(basis)), key=lambda n: _order(values[n]))
-
-        def mode(number: int) -> np.ndarray:
-            weights, value = vectors[:, order[number]], values[order[number]]
-            whole = sum(map(np.multiply, weights, basis), np.zeros(())).reshape(equations.shape)
-            parts = np.ascontiguousarray(whole.real), np.ascontiguousarray(whole.imag)
-            peak = complex(*equations.at_the_peak(np.abs(whole), list(parts)))
-            found = -(whole / peak).imag if value.imag < 0 else (whole / peak).real
-            return found * self._problem.scales
-
-        return mode
+            remedy = self._equations.remedy
+            raise RunError(f"A linear solve for the modes has failed. As a remedy, {remedy}.")
+        return lambda number: mode(number) * scales
 
     def _spectrum(self, values: list[complex]) -> Spectrum:
         neutral = _NEUTRAL * self._tolerance * self._problem.slow_rate
         return Spectrum(values, neutral, self._is_sure, self._crowd)
-
-    def _sorted(self) -> list[complex]:
-        return sorted(self._values, key=_order)
 
     def _find_nearest(self, count: int) -> None:
         """Until there are so many, or the next lie in a crowd. If that is far from the shift, the
         shift moves up to it.
         """
         moves, restarts = 0, 12 if self._is_small else 8
-        while (wanted := count - len(self._values)) > 0:
+        while (wanted := count - len(self._found.values)) > 0:
             shift = self._shift
             with self._problem.system(self._linearised, shift) as system:
                 inverse = self._inverse(system)
@@ -138,17 +118,17 @@ class Eigenproblem:
             may_be_a_copy = any(abs(value) > 0.9 * abs(each) for each, _ in search.pairs)
             if is_new and (self._is_small or may_be_a_copy or not value):
                 continue
-            if not value or len(self._values) >= count:
+            if not value or len(self._found.values) >= count:
                 return
             guess, doubt = shift - 1 / value, error / abs(value) ** 2
-            first = max(each.real for each in (guess, *self._values))
+            first = max(each.real for each in (guess, *self._found.values))
             margin = max(
                 3 * doubt, first - guess.real, 2 * abs(guess.imag), abs(shift - first) / 30
             )
             if first + 4 * margin > shift or (moves := moves + 1) > 3 * self._is_small:
                 self._is_in_doubt = self._can_be_dense
                 edge = min(guess.real + max(doubt, 0.05 * abs(shift - guess)), 0)
-                beyond = [each.real for each in self._values if each.real > guess.real]
+                beyond = [each.real for each in self._found.values if each.real > guess.real]
                 self._crowd = min(edge, (guess.real + min(beyond, default=math.inf)) / 2)
                 return
             self._shift = first + margin
@@ -182,7 +162,7 @@ class Eigenproblem:
         """By LAPACK. It keeps so many, or else those that are unstable."""
         problem, comm = self._problem, self._equations.domain.comm
         self._heed()
-        self._basis, self._values, self._crowd, self._has_failed = [], [], -math.inf, False
+        self._found, self._crowd, self._has_failed = Subspace(self._equations), -math.inf, False
         self._shift, self._tolerance = 0.73 * problem.slow_rate, _TOLERANCE
         with problem.system(self._linearised, self._shift) as system:
             matrix = system.dense(lambda v: problem.invariants.project(v * self._equations.mass))
@@ -194,8 +174,8 @@ class Eigenproblem:
         vectors = vectors[sum(sizes[: comm.rank]) :][: sizes[comm.rank]]
         is_finite = np.abs(inverses) * (3 * self._linearised.fastest_rate + self._shift) > 1
         values = {n: complex(self._shift - 1 / inverses[n]) for n in np.flatnonzero(is_finite)}
-        for n in sorted(values, key=lambda n: _order(values[n])):
-            if len(self._values) >= count if count else values[n].real <= 0:
+        for n in sorted(values, key=lambda n: by_stability(values[n])):
+            if len(self._found.values) >= count if count else values[n].real <= 0:
                 break
             parts = [vectors[:, n].real.copy(), vectors[:, n].imag.copy()]
             self._take([(values[n], parts.copy)] if values[n].imag >= 0 else [])
@@ -204,7 +184,7 @@ class Eigenproblem:
         """Find what it covers, or else record the doubt."""
         suspects: list[Suspect] | None = None
         while suspects is None:
-            if len(self._values) > MOST_FOUND + (count or 0):
+            if len(self._found.values) > _MOST_FOUND + (count or 0):
                 self._is_sure = False
                 return
             suspects = self._look_beyond(
@@ -223,25 +203,24 @@ class Eigenproblem:
             edge, closer = suspect.place.real + suspect.radius, transform.closer_to(suspect)
             if edge <= self._cutoff(count) or any(each.covers(suspect.place, 3) for each in done):
                 continue
-            can_look = closer and (not closer.frequency or self._linearised.takes_complex_shifts)
-            if (
-                closer
-                and can_look
-                and (edge > 0 or self._is_small)
-                and self._closer_looks < _MOST_CLOSER
-            ):
+            if closer and self._may_look(closer, edge):
                 self._closer_looks += 1
                 self._examine(closer, count)
                 done.append(closer)
             elif edge > 0 or suspect.place.real > self._cutoff(count):
                 self._crowd, self._is_sure = max(self._crowd, edge), self._is_sure and edge < 0
 
+    def _may_look(self, closer: Cayley, edge: float) -> bool:
+        """On a large problem, only where the stability is at stake."""
+        is_possible = not closer.frequency or self._linearised.takes_complex_shifts
+        return is_possible and (edge > 0 or self._is_small) and self._closer_looks < _MOST_CLOSER
+
     def _cutoff(self, count: int | None) -> float:
-        if not count or (not self._values and self._crowd == -math.inf):
+        if not count or (not self._found.values and self._crowd == -math.inf):
             return 0.0
-        if len(self._values) < count and self._crowd > -math.inf:
+        if len(self._found.values) < count and self._crowd > -math.inf:
             return min(self._crowd, 0.0)
-        last = self._sorted()[:count][-1].real
+        last = self._found.values[:count][-1].real
         margin = max(1e-3, 30 * self._tolerance)
         return last + margin * max(abs(self._shift - last), abs(last) * (last > 0))
 
@@ -302,12 +281,12 @@ class Eigenproblem:
         self._heed()
         self._searches, self._has_failed = self._searches + 1, False
         start = inverse(self._equations.random(f"search {self._searches}").ravel())
-        start = self._deflated(np.ascontiguousarray(start))
+        start = self._found.deflated(np.ascontiguousarray(start))
         if not self._equations.dot(start, start):
             return contextlib.nullcontext(Search([], []))
         return largest_eigenvalues(
             self._equations.domain.comm,
-            lambda vector: self._deflated(operator(vector)),
+            lambda vector: self._found.deflated(operator(vector)),
             start,
             count=count,
             vectors=max(2 * count + 4, 30 if self._is_small and operator is inverse else 16),
@@ -318,35 +297,11 @@ class Eigenproblem:
 
     def _take(self, pairs: list[tuple[complex, Callable[[], list[np.ndarray]]]]) -> bool:
         """Add to the basis. Returns whether anything was."""
-        before = len(self._basis)
         if self._has_failed:
             self._is_in_doubt, self._is_sure = self._can_be_dense, False
             return False
-        for found, parts in pairs:
-            start = len(self._basis)
-            is_real = abs(found.imag) <= 30 * self._tolerance * abs(self._shift - found)
-            vectors = parts()
-            whole = sum(self._equations.dot(vector, vector) for vector in vectors)
-            for vector in vectors:
-                vector = self._deflated(self._deflated(vector))
-                if (square := self._equations.dot(vector, vector)) > 1e-8 * whole:
-                    self._basis.append(vector / math.sqrt(square))
-            if is_real:
-                self._values += [complex(found.real)] * (len(self._basis) - start)
-            elif len(self._basis) - start == 2:
-                self._values += [found, found.conjugate()]
-            else:  # the next search finds it, with what it depends on deflated
-                del self._basis[start:]
-        return len(self._basis) > before
-
-    def _deflated(self, vector: np.ndarray) -> np.ndarray:
-        if self._basis:
-            own = np.array([vector @ each for each in self._basis])
-            overlaps = self._equations.domain.comm.allreduce(own)
-            for overlap, each in zip(overlaps, self._basis, strict=True):
-                vector -= overlap * each
-        return vector
-
-
-def _order(value: complex) -> tuple[float, float]:
-    return -value.real, -value.imag
+        is_new = False
+        for value, parts in pairs:
+            is_real = abs(value.imag) <= _NEUTRAL * self._tolerance * abs(self._shift - value)
+            is_new |= self._found.add(complex(value.real) if is_real else value, parts())
+        return is_new

@@ -17,7 +17,7 @@ from tests.steady.problems import (
     eigenvalues,
     steady,
 )
-from tests.support import advance, box, final_series, shipped, snapshot, species, started
+from tests.support import advance, box, centres, final_series, shipped, snapshot, species, started
 
 LINE = box(32, edges='0, "2 * pi"')
 
@@ -34,6 +34,21 @@ def test_a_front_is_found_with_its_speed(tmp_path, method):
     found = steady(NAGUMO, tmp_path, f"solver.method={method}", modes=1)
     assert found["speeds"]["x"] == pytest.approx(0.05, rel=2e-3 if method == "adi" else 1e-6)
     assert found["is_stable"]
+
+
+def test_a_mode_keeps_its_part_along_a_symmetry(tmp_path):
+    """The pulse 1.5 sech^2(x / 2) grows at 5/4, as sech^3(x / 2). A second species trails it, so
+    that this mode is not at right angles to a translation.
+    """
+    text = "time.end = 0" + box(96, edges="-15, 15")
+    text += species("u", diffusivity=1, rate="u**2 - u", initial="1.4 / cosh(x / 2)**2")
+    text += species("v", rate="u - v - 3 * diff(v, x)")
+    found, fields = steady(text, tmp_path, modes=1), snapshot(tmp_path)
+    assert eigenvalues(found) == pytest.approx([1.25], rel=1e-5)
+    shape = np.cosh(centres(text)[0] / 2) ** -3
+    assert fields["mode1_u"] / fields["mode1_u"].max() == pytest.approx(
+        shape / shape.max(), abs=1e-4
+    )
 
 
 @pytest.mark.parametrize(

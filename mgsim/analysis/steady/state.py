@@ -179,7 +179,7 @@ def ill_conditioning(model: Model) -> list[str]:
     """A flow through a box makes the eigenvalues sensitive to any error, by a factor that grows
     exponentially with its Peclet number.
     """
-    for row in model.frozen:
+    for row in (row for row, e in zip(model.frozen, model.species, strict=True) if e.order <= 2):
         for (name, axis), along in zip(model.case.grid.axes.items(), row, strict=True):
             speed = max(map(abs, model.range_of(along.velocity + along.drift)))
             if (

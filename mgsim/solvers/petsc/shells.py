@@ -72,7 +72,7 @@ class Krylov:
                 solver.setTolerances(reduction, 0, max_it=most)
                 solver.solve(given, solution)
                 # Rounding error in the products may stop it a little short.
-                if solver.getResidualNorm() <= 100 * reduction * size:
+                if solver.getResidualNorm() <= max(reduction, min(100 * reduction, 1e-4)) * size:
                     return found
                 self._kinds = ["gmres"]
         return found * np.nan

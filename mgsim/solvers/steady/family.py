@@ -24,7 +24,7 @@ from mgsim.solvers.steady.symmetries import AT_REST
 # difference; and what counts as no distance.
 _STALE, _BESIDE, _CLOSEST, _SAME = 2e-3, 1e-4, 1e-6, 1e-13
 _ERROR_OF_RATES, _ERROR_OF_SLOPE = 1e-9, 1e-3
-_STEEP = 0.3  # a tangent's part along the key, from which the key is held fixed in a step
+_STEEP = 0.5  # a tangent's part along the key, from which the key is held fixed in a step
 _DECADES = 20  # the ratio of a range's ends from which its steps are in the logarithm
 
 

@@ -28,7 +28,7 @@ _MOST_DENSE = 2500  # unknowns, for which a doubt is settled by finding all eige
 _MOST_CLOSER = 12  # looks at crowds
 # Without a direct solver, more unknowns than these get a smaller basis and a wider tolerance.
 _FEW, _TOLERANCE, _WIDE_TOLERANCE = 20_000, 1e-7, 1e-4
-_TO_COUNT = 1e-5
+_TO_COUNT, _ROUGH = 1e-5, 1e-3  # the tolerance for a count, and that of a solve for a first look
 _NEUTRAL = 30  # times the tolerance and the slow rate: a real part that counts as zero
 
 
@@ -86,13 +86,31 @@ class Eigenproblem:
         return self._spectrum(self._found.values)
 
     def modes(self) -> Callable[[int], np.ndarray]:
-        """As `Subspace.modes`, but in the rows' own units."""
-        self._has_failed, scales = False, self._problem.scales
-        with self._problem.system(self._linearised, self._shift) as system:
-            mode = self._found.modes(self._inverse(system), self._shift)
-        if self._has_failed:
-            remedy = self._equations.remedy
-            raise RunError(f"A linear solve for the modes has failed. As a remedy, {remedy}.")
+        """As `Subspace.modes`, but in the rows' own units.
+
+        The pinned problem has J v = lambda v + b g for a generator g, so the mode is
+        v + (b / lambda) g. Its b is the multiplier of g, times shift - lambda.
+        """
+        problem, equations, multipliers = self._problem, self._equations, []
+        scales, generators = problem.scales, problem.motion.generators
+
+        def inverse(vector: np.ndarray) -> np.ndarray:
+            given = problem.invariants.project(vector.reshape(equations.shape) * scales)
+            found, own = system.solve_all(given * equations.mass, 0.0, self._tolerance / 10)
+            if not math.isfinite(problem.size(found)):
+                cause = "A linear solve for the modes has failed"
+                raise RunError(f"{cause}. As a remedy, {equations.remedy}.")
+            multipliers.append(own[len(own) - len(generators) :])
+            return (found / scales).ravel()
+
+        def lift(weights: np.ndarray, value: complex) -> np.ndarray | float:
+            if abs(value) < 1e-3 * problem.slow_rate:  # the mode and the symmetries mix freely
+                return 0.0
+            shares = weights @ np.array(multipliers) * (self._shift - value) / value
+            return sum(map(np.multiply, shares, generators), np.zeros(())) / scales
+
+        with problem.system(self._linearised, self._shift) as system:
+            mode = self._found.modes(inverse, self._shift, lift)
         return lambda number: mode(number) * scales
 
     def _spectrum(self, values: list[complex]) -> Spectrum:
@@ -227,14 +245,11 @@ class Eigenproblem:
     def _look_beyond(self, transform: Cayley) -> list[Suspect] | None:
         """None if it has found any more. Otherwise what it has left in doubt."""
         with self._problem.system(self._linearised, transform.shift) as system:
+            if not self._linearised.is_direct and self._is_clear(transform, system):
+                return []
             inverse, found = self._inverse(system), []
-            with self._search(
-                functools.partial(transform.apply, inverse),
-                lambda vector: inverse(vector + 0 * transform.shift).real,
-                6,
-                12 if self._is_small and not self._can_be_dense else 6,
-                lambda estimates: any(transform.suspects(estimates)),
-            ) as search:
+            restarts = 12 if self._is_small and not self._can_be_dense else 6
+            with self._search_beyond(transform, inverse, restarts) as search:
                 for value, parts in (pair for pair in search.pairs if abs(pair[0]) > 1):
                     places = transform.eigenvalues(value)
                     if transform.frequency:  # it could be either
@@ -243,6 +258,24 @@ class Eigenproblem:
                 if self._take(found):
                     return None
         return list(transform.suspects(search.estimates))
+
+    def _is_clear(self, transform: Cayley, system: BorderedSystem) -> bool:
+        """One cycle with rough solves mostly shows that there is nothing to find."""
+        with self._search_beyond(transform, self._inverse(system, _ROUGH), 1) as search:
+            seen = [*search.estimates, *(Estimate(value, 0) for value, _ in search.pairs)]
+        wider = [Estimate(value, error + 20 * _ROUGH) for value, error in seen]
+        return not (self._has_failed or any(transform.suspects(wider)))
+
+    def _search_beyond(
+        self, transform: Cayley, inverse: Map, restarts: int
+    ) -> contextlib.AbstractContextManager[Search]:
+        return self._search(
+            functools.partial(transform.apply, inverse),
+            lambda vector: inverse(vector + 0 * transform.shift).real,
+            6,
+            restarts,
+            lambda estimates: any(transform.suspects(estimates)),
+        )
 
     def _rayleigh(self, shift: complex, inverse: Map, parts: list[np.ndarray]) -> complex:
         """The eigenvalue of a vector, or of its conjugate if that is nearer to the shift."""
@@ -253,7 +286,7 @@ class Eigenproblem:
             quotients.append(complex(np.divide(*comm.allreduce(sums))))
         return shift - 1 / (max(quotients, key=abs) or math.nan)
 
-    def _inverse(self, system: BorderedSystem) -> Map:
+    def _inverse(self, system: BorderedSystem, reduction: float = 0.0) -> Map:
         """S, for flat arrays in units of the scales."""
         equations, scales = self._equations, self._problem.scales
 
@@ -261,7 +294,9 @@ class Eigenproblem:
             if self._has_failed:
                 return np.zeros_like(vector)
             given = vector.reshape(equations.shape) * (scales * equations.mass)
-            found = system.solve(self._problem.invariants.project(given), self._tolerance / 10)
+            found = system.solve(
+                self._problem.invariants.project(given), reduction or self._tolerance / 10
+            )
             found /= scales
             if not abs(equations.domain.comm.allreduce(complex(found.sum()))) < math.inf:
                 self._has_failed = True

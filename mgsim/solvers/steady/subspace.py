@@ -46,11 +46,14 @@ class Subspace:
                 vector -= overlap * each
         return vector
 
-    def modes(self, inverse: Map, shift: float) -> Callable[[int], np.ndarray]:
+    def modes(
+        self, inverse: Map, shift: float, lift: Callable[[np.ndarray, complex], np.ndarray | float]
+    ) -> Callable[[int], np.ndarray]:
         """By the number of its eigenvalue, each mode, with 1 as its largest value. A pair has the
         real and the imaginary part of its first member's.
 
-        They come from the projection of the `inverse`, (shift M - J)^-1 M.
+        They come from the projection of the `inverse`, (shift M - J)^-1 M. From a mode's weights
+        in the basis and its eigenvalue, `lift` gives its part along the symmetries.
         """
         basis, equations = self._basis, self._equations
         projected = [[equations.dot(q, image) for q in basis] for image in map(inverse, basis)]
@@ -61,6 +64,7 @@ class Subspace:
         def mode(number: int) -> np.ndarray:
             weights, value = vectors[:, order[number]], values[order[number]]
             whole = sum(map(np.multiply, weights, basis), np.zeros(())).reshape(equations.shape)
+            whole = whole + lift(weights, value)
             parts = [np.ascontiguousarray(part) for part in (whole.real, whole.imag)]
             whole = whole / complex(*equations.at_the_peak(np.abs(whole), parts))
             return -whole.imag if value.imag < 0 else whole.real

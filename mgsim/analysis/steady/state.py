@@ -188,7 +188,7 @@ def ill_conditioning(model: Model) -> list[str]:
             ):
                 return [
                     f"the flow along {name} outweighs diffusion, so the eigenvalues may have "
-                    "no digit right. A disturbance can also grow for a while, as it is carried away."
+                    "no digit right. A disturbance may also grow as it is carried away."
                 ]
     return []
 

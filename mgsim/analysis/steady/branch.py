@@ -74,7 +74,8 @@ class _Memory:
     unstable: int | None = None
     step: str = str(Fraction(_FIRST))
     origin: list | None = None  # the place and the moments at which it has switched
-    was_marginal: bool = False  # whether the last point had an eigenvalue of no sure sign
+    marginal: int = 0  # eigenvalues of no sure sign
+    has_retried: bool = False  # whether the last step was refused for ending on more of those
     is_leaving: bool = False  # whether the next step leaves a branch point
 
 
@@ -120,21 +121,26 @@ class Tracer:
             setting = setting._replace(method=method)
         first = self._open(setting, 0.0)
         state, _ = settle(first, start, output, is_a_guess=True)
-        self._sizes, self._offset = first.problem.sizes, start - first.initial()
-        del start
+        initial = first.initial()  # a start from elsewhere may conserve other amounts than this
+        self._sizes, self._offset = (
+            first.problem.sizes,
+            first.problem.invariants.complete(initial) - initial,
+        )
+        del start, initial
         family, scales = self._family, first.problem.scales
         family.metric = Metric(scales, scales, scales)  # until the tangent is known
         point, along = Point(state, 0.0), Point(np.zeros_like(state), 1.0)
         direction = family.direction(point, along)
         if not math.isfinite(family.norm(direction)):
             raise RunError(
-                f"The branch cannot start: the equations are singular at {self._label(0)}, or a "
-                f"linear solve has failed. Start from another value, or {first.equations.remedy}."
+                f"The branch cannot start: the equations are singular at {self._label(0)}, they "
+                "conserve something only there, or a linear solve has failed. Start from another "
+                f"value, or {first.equations.remedy}."
             )
         family.metric = Metric.starting(family.problem, state, direction.values)
-        self._move(Branch(family, point, direction), unstable := self._unstable(point)[0])
+        self._move(Branch(family, point, direction), *(counts := self._unstable(point)))
         output.rewind(0)
-        self.record.add(family.member(point), self._span.first, state, unstable)
+        self.record.add(family.member(point), self._span.first, state, counts[0])
 
     def _open(self, setting: Setting, place: float) -> Instance:
         self._setting = setting
@@ -208,11 +214,11 @@ class Tracer:
         if it does, and the step's error.
         """
         family, memory, end = self._family, self._memory, arc.end
-        unstable, is_marginal = self._unstable(end.point)
-        memory.was_marginal, was_marginal = is_marginal, memory.was_marginal
-        if is_marginal and not was_marginal and 0 < end.point.parameter < 1:
+        unstable, marginal = self._unstable(end.point)
+        memory.has_retried = marginal > memory.marginal and not memory.has_retried
+        if memory.has_retried and 0 < end.point.parameter < 1:
             return None, 1.2  # a step should not end on an event
-        before = None if memory.is_leaving else memory.unstable
+        before = None if memory.is_leaving or marginal != memory.marginal else memory.unstable
         counts = None if before is None or unstable is None else (before, unstable)
         events = Events(family, arc, counts, self._output.heed)
         if (found := [] if memory.is_leaving else events.locate()) is None:
@@ -245,7 +251,7 @@ class Tracer:
                 "the pattern shrinks to the uniform state, and comes back "
                 f"with the other sign, just before {self._label(end.point.parameter)}.",
             )
-        self._move(end, unstable)
+        self._move(end, unstable, marginal)
         self.record.add(
             family.member(end.point), self._span.value(memory.place), end.point.values, unstable
         )
@@ -253,29 +259,36 @@ class Tracer:
             return "range", error
         return "unbounded" if family.metric.is_unbounded else None, error
 
-    def _unstable(self, point: Point) -> tuple[int | None, bool]:
-        """The count of such eigenvalues, and whether one is too small to have a sure sign. It also
+    def _unstable(self, point: Point) -> tuple[int | None, int]:
+        """The count of such eigenvalues, and of those that are too small to have a sure sign. It also
         brings the symmetries up to date.
         """
         problem = self._family.member(point).problem
         problem.review(point.values)
         with self._output.timings.phase("eigenvalues"):
             spectrum = Eigenproblem(problem, point.values, self._output.heed).unstable()
-        return spectrum.unstable if spectrum.is_sure else None, spectrum.is_marginal
+        return spectrum.unstable if spectrum.is_sure else None, spectrum.marginal
 
-    def _move(self, branch: Branch, unstable: int | None) -> None:
+    def _move(self, branch: Branch, unstable: int | None, marginal: int) -> None:
         family, memory, (state, place) = self._family, self._memory, branch.point
         self._sizes.note(family.problem.equations, state)
         family.metric.note(family.problem.equations, state)
         tangent = branch.tangent.times(1 / family.norm(branch.tangent))
         self._here = Branch(family, branch.point, tangent)
         memory.place, memory.slope, memory.unstable = place, tangent.parameter, unstable
+        memory.marginal = marginal
+        if marginal:
+            self.record.warn(
+                "marginal",
+                f"at {self._label(place)} an eigenvalue is too near zero to have a sign. It is not "
+                "counted as unstable, and an event beside such a point may be missed.",
+            )
         memory.is_leaving, self._output.options.allocation.has_advanced = False, True
 
     def _switch(self, point: Point, across: Point) -> None:
         family, memory = self._family, self._memory
         family.metric.expect(family.problem, across.values)
-        self._move(Branch(family, point, across), None)
+        self._move(Branch(family, point, across), None, memory.marginal)
         memory.origin = [point.parameter, moments(family.problem.equations, point.values).tolist()]
         memory.is_leaving = True
         self.record.switch()

@@ -20,7 +20,7 @@ from mgsim.stepping.abilities import Constraints, Inspects, SteadyStates
 from mgsim.stepping.times import inside
 from mgsim.storage.snapshots import Field
 
-_AT_REST = 1e-4  # of the slow rate: a motion that the grid or a distant wall may cause
+_AT_REST = 1e-6  # of the slow rate: a motion that the grid or a distant wall may cause
 _UNIFORM = 1e-7  # of a row's size
 
 

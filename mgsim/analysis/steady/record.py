@@ -148,7 +148,7 @@ class Record:
                 "negative",
                 f"at {label}, {name} is negative, which no run from a positive start can reach.",
             )
-        if unstable is None:
+        if unstable is None and equations.mass.any():
             self.warn(
                 "count",
                 f"at {label} the unstable eigenvalues could not be counted, as when there are more "

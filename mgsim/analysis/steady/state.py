@@ -64,8 +64,8 @@ def settle(
     log, equations, sizes = output.log, instance.equations, Sizes()
     if instance.case.noises:
         log.warn(["the noise in time is left out of the steady equations."])
-    sizes.note(equations, initial := instance.initial())
-    sizes.note(equations, start)
+    sizes.note(equations, initial := instance.initial(), is_exact=True)
+    sizes.note(equations, start, is_exact=equations.is_monotone)
     instance.pose(start, sizes, lambda: start)
     had_a_pattern = not instance.is_uniform(start, _PATTERN)
     may_have_had = not instance.is_uniform(initial, _PATTERN) or any(
@@ -88,7 +88,8 @@ def settle(
         f"{problem.iterations} Krylov iterations. The largest rate left is {residual:.1e}."
     )
     is_uniform, warnings = instance.is_uniform(state), []
-    if is_uniform and (had_a_pattern or may_have_had):
+    is_nonlinear = equations.model.kinetics.remainders or any(equations.model.other_terms)
+    if is_uniform and is_nonlinear and (had_a_pattern or may_have_had):
         warnings.append(
             "this state is uniform, though the start or the input was not: any pattern was lost. "
             "To find one, start nearer to it, or follow it from other values with `mgsim branch`."
@@ -126,6 +127,8 @@ def describe_speeds(speeds: dict[str, float], output: Output) -> None:
             output.log.say(f"Its {name} turns at {speed:.8g} radians in unit time.")
         elif speed:
             output.log.say(f"It travels along {name} at the speed {speed:.8g}.")
+    if speeds:
+        output.log.say(f"Its symmetries are pinned: {', '.join(speeds)}.")
 
 
 def _report(
@@ -142,7 +145,9 @@ def _report(
     speeds, measurements = instance.speeds(state), instance.measure(state)
     series = measurements.series(case.output.series)
     log.warn(instance.warnings())
-    log.say("The state is uniform.") if results["is_uniform"] else describe_speeds(speeds, output)
+    if results["is_uniform"]:
+        log.say("The state is uniform.")
+    describe_speeds(speeds, output)
     for name, value in series.items():
         log.say(f"  {name} = {value:.8g}")
     output.details |= {"series": finite(series), "speeds": speeds, **results}
@@ -152,7 +157,7 @@ def _report(
 
     fields, values, is_stable = instance.fields(measurements), [], None
     try:
-        if count:
+        if count and equations.mass.any():
             log.warn(ill_conditioning(equations.model))
             with output.timings.phase("eigenvalues"):
                 eigenproblem = Eigenproblem(instance.problem, state, output.heed)
@@ -207,10 +212,10 @@ def _judge(spectrum: Spectrum, output: Output) -> bool | None:
         return False
     if not spectrum.is_sure:
         cause = "the search for eigenvalues did not settle"
-    elif values and values[0].real > -spectrum.neutral:
+    elif spectrum.marginal:
         cause = (
-            "the first eigenvalue has no real part. This may be a bifurcation, or the equations "
-            "have a symmetry or a conserved quantity that was not found"
+            "a real part is too near zero to have a sign. This may be a bifurcation, or the "
+            "equations have a symmetry or a conserved quantity that was not found"
         )
     else:
         log.say("The state is stable.")

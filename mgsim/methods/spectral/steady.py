@@ -152,7 +152,7 @@ class _Linearised(Linearised):
     ) -> None:
         self._equations, self._scales, self._frame = equations, scales, frame
         self._spectra = {row: spectra[row] for row in equations.system.reads}
-        self._mean, largest = self._probe()
+        self._mean, largest, error = self._probe()
         self._rows, self._linear = equations.rows, equations.matrices + frame.rotation
         periodic = [a for a, basis in enumerate(equations.transform.bases) if not basis.ends]
         self._closed = [a for a in np.flatnonzero(frame.velocity).tolist() if a not in periodic]
@@ -174,11 +174,11 @@ class _Linearised(Linearised):
         is_finite = np.isfinite(self.fastest_rate)
         self._rates = np.linalg.eigvals(sample).ravel() if is_finite else np.zeros(0)
         self._growth = comm.allreduce(float(self._rates.real.max(initial=-np.inf)), MPI.MAX)
-        self._least = 1e-8 * largest + 1e-13 * self.fastest_rate
+        self.noise = min(error, 1e-8 * max(largest, self.fastest_rate)) + 1e-15 * self.fastest_rate
 
     def slow_rate(self, project: Map, neutral: int) -> float:
         sizes = np.abs(self._rates)
-        own = np.unique(sizes[sizes > self._least].astype(np.float32))[:8]
+        own = np.unique(sizes[sizes > 100 * self.noise].astype(np.float32))[:8]
         found = np.unique(np.concatenate(self._equations.domain.comm.allgather(own)))[:4]
         return float(found[-1]) if len(found) else 1 / (self._equations.time or 1)
 
@@ -242,21 +242,28 @@ class _Linearised(Linearised):
             first *= 0.5 / step if step else np.nan
         return ahead
 
-    def _probe(self) -> tuple[np.ndarray, float]:
-        """K, from the response to a uniform change of each species; and a bound on that."""
-        equations, units = self._equations, self._scales.ravel()
-        transform, comm, species = (
-            equations.transform,
-            equations.domain.comm,
-            len(equations.model.species),
+    def _probe(self) -> tuple[np.ndarray, float, float]:
+        """From the response to a uniform change of each species: K, a bound on that response, and
+        one on its error, which a second difference of twice the size shows.
+        """
+        equations, units, directions = (
+            self._equations,
+            self._scales.ravel(),
+            self._equations.system.directions,
         )
+        transform, comm = equations.transform, equations.domain.comm
         transform.forward(np.ones(equations.domain.shape), ones := transform.zeros())
-        mean, sizes = np.zeros((len(units),) * 2), np.zeros(len(units))
+        species, mean = len(equations.model.species), np.zeros((len(units),) * 2)
+        bounds = np.zeros((2, len(units)))
         for row in (row for row in self._spectra if row < species):
             change = [ones * (row == other) for other in range(len(units))]
-            slopes, directions = self._slopes(change, 1 / units[row]), equations.system.directions
+            slopes, rougher = (self._slopes(change, share / units[row]) for share in (1, 0.5))
             mean[:, row] = directions @ [np.vdot(ones, slope).real for slope in slopes]
-            sizes += np.abs(directions) @ [np.abs(slope).sum() for slope in slopes] * units[row]
+            for bound, parts in zip(
+                bounds, (slopes, map(np.subtract, slopes, rougher)), strict=True
+            ):
+                bound += np.abs(directions) @ [np.abs(part).sum() for part in parts] * units[row]
         mean[species:] = 0
         mean = comm.allreduce(mean) / comm.allreduce(float(np.vdot(ones, ones).real))
-        return mean, 2 * float(np.nan_to_num(comm.allreduce(sizes) / units, nan=np.inf).max())
+        largest, error = 2 * np.nan_to_num(comm.allreduce(bounds) / units, nan=np.inf).max(axis=1)
+        return mean, float(largest), float(error)

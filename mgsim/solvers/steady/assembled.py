@@ -74,6 +74,7 @@ class SparseJacobian(Linearised):
         self._matrix = csr_matrix((values, (rows - self._first, columns)), (own.size, self._total))
         sums = self._sums(np.ones(len(units)))
         self.fastest_rate = float(equations.largest(sums * equations.mass).max())
+        self.noise = 1e-15 * self.fastest_rate
         if equations.model.constraints and equations.mass.any():
             others = self._sums(equations.mass.ravel())
             own_sums = self._unpacked(np.abs(self._matrix.diagonal(self._first)))

@@ -64,11 +64,11 @@ class Cayley(NamedTuple):
         distance = abs(eigenvalue - complex(self.cutoff, self.frequency)) / self.gap
         return distance < band and (self.is_lowest or distance * band > 1)
 
-    def suspects(self, estimates: list[Estimate]) -> Iterator[Suspect]:
-        """Those that it covers, and that may lie right of the cutoff."""
+    def suspects(self, estimates: list[Estimate], slack: float = 0.0) -> Iterator[Suspect]:
+        """Those that it covers, and that may lie right of the cutoff. `slack` adds to an error."""
         for value, error in estimates:
             for place in filter(
-                self.covers, self.eigenvalues(value) if abs(value) + error > 1 else ()
+                self.covers, self.eigenvalues(value) if abs(value) + error + slack > 1 else ()
             ):
                 yield Suspect(place, error * abs(place - self.shift) ** 2 / (2 * self.gap))
 

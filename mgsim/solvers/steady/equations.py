@@ -41,6 +41,8 @@ class Linearised(abc.ABC):
 
     #: About the size of J's largest eigenvalue.
     fastest_rate: float
+    #: And of the error that rounding gives the smallest.
+    noise: float
     #: Whether its preconditioner is a factorisation.
     is_direct = False
     #: Whether a shift may be complex. The arrays of its preconditioner then are too.

@@ -94,13 +94,10 @@ class Family(Problem, Generic[Member]):
         """Far from a fold the key is held fixed, so that one member serves."""
         if abs(normal.parameter) > _STEEP and 0 <= predicted.parameter <= 1:
             normal = Point(np.zeros_like(normal.values), 1.0)
-        if (found := super().root(predicted, normal)) is None:
-            return None
-        completed, _ = self._interpolated(found, _completed)
-        return found._replace(values=completed)
+        return super().root(predicted, normal)
 
     def update(self, point: Point, normal: Point) -> Point:
-        return self._solve(point, normal, lambda residual: residual, 0.0)
+        return self._solve(point, normal, None, 0.0)
 
     def direction(self, point: Point, normal: Point) -> Point:
         return self._solve(point, normal, np.zeros_like, 1.0)
@@ -111,36 +108,36 @@ class Family(Problem, Generic[Member]):
         """
         equations = self.problem.equations
         noise = self.problem.invariants.project(equations.random("disturbance") * self.metric.sizes)
-        return self.norm(self._solve(point, normal, lambda _: noise * equations.mass, 0.0))
+        return self.norm(self._solve(point, normal, lambda _: noise * equations.leads, 0.0))
 
     def close(self) -> None:
         while self._members:
             self._members.pop()[1].close()
 
-    def _solve(self, point: Point, normal: Point, right_side: Map, along: float) -> Point:
-        """`right_side` is a function of the residual, and `along` the part along the normal."""
-        try:
-            with np.errstate(all="ignore"):
-                self._approach(point, needs_slope=bool(along))
-        except InputError:  # the key has a value that the input does not allow
-            return point.times(np.nan)
-        problem, weights = (
-            self.problem,
-            normal.values * (self.problem.scales / self.metric.sizes) ** 2,
-        )
+    def _solve(self, point: Point, normal: Point, right_side: Map | None, along: float) -> Point:
+        """Newton's update, unless there is another `right_side`, which is a function of the state.
+        `along` is the result's part along the normal.
+        """
         with np.errstate(all="ignore"):
-            rates, slope = self._rates(point)
-            given = right_side(problem.residual(point.values, rates))
-            del rates
-            weights *= problem.equations.leads / self._cells
-            # What is conserved changes with the key too, which no solve for the state can do.
-            drift = self._drift(point)
+            try:
+                self._approach(point, needs_slope=bool(along))
+            except InputError:  # the input does not allow this value, or is another problem at it
+                return point.times(np.nan)
+            problem, (rates, slope) = self.problem, self._rates(point)
+            given = problem.residual(point.values, rates)
+            given = given if right_side is None else right_side(point.values)
+            # No solve for the state changes what is conserved. That follows the key.
+            lacking, drift = self._invariant_parts(point) or (None, None)
             corner = normal.parameter + (0 if drift is None else self.dot(normal.values, drift))
-            border = Border(np.negative(slope, out=slope), weights, corner)
+            if right_side is None and lacking is not None:
+                along -= self.dot(normal.values, lacking)
+            weights = problem.equations.leads * (problem.scales / self.metric.sizes) ** 2
+            row = normal.values * (weights / self._cells)
+            border = Border(np.negative(slope, out=slope), row, corner)
             with problem.system(problem.linearise(point.values), 0.0, [border]) as system:
                 change, multipliers = system.solve_all(given, along, REDUCTION)
             if drift is not None:
-                change += multipliers[-1] * drift
+                change += multipliers[-1] * drift + (lacking if right_side is None else 0)
         return Point(change, float(multipliers[-1]))
 
     def _approach(self, point: Point, *, needs_slope: bool) -> None:
@@ -172,6 +169,9 @@ class Family(Problem, Generic[Member]):
         inside = point._replace(parameter=place)
         guess = self._rates(inside) if len(members) > 1 and product > 1e-8 else None
         member = self._build(self._span.value(place), point.values)
+        if member.problem.invariants.count != self.problem.invariants.count:
+            member.close()
+            raise InputError(f"Other sums are conserved at the value {self._span.value(place):g}.")
         _hand_over(self.problem, member.problem)
         if abs(place - members[-1][0]) < _CLOSEST:
             members.pop()[1].close()
@@ -188,12 +188,13 @@ class Family(Problem, Generic[Member]):
     def _rates(self, point: Point) -> tuple[np.ndarray, np.ndarray]:
         return self._interpolated(point, SteadyProblem.rates)
 
-    def _drift(self, point: Point) -> np.ndarray | None:
-        """The derivative of the invariants' part of the state by the place, if there are any."""
+    def _invariant_parts(self, point: Point) -> tuple[np.ndarray, np.ndarray] | None:
+        """If there are any: what the state lacks of them, and their derivative by the place."""
         invariants = self.problem.invariants
         if not (invariants.is_pointwise or invariants.weights):
             return None
-        return self._interpolated(point, _completed)[1]
+        completed, drift = self._interpolated(point, _completed)
+        return completed - point.values, drift
 
     def _interpolated(
         self, point: Point, function: Callable[[SteadyProblem, np.ndarray], np.ndarray]

@@ -57,6 +57,10 @@ class Invariants:
             self._held = given - self.project(given) if self.is_pointwise else 0.0
             self._targets = np.array([equations.dot(weight, given) for weight in self.weights])
 
+    @property
+    def count(self) -> int:
+        return len(self._sums)
+
     def project(self, change: np.ndarray) -> np.ndarray:
         """The part that keeps what each cell conserves, and each variable the same in all cells.
 
@@ -141,8 +145,8 @@ class Invariants:
         sizes, gross = np.sqrt(comm.allreduce(sizes)), comm.allreduce(gross)
         in_cells = np.vstack(comm.allgather(np.vstack(triangles)))
         return (
-            _null_space(in_cells, np.abs(candidates) @ sizes) @ candidates,
-            _null_space(comm.allreduce(np.array(sums)), np.abs(candidates) @ gross) @ candidates,
+            _null_space(in_cells, candidates, sizes),
+            _null_space(comm.allreduce(np.array(sums)), candidates, gross),
         )
 
 
@@ -165,10 +169,13 @@ def _kept_by_reactions(model: Model) -> np.ndarray:
     return np.array(found, float).reshape(-1, rows)
 
 
-def _null_space(samples: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-    """The combinations of the columns that vanish, compared with the `sizes` of their terms."""
+def _null_space(samples: np.ndarray, candidates: np.ndarray, by_row: np.ndarray) -> np.ndarray:
+    """The combinations of the candidates whose samples vanish, compared with the sizes of the
+    rates `by_row`.
+    """
+    sizes = np.abs(candidates) @ by_row
     if not np.isfinite(samples).all():
-        return np.zeros((0, len(sizes)))
+        return candidates[:0]
     sizes = np.where(sizes > 0, sizes, 1)
     _, values, vectors = np.linalg.svd(samples / sizes)
     found = vectors[values < _ROUNDING]
@@ -176,4 +183,6 @@ def _null_space(samples: np.ndarray, sizes: np.ndarray) -> np.ndarray:
         from scipy.linalg import qr
 
         found = np.linalg.solve(found[:, qr(found, pivoting=True)[2][: len(found)]], found)
-    return np.where(np.abs(found) > 1e-9, found, 0) / sizes
+    found = np.where(np.abs(found) > 1e-9, found, 0) / sizes
+    sums = found @ candidates  # in which what cancels must leave nothing
+    return np.where(np.abs(sums) > 1e-9 * (np.abs(found) @ np.abs(candidates)), sums, 0)

@@ -20,23 +20,38 @@ class Sizes:
     def __init__(self, seen: np.ndarray | float = 0.0) -> None:
         self.seen = seen
 
-    def note(self, equations: SteadyEquations, state: np.ndarray) -> None:
-        self.seen = np.maximum(self.seen, equations.largest(np.abs(state)))
+    def note(
+        self, equations: SteadyEquations, state: np.ndarray, *, is_exact: bool = False
+    ) -> None:
+        """Unless it `is_exact`, a species that is far below the largest may be rounding error."""
+        sizes = equations.largest(np.abs(state))
+        self.seen = np.maximum(self.seen, sizes if is_exact else _without_noise(equations, sizes))
 
     def scales(self, equations: SteadyEquations, state: np.ndarray) -> np.ndarray:
-        """Shaped `by_row`. A row that has never been more than noise borrows the largest size."""
-        model, case = equations.model, equations.model.case
-        found = np.maximum(self.seen, equations.largest(np.abs(state)))
+        """Shaped `by_row`. A row that has no size borrows the largest."""
+        model, case, sizes = equations.model, equations.model.case, equations.largest(np.abs(state))
+        found = np.maximum(self.seen, np.where(self.seen, sizes, _without_noise(equations, sizes)))
         found = np.maximum(found, 1e-3 * np.abs(equations.backgrounds)).ravel()
-        others = {*model.constraints, *model.variables, *model.surface_species}
-        species = [row for row in range(len(model.species)) if row not in others]
-        largest = found[species].max(initial=0)
-        found[species] = np.where(found[species] > NOISE * largest, found[species], largest)
+        species = _in_cells(equations)
+        found[species] = np.where(found[species], found[species], found[species].max(initial=0))
         if case.flow is not None and case.has_solved_flow:
             length = max(axis.length for axis in case.grid.axes.values())
             velocity = found[len(model.species) :]
             velocity[:] = max(velocity.max(), 1e-3 * float(case.flow.viscosity) / length)
         return equations.by_row(np.where(found > 0, found, found.max() or 1))
+
+
+def _in_cells(equations: SteadyEquations) -> list[int]:
+    """The rows of the species that are concentrations, and so have comparable sizes."""
+    model = equations.model
+    others = {*model.constraints, *model.variables, *model.surface_species}
+    return [row for row in range(len(model.species)) if row not in others]
+
+
+def _without_noise(equations: SteadyEquations, sizes: np.ndarray) -> np.ndarray:
+    found, rows = sizes.copy(), _in_cells(equations)
+    found[rows] *= sizes[rows] > NOISE * sizes[rows].max(initial=0)
+    return found
 
 
 class SteadyProblem:
@@ -75,7 +90,7 @@ class SteadyProblem:
             linearised = self.linearise(state)
         self.slow_rate = linearised.slow_rate(self.invariants.project, neutral)
         self.symmetries = find_symmetries(
-            equations, self.invariants, state, self.scales, self.slow_rate
+            equations, self.invariants, state, self.scales, self.slow_rate, linearised.fastest_rate
         )
         return self.symmetries != earlier
 

@@ -29,6 +29,7 @@ _MOST_CLOSER = 12  # looks at crowds
 # Without a direct solver, more unknowns than these get a smaller basis and a wider tolerance.
 _FEW, _TOLERANCE, _WIDE_TOLERANCE = 20_000, 1e-7, 1e-4
 _TO_COUNT, _ROUGH = 1e-5, 1e-3  # the tolerance for a count, and that of a solve for a first look
+_APART = 1e-2  # of the slow rate: an eigenvalue below this is found again by itself
 _NEUTRAL = 30  # times the tolerance and the slow rate: a real part that counts as zero
 
 
@@ -36,17 +37,17 @@ class Spectrum(NamedTuple):
     """`values` have the least stable first, and both of a conjugate pair."""
 
     values: list[complex]
-    neutral: float  # a real part that is no further from zero has no sure sign
+    margins: list[float]  # for each: a real part that is no further from zero has no sure sign
     is_sure: bool  # whether no search has ended in doubt
     crowd: float  # what lies left of this was too crowded to be resolved
 
     @property
     def unstable(self) -> int:
-        return sum(value.real > self.neutral for value in self.values)
+        return sum(v.real > margin for v, margin in zip(self.values, self.margins, strict=True))
 
     @property
-    def is_marginal(self) -> bool:
-        return any(abs(value.real) <= self.neutral for value in self.values)
+    def marginal(self) -> int:
+        return sum(abs(v.real) <= m for v, m in zip(self.values, self.margins, strict=True))
 
 
 class Eigenproblem:
@@ -60,7 +61,7 @@ class Eigenproblem:
         problem.residual(state)
         self._linearised = problem.linearise(state)
         self._found = Subspace(problem.equations)
-        self._shift, self._is_sure = 0.73 * problem.slow_rate, True
+        self._shift, self._is_sure = 0.73 * problem.slow_rate, bool(problem.equations.mass.any())
         size = len(state) * math.prod(problem.equations.domain.grid.shape)
         self._can_be_dense, self._is_in_doubt = size <= _MOST_DENSE, False
         self._is_small = size <= _FEW or self._linearised.is_direct
@@ -114,8 +115,27 @@ class Eigenproblem:
         return lambda number: mode(number) * scales
 
     def _spectrum(self, values: list[complex]) -> Spectrum:
-        neutral = _NEUTRAL * self._tolerance * self._problem.slow_rate
-        return Spectrum(values, neutral, self._is_sure, self._crowd)
+        """Those that are far slower than the rest are found again, with a shift of their own size.
+        Otherwise fast diffusion would hide the sign of slow reactions.
+        """
+        kept = self._found, self._shift, self._crowd, self._is_sure
+        scale, floor = self._problem.slow_rate, self._linearised.noise
+        self._can_be_dense = False
+        while _NEUTRAL * self._tolerance * scale > floor:
+            if not (slow := [value for value in values if abs(value) < _APART * scale]):
+                break
+            smaller = max(3 * max(map(abs, slow)), _NEUTRAL * self._tolerance * scale)
+            self._found, self._shift = Subspace(self._equations), smaller
+            self._find_nearest(len(slow))
+            better = [value for value in self._found.values if abs(value) < 2 * smaller]
+            if len(better) < len(slow):
+                break
+            others, scale = [value for value in values if value not in slow], smaller
+            values = sorted(others + better[: len(slow)], key=by_stability)
+        self._found, self._shift, self._crowd, self._is_sure = kept
+        share = _NEUTRAL * self._tolerance
+        margins = [max(share * (scale + abs(value)), floor) for value in values]
+        return Spectrum(values, margins, self._is_sure, self._crowd)
 
     def _find_nearest(self, count: int) -> None:
         """Until there are so many, or the next lie in a crowd. If that is far from the shift, the
@@ -193,7 +213,11 @@ class Eigenproblem:
         is_finite = np.abs(inverses) * (3 * self._linearised.fastest_rate + self._shift) > 1
         values = {n: complex(self._shift - 1 / inverses[n]) for n in np.flatnonzero(is_finite)}
         for n in sorted(values, key=lambda n: by_stability(values[n])):
-            if len(self._found.values) >= count if count else values[n].real <= 0:
+            if (
+                len(self._found.values) >= count
+                if count
+                else values[n].real < -_NEUTRAL * _TOLERANCE * self._shift
+            ):
                 break
             parts = [vectors[:, n].real.copy(), vectors[:, n].imag.copy()]
             self._take([(values[n], parts.copy)] if values[n].imag >= 0 else [])
@@ -250,11 +274,13 @@ class Eigenproblem:
             inverse, found = self._inverse(system), []
             restarts = 12 if self._is_small and not self._can_be_dense else 6
             with self._search_beyond(transform, inverse, restarts) as search:
-                for value, parts in (pair for pair in search.pairs if abs(pair[0]) > 1):
+                least = 1 - _NEUTRAL * self._tolerance * (not transform.cutoff)
+                for value, parts in (pair for pair in search.pairs if abs(pair[0]) > least):
                     places = transform.eigenvalues(value)
                     if transform.frequency:  # it could be either
                         places = [self._rayleigh(transform.shift, inverse, parts())]
-                    found += [(p, parts) for p in places if transform.covers(p, BAND**3)]
+                    band = BAND**3 if abs(value) > 1 else BAND
+                    found += [(p, parts) for p in places if transform.covers(p, band)]
                 if self._take(found):
                     return None
         return list(transform.suspects(search.estimates))
@@ -263,8 +289,7 @@ class Eigenproblem:
         """One cycle with rough solves mostly shows that there is nothing to find."""
         with self._search_beyond(transform, self._inverse(system, _ROUGH), 1) as search:
             seen = [*search.estimates, *(Estimate(value, 0) for value, _ in search.pairs)]
-        wider = [Estimate(value, error + 20 * _ROUGH) for value, error in seen]
-        return not (self._has_failed or any(transform.suspects(wider)))
+        return not (self._has_failed or any(transform.suspects(seen, 20 * _ROUGH)))
 
     def _search_beyond(
         self, transform: Cayley, inverse: Map, restarts: int
@@ -274,7 +299,7 @@ class Eigenproblem:
             lambda vector: inverse(vector + 0 * transform.shift).real,
             6,
             restarts,
-            lambda estimates: any(transform.suspects(estimates)),
+            lambda estimates: any(transform.suspects(estimates, _NEUTRAL * self._tolerance)),
         )
 
     def _rayleigh(self, shift: complex, inverse: Map, parts: list[np.ndarray]) -> complex:

@@ -16,7 +16,9 @@ from mgsim.solvers.steady.equations import Frame, SteadyEquations, independent
 from mgsim.solvers.steady.invariants import Invariants
 
 _FLAT = 1e-7  # a row whose change is this share of its size has none
-_BROKEN = 1e-3  # a symmetry's mode may have this share of the slow rate as its eigenvalue
+_FAINT = 1e-6  # of the slow rate: the pull of a term that depends on position, if it has died away
+_TAIL = 1e-3  # of a pattern's steepest slope: what may be left of it at a wall
+_ROUNDING = 1e-13  # of the fastest rate
 _RIM = 0.05  # the share of a closed axis, at each end, in which a free pattern must be flat
 _MOST_TURNING = 6  # species among which turns are looked for
 
@@ -98,6 +100,7 @@ def find_symmetries(
     state: np.ndarray,
     scales: np.ndarray,
     slow_rate: float,
+    fastest_rate: float,
 ) -> list[Symmetry]:
     """Those that hold near a state, and that change none of its conserved totals."""
     found = [
@@ -106,14 +109,14 @@ def find_symmetries(
         if _can_slide(equations, axis, state, scales, slow_rate)
     ]
     inner = _inner_candidates(equations)
-    found += [s for s in inner if _commutes(equations, s, found, state, scales, slow_rate)]
+    found += [s for s in inner if _commutes(equations, s, found, state, scales, fastest_rate)]
 
     def keeps_totals(symmetry: Symmetry) -> bool:
         generator = invariants.project(symmetry.generator(equations, state))
         noise = _FLAT * scales / _reach(equations, symmetry, scales)
         return all(
             abs(equations.dot(weight, generator))
-            <= equations.dot(np.abs(weight), _BROKEN * np.abs(generator) + noise)
+            <= equations.dot(np.abs(weight), _TAIL * np.abs(generator) + noise)
             for weight in invariants.weights
         )
 
@@ -156,7 +159,8 @@ def _can_slide(
     if not line.periodic:
         rim, cells = max(3, _RIM * line.size), domain.layout.cells[axis]
         in_rim = changes * ((cells < rim) | (cells >= line.size - 1 - rim))
-        if not equations.largest(in_rim).max() < _BROKEN * largest:
+        is_flat = largest * line.size < _TAIL
+        if is_flat or not equations.largest(in_rim).max() < _TAIL * largest:
             return False
     values = {nodes.TIME: equations.time, **dict(zip(case.unknowns, state, strict=True))}
     values |= dict.fromkeys(model.reductions, 1.0)
@@ -164,7 +168,7 @@ def _can_slide(
         if rate.has(x):
             moved = rate.xreplace({x: x + nodes.exact(line.length / line.size)}) - rate
             change = np.abs(domain.evaluate(moved, values, state.dtype))[None] / scales[row]
-            if not equations.largest(change).max() <= _BROKEN * slow_rate * largest:
+            if not equations.largest(change).max() <= _FAINT * slow_rate * largest:
                 return False
     return True
 
@@ -191,22 +195,23 @@ def _commutes(
     translations: list[Symmetry],
     state: np.ndarray,
     scales: np.ndarray,
-    slow_rate: float,
+    fastest_rate: float,
 ) -> bool:
-    """Whether F moves with the state, for a nearby one that is not steady. Adding a constant to a
-    velocity also sets the state travelling, which counts as no change.
+    """Whether F moves with the state to within rounding, for a nearby one that is not steady.
+    Adding a constant to a velocity also sets the state travelling, which counts as no change.
     """
     offsets = equations.by_row(np.linspace(0.02, 0.05, len(state)))
     trial = state + offsets * (scales + np.abs(state))
-    step = 1e-4 * _reach(equations, symmetry, scales)
-    move = step * symmetry.generator(equations, trial)
-    ahead, behind = equations.rates(trial + move), equations.rates(trial - move)
-    change = (ahead - behind) / 2
-    if symmetry.kind == "phase":
-        change -= step * symmetry.generator(equations, (ahead + behind) / 2 - equations.backgrounds)
+    rates, generator = equations.rates(trial), symmetry.generator(equations, trial)
+    if symmetry.kind == "level":
+        change = equations.rates(trial + _reach(equations, symmetry, scales) * generator) - rates
+    else:  # a turn by the angle whose sine is 0.6
+        shrink = 0.2 * equations.by_row(np.isin(range(len(state)), symmetry.places))
+        turned = trial + 0.6 * generator - shrink * (trial + equations.backgrounds)
+        rates += 0.6 * symmetry.generator(equations, rates - equations.backgrounds) - shrink * rates
+        change, scales = equations.rates(turned) - rates, np.maximum(scales, equations.backgrounds)
     change /= scales
     for translation in translations if symmetry.kind == "level" else ():
         along = translation.generator(equations, trial) / scales
         change -= along * equations.dot(along, change) / (equations.dot(along, along) or 1)
-    move /= scales
-    return equations.dot(change, change) < (_BROKEN * slow_rate) ** 2 * equations.dot(move, move)
+    return bool(np.sqrt(equations.means(change**2)).max() <= _ROUNDING * fastest_rate)

@@ -260,8 +260,9 @@ class Tracer:
         return "unbounded" if family.metric.is_unbounded else None, error
 
     def _unstable(self, point: Point) -> tuple[int | None, int]:
-        """The count of such eigenvalues, and of those that are too small to have a sure sign. It also
-        brings the symmetries up to date.
+        """The count of such eigenvalues, and of those that are too small to have a sure sign.
+
+        It also brings the symmetries up to date.
         """
         problem = self._family.member(point).problem
         problem.review(point.values)

@@ -92,7 +92,7 @@ class Eigenproblem:
         The pinned problem has J v = lambda v + b g for a generator g, so the mode is
         v + (b / lambda) g. Its b is the multiplier of g, times shift - lambda.
         """
-        problem, equations, multipliers = self._problem, self._equations, []
+        problem, equations, multipliers = self._problem, self._equations, list[np.ndarray]()
         scales, generators = problem.scales, problem.motion.generators
 
         def inverse(vector: np.ndarray) -> np.ndarray:

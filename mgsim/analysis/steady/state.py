@@ -23,7 +23,7 @@ from mgsim.solvers.steady.spectrum import Eigenproblem, Spectrum
 from mgsim.storage.snapshots import Field
 
 EIGENVALUES, _MOST_EIGENVALUES = 6, 100
-_PECLET = 40
+_PECLET = 40  # the condition number is about exp(Pe / 2), which here is 5e8
 _PATTERN = 1e-3  # of a row's size: the least variation that counts as one
 
 
@@ -60,7 +60,6 @@ def settle(
     """The steady state, and entries for the summary. A start that `is_a_guess` gets the root that
     Newton's method finds, however far away that is, unless it has lost a pattern.
     """
-
     log, equations, sizes = output.log, instance.equations, Sizes()
     if instance.case.noises:
         log.warn(["the noise in time is left out of the steady equations."])
@@ -76,7 +75,8 @@ def settle(
         solver = PseudoTime(instance.problem, start, output.heed)
         state, doubt = solver.root() if is_a_guess else None, None
         if state is None or (had_a_pattern and instance.is_uniform(state)):
-            log.say("Newton's method finds no root nearby, so the state moves on in pseudo-time.")
+            if is_a_guess:
+                log.say("Newton's method finds no root nearby. The state moves on in pseudo-time.")
             state, doubt = solver.settle()
     if state is None:
         raise _failure(instance, solver.state, solver.steps)
@@ -140,7 +140,6 @@ def _report(
     *,
     expects_stability: bool,
 ) -> Summary:
-
     log, case, equations = output.log, instance.case, instance.equations
     speeds, measurements = instance.speeds(state), instance.measure(state)
     series = measurements.series(case.output.series)

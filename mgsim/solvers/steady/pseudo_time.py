@@ -21,7 +21,7 @@ from mgsim.solvers.steady.settling import Settling
 
 REDUCTION = 1e-5  # of the error, by a linear solve for Newton's method
 _STEP_ERROR, _STEPS_IN_A_ROUND = 0.05, 8
-_MOST_ITERATIONS, _FARTHEST = 25, 1e6
+_MOST_ITERATIONS = 25
 _UNDERSHOOT = 1e-3  # of its scale: a concentration that is further below zero is no root
 
 
@@ -33,7 +33,7 @@ class PseudoTime(Settling):
     def __init__(self, problem: SteadyProblem, state: np.ndarray, heed: Callable[[], None]) -> None:
         super().__init__(equations := problem.equations)
         self._problem, self._state, self._heed = problem, state, heed
-        self._depletion = depletion = depletion_of(equations.model)
+        depletion = depletion_of(equations.model)
         self._levels = depletion.levels if equations.is_monotone else []
         lowest = -equations.largest(-state - equations.backgrounds)
         negative = np.flatnonzero(lowest < -_UNDERSHOOT * problem.scales)
@@ -89,7 +89,7 @@ class PseudoTime(Settling):
         pairs = zip(multipliers, problem.invariants.directions, strict=False)
         excess = max((problem.size(y * direction) for y, direction in pairs), default=0)
         self._size = max(problem.size(update), 1e-3 * excess / problem.slow_rate)
-        self._size = max(self._size, self._stop_at_levels(state, update))
+        self._size = max(self._size, float(self._stop_at_levels(state, update)))
         self._growths += size > self._last and not self._levels
         self._last = size
         return np.full_like(x, np.nan) if self._growths > 3 else -update.ravel()
@@ -127,10 +127,10 @@ class PseudoTime(Settling):
         depths = self.equations.largest(-state - self.equations.backgrounds) / self._problem.scales
         return bool((depths[self._positive] <= _UNDERSHOOT).all())
 
-    def _stop_at_levels(self, state: np.ndarray, update: np.ndarray) -> float:
+    def _stop_at_levels(self, state: np.ndarray, update: np.ndarray) -> bool:
         """Where a rate is steep because a species runs out, a cell that would cross the ramp stops
         on it. One that leaves it may do so by a tiny step that a large one follows. So this returns
-        the largest change of any cell over its distance from a level, if that is large.
+        whether any cell changes by much of its distance from a level: the solve has then not ended.
         """
         worst = 0.0
         for row, position, width in self._levels:
@@ -138,13 +138,7 @@ class PseudoTime(Settling):
             crosses = np.where(height > width, height + change < 0, False)
             crosses |= (height < -width) & (height + change > width)
             np.copyto(change, width / 2 - height, where=crosses)
-            np.copyto(
-                change,
-                -height,
-                where=(height >= 0)
-                & (height + change < 0)
-                & (row in self._positive and position == -self.equations.backgrounds[row].item()),
-            )
+            if row in self._positive and position == -self.equations.backgrounds[row].item():
+                np.copyto(change, -height, where=(height >= 0) & (height + change < 0))
             worst = max(worst, float((np.abs(change) / (np.abs(height) + width)).max()))
-        worst = self.equations.largest(np.array([[worst]])).item() if self._levels else 0.0
-        return 1.0 if worst > 0.5 else 0.0
+        return bool(self._levels) and self.equations.largest(np.array([[worst]])).item() > 0.5

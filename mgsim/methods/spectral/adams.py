@@ -42,15 +42,16 @@ class Adams(Scheme):
         super().__init__(system, operator, transform)
         self._memory = memory
         unknowns, self._count = system.directions.shape
-        # N at the present time and at those before it, and last N*.
-        self._remainders = [
-            [transform.zeros() for _ in range(self._count)] for _ in range(HIGHEST + 1)
-        ]
         reach = operator.reach
         self._patterns = self._arrange(reach, [reach @ (self._directions != 0)] * (HIGHEST + 1))
         shared = unknowns, self._modes
         self._predict = Combination(self._predictor(), *shared)
         self._correct = Combination(self._corrector(), *shared)
+
+    @functools.cached_property
+    def _remainders(self) -> list[list[np.ndarray]]:
+        """N at the present time and at those before it, and last N*."""
+        return [[self._transform.zeros() for _ in range(self._count)] for _ in range(HIGHEST + 1)]
 
     def propose(self, time: float, length: float) -> np.ndarray:
         system, rows, tables = self._system, self._operator.rows, self._tables_for(length)

@@ -1,6 +1,7 @@
 """What the exponential schemes share: the spectra, and tables of matrix functions for each step."""
 
 import abc
+import functools
 from collections import OrderedDict
 from collections.abc import Callable, Sequence
 
@@ -28,11 +29,15 @@ class Scheme(abc.ABC):
         self._transform = transform
         self._modes = Modes(operator.rows.size, transform.dtype, operator.is_complex)
         self.state = [transform.zeros() for _ in system.directions]
-        self._next = [transform.zeros() for _ in system.directions]
         forced = (forcing.direction for forcing in system.forcings)
         self._directions = np.column_stack([system.directions, *forced])
         self._first_is_known = False  # N for `state`
         self._tables: OrderedDict[float, dict[str, np.ndarray]] = OrderedDict()
+
+    @functools.cached_property
+    def _next(self) -> list[np.ndarray]:
+        """A steady solve takes no step, and so never needs it."""
+        return [self._transform.zeros() for _ in self.state]
 
     @abc.abstractmethod
     def propose(self, time: float, length: float) -> np.ndarray:

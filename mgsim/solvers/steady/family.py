@@ -168,15 +168,16 @@ class Family(Problem, Generic[Member]):
         product = abs(math.prod(place - other for other, _ in members))
         inside = point._replace(parameter=place)
         guess = self._rates(inside) if len(members) > 1 and product > 1e-8 else None
+        is_closest = abs(place - members[-1][0]) < _CLOSEST
+        if len(members) > 1 and not is_closest:  # first, so that the new one can have its memory
+            members.pop(0)[1].close()
         member = self._build(self._span.value(place), point.values)
         if member.problem.invariants.count != self.problem.invariants.count:
             member.close()
             raise InputError(f"Other sums are conserved at the value {self._span.value(place):g}.")
         _hand_over(self.problem, member.problem)
-        if abs(place - members[-1][0]) < _CLOSEST:
+        if is_closest:
             members.pop()[1].close()
-        elif len(members) > 1:
-            members.pop(0)[1].close()
         members.append((place, member))
         if guess is not None:
             miss, slope = map(

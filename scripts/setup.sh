@@ -4,7 +4,7 @@
 set -euo pipefail
 cd -P "$(dirname "$0")/.."
 
-readonly PROJECT='.[cmc,steady,test]'
+readonly PROJECT='.[cmc,flames,steady,test]'
 readonly STATE=.venv/setup
 readonly SYSTEM_PYTHON=/usr/bin/python3
 # With the serial h5py beside the parallel one, a script that only reads files starts no MPI.

@@ -150,6 +150,7 @@ def _digests(case: Case) -> dict[str, str]:
     """The SHA-256 of each file that the case reads."""
     paths = [source.file for source in case.array_files.values()]
     paths += [source.file for source in case.data.values()]
+    paths += [case.chemistry.mechanism.path] if case.chemistry else []
     if table := case.cmc and case.cmc.dissipation.file:
         paths += find_snapshots(Folder(table).fields) if table.is_dir() else [table]
     found = (path.absolute() for path in paths if path.is_file())

@@ -13,6 +13,7 @@ from mgsim.case.chemistry import ArrayFile, Reaction, Species
 from mgsim.case.closure import Closure
 from mgsim.case.data_uses import DataFile
 from mgsim.case.document import Document
+from mgsim.case.flame import Chemistry
 from mgsim.case.flow import Flow, derived_fields
 from mgsim.case.geometry import Boundary, Region
 from mgsim.case.grid import ClosureGrid, Grid
@@ -49,6 +50,7 @@ class Case(Table):
     boundary: dict[str, Boundary] = Field(default_factory=dict)
     flow: Flow | None = None
     cmc: Closure | None = None
+    chemistry: Chemistry | None = None
     time: Time
     solver: Solver = Field(default_factory=Solver)
     output: Output = Field(default_factory=Output)
@@ -63,7 +65,16 @@ class Case(Table):
     @model_validator(mode="after")
     def _add_rows(self) -> Self:
         self.species.update({n: t.as_species() for n, t in (self.field | self.variable).items()})
+        if self.chemistry:
+            start = self.chemistry.start
+            species = Species.model_construct(
+                initial=start if isinstance(start, ArrayFile) else None
+            )
+            self.species.update(dict.fromkeys(self.chemistry.mechanism.names, species))
         return self
+
+    def initial_key_of(self, name: str) -> str:
+        return "chemistry.start" if self.chemistry else f"{self.key_of(name)}.initial"
 
     def key_of(self, name: str) -> str:
         """The table that declares one of the `species`."""
@@ -118,6 +129,22 @@ class Case(Table):
     def is_closure(self) -> bool:
         """Whether the unknowns are conditional means, and not those of a direct simulation."""
         return isinstance(self.grid, ClosureGrid)
+
+    @cached_property
+    def given_fields(self) -> tuple[Expr, ...]:
+        """The fields and numbers that a closure knows, but does not solve for."""
+        return (*nodes.CLOSURE_FIELDS * self.is_closure, *nodes.FLAME_FIELDS * bool(self.chemistry))
+
+    @property
+    def density_varies(self) -> bool:
+        """Whether a closure's density of the mixture fraction is given by position or time."""
+        return bool(self.cmc and self.cmc.density and self.cmc.density.expressions)
+
+    @property
+    def has_local_means(self) -> bool:
+        """Whether a closure's unconditional means are fields in space."""
+        has_space = self.is_closure and len(self.grid.axes.keys() - {"member"}) > 1
+        return has_space and bool(self.cmc and self.cmc.density)
 
     def refusal(self, key: str, message: str) -> InputError:
         """The error for a key that turns out to be wrong after the case was read."""
@@ -209,6 +236,8 @@ class Case(Table):
             fields[nodes.deviation(name).name] = self._shifts.get(name, 0) + nodes.deviation(name)
         if self.is_closure:
             fields["dissipation"] = nodes.DISSIPATION
+        if self.chemistry:
+            fields |= {field.name: field for field in nodes.FLAME_FIELDS}
         if self.flow is not None:
             velocity = dict(zip(self.grid.axes, self.velocity, strict=True))
             if self.flow.density is not None:
@@ -220,6 +249,8 @@ class Case(Table):
     @property
     def output_fields(self) -> tuple[str, ...]:
         everything = [name for name in self.species if name not in self.variable]
+        if self.chemistry:
+            everything[:0] = map(str, nodes.FLAME_FIELDS)
         everything += [f"velocity_{axis}" for axis in self.grid.axes if self.flow]
         return tuple(
             dict.fromkeys(everything if self.output.fields is None else self.output.fields)

@@ -3,11 +3,10 @@
 import itertools
 from typing import Annotated, Any, Literal, NamedTuple, Self
 
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 from sympy import Expr, S
 
 from mgsim.case import values
-from mgsim.case.flow import NotNegative
 from mgsim.case.grid import NodalAxis
 from mgsim.case.names import Names
 from mgsim.case.values import AsList, FilePath, Given, Number, Positive, Rate, Table
@@ -23,6 +22,7 @@ _MODELS = {
     "simulation": set(),
 }
 OfTime = Annotated[Expr, BeforeValidator(values.expression_in(Names.time_scope))]
+InSpace = Annotated[Expr, BeforeValidator(values.expression_in(Names.space_scope))]
 Tails = Literal["zero", "constant", "linear"]
 
 
@@ -41,7 +41,7 @@ class Dissipation(Table):
     diffusivity: Positive = 1.0
     strain: OfTime = S.Zero
     thickness: Positive = 1.0
-    mean: OfTime = S.Zero
+    mean: InSpace = S.Zero
     file: FilePath | None = None
     tails: Tails | None = None
     between: tuple[Number, Number] | None = None
@@ -69,19 +69,45 @@ def _as_table(value: Any) -> Any:
     return value if isinstance(value, dict) else {"expression": value}
 
 
-class Density(Table):
-    """A beta density, by its mean and its variance at t = 0."""
+def _fraction(mean: Expr) -> Expr:
+    if not mean.free_symbols and not 0 < mean < 1:
+        raise ValueError(f"is {float(mean):g}. Give a value above 0 and less than 1")
+    return mean
 
-    mean: Annotated[Positive, Field(lt=1)]
-    variance: NotNegative
+
+def _rising(given: tuple[float, ...]) -> tuple[float, ...]:
+    pairs = itertools.pairwise(given)
+    if not (given and given[0] >= 0 and given[-1] <= 1 and all(a < b for a, b in pairs)):
+        raise ValueError("must be a list that rises, within 0 to 1")
+    return given
+
+
+class Density(Table):
+    """A beta density. Two numbers are its state at t = 0, and expressions prescribe it for good."""
+
+    mean: Annotated[InSpace, AfterValidator(_fraction)]
+    variance: Annotated[InSpace, AfterValidator(values.not_negative)]
 
     @model_validator(mode="after")
     def _check_variance(self) -> Self:
-        if self.variance >= (limit := self.mean * (1 - self.mean)):
+        if not self.expressions and self.variance >= (limit := self.mean * (1 - self.mean)):
             raise ValueError(
-                f"with this mean nothing is mixed at a variance of {limit:g}. Give less"
+                f"with this mean nothing is mixed at a variance of {float(limit):g}. Give less"
             )
         return self
+
+    @property
+    def expressions(self) -> list[Expr]:
+        """Both, if either depends on position or time."""
+        both = [self.mean, self.variance]
+        return both if any(each.free_symbols for each in both) else []
+
+
+class FlameletTable(Table):
+    """The means, and the variances as shares of the largest that each mean allows."""
+
+    mean: Annotated[tuple[Number, ...], AsList, AfterValidator(_rising)] | None = None
+    scaled_variance: Annotated[tuple[Number, ...], AsList, AfterValidator(_rising)] | None = None
 
 
 class Member(NamedTuple):
@@ -113,6 +139,10 @@ class Study(Table):
         return members
 
 
+def _as_switch(value: Any) -> Any:
+    return ({} if value else None) if isinstance(value, bool) else value
+
+
 class Closure(Table):
     eta: NodalAxis
     dissipation: Annotated[Dissipation, BeforeValidator(_as_table)]
@@ -124,6 +154,12 @@ class Closure(Table):
     mixture_fraction: Rate | None = None
     continuation: tuple[Positive, Positive] | None = None
     study: Study | None = None
+    table: Annotated[FlameletTable | None, BeforeValidator(_as_switch)] = None
+
+    @property
+    def expressions(self) -> list[Expr]:
+        """Those that give N and the density."""
+        return self.dissipation.expressions + (self.density.expressions if self.density else [])
 
     @property
     def needs_density(self) -> bool:

@@ -50,10 +50,17 @@ def closure_conflicts(case: Case, closure: Closure) -> Iterator[Problem]:
         yield "cmc.velocity", f"needs one component for each of the {len(space)} axes of [grid]"
     if "turbulent_diffusivity" in given and not space:
         yield "cmc.turbulent_diffusivity", "acts in space. Add [grid], or remove it"
-    if any(e.has(nodes.ETA) for e in (*closure.velocity, closure.turbulent_diffusivity)):
-        yield "cmc", "velocity and turbulent_diffusivity are the same for all eta. Remove eta"
-    if space and closure.density and model.expression.has(*map(sympy.Symbol, space)):
-        yield "cmc.density", "is one density for all space, so N cannot vary there. Remove one"
+    if closure.turbulent_diffusivity.has(nodes.ETA):
+        yield "cmc.turbulent_diffusivity", "is the same for all eta. Remove eta"
+    varies = any(each.has(*map(sympy.Symbol, space)) for each in model.expressions)
+    if varies and closure.density and not case.density_varies:
+        message = "is one density for all space, so N cannot vary there"
+        yield (
+            "cmc.density",
+            f"{message}. Give its mean or its variance as an expression of position",
+        )
+    if closure.study and case.density_varies:
+        yield "cmc.density", "a study works out the variance. Give two numbers"
     for name, boundary in case.boundary.items():
         is_end = all(side.axis != "eta" and np.isinf(side.position) for side in boundary.side)
         if boundary.mentioned - set(boundary.value) or boundary.where != 1 or not is_end:
@@ -61,10 +68,9 @@ def closure_conflicts(case: Case, closure: Closure) -> Iterator[Problem]:
     for key, series in case.measures.items():
         if series.has(nodes.Outflow, nodes.Area, nodes.Operator) or closure.study:
             yield key, "is not available for this closure. Remove it"
-        inner = (reduction.args[0] for reduction in series.atoms(nodes.Reduction))
-        if space and any(part.has(nodes.Unconditional) for part in inner):
-            message = "unconditional() averages over [grid] too, so it has no local value"
-            yield key, f"{message}. Use it outside at(), max() and the like"
+        is_loose = nodes.outside_reductions(series).has(nodes.VARIANCE)
+        if space and case.density_varies and is_loose and not key.startswith("definitions."):
+            yield key, "'variance' varies in space. Put it inside mean(), max() or at()"
     if closure.study and closure.study.strain and model.strain.has(nodes.TIME):
         yield "cmc.study.strain", "would replace a strain that depends on t. Remove one of them"
     if case.output.spectra:
@@ -73,6 +79,9 @@ def closure_conflicts(case: Case, closure: Closure) -> Iterator[Problem]:
     is_steady = closure.scheme == "steady"
     if closure.continuation and (not is_steady or len(set(closure.continuation)) == 1):
         yield "cmc.continuation", 'follows steady states between two scales. Set scheme = "steady"'
+    if closure.table and (space or not (closure.continuation and case.chemistry)):
+        yield "cmc.table", "needs [chemistry] and cmc.continuation, with no [grid]. Give that"
+    yield from _of_a_flame(case, closure) if case.chemistry else ()
     is_implicit = closure.scheme == "implicit"
     if closure.study and (
         "counterflow" not in model.model or model.tails or space or not is_implicit
@@ -81,6 +90,21 @@ def closure_conflicts(case: Case, closure: Closure) -> Iterator[Problem]:
             "cmc.study",
             "varies a counterflow model implicitly, with no tails or [grid]. Give that",
         )
+
+
+def _of_a_flame(case: Case, closure: Closure) -> Iterator[Problem]:
+    if (closure.eta.edges[0], closure.eta.edges[-1]) != (0, 1):
+        yield "cmc.eta", "runs from the oxidiser to the fuel. Let the edges run from 0 to 1"
+    if closure.scheme == "crank-nicolson":
+        yield "cmc.scheme", "crank-nicolson is for reactions that are not stiff. Remove it"
+    if closure.petsc:
+        yield "cmc.petsc", "a flame with [chemistry] has solvers of its own. Remove it"
+    for name, boundary in case.boundary.items():
+        if boundary.value:
+            message = (
+                'a flame takes all its species together. Give state = "mixed" or "equilibrium"'
+            )
+            yield f"boundary.{name}.value", message
 
 
 def _beside_a_simulation(case: Case, closure: Closure) -> Iterator[Problem]:

@@ -65,6 +65,8 @@ def conflicts(case: Case) -> Iterator[Problem]:
                     f"{species} is absent from {region}. Remove it",
                 )
     for name, boundary in case.boundary.items():
+        if boundary.state is not None and not case.chemistry:
+            yield f"boundary.{name}.state", "is for a flame with [chemistry]. Give values"
         for side in boundary.side:
             if message := _side_conflict(case, side):
                 yield f"boundary.{name}.side", message

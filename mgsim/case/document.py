@@ -4,7 +4,7 @@ import copy
 import os
 import re
 import tomllib
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from importlib import resources
 from pathlib import Path
 from typing import Any
@@ -77,10 +77,12 @@ def _model(name: str) -> Document:
     return tomllib.loads((_MODELS / f"{name}.toml").read_text(encoding="utf-8"))
 
 
-def resolve(document: Document, settings: Iterable[str], origin: str) -> Document:
+def resolve(document: Document, settings: Sequence[str], origin: str) -> Document:
     """The complete input: the model's tables, under the document's, under `KEY=VALUE` settings."""
     overrides = [_parse_setting(setting, origin) for setting in settings]
     document = copy.deepcopy(document)
+    for tables in (document, *overrides):
+        _respell_oxidiser(tables, origin)
     model = document.pop("model", None)
     for override in overrides:
         model = override.pop("model", model)
@@ -90,7 +92,8 @@ def resolve(document: Document, settings: Iterable[str], origin: str) -> Documen
             raise InputError(f"{origin}: model: there is no built-in model '{model}'. {hint}")
         document = _merge(_model(model), document)
 
-    for override in overrides:
+    for setting, override in zip(settings, overrides, strict=True):
+        _withdraw_compositions(document, override, setting)
         time = override.get("time")
         if isinstance(time, dict) and isinstance(document.get("time"), dict):
             # A step and a tolerance exclude each other, so setting one withdraws the other.
@@ -99,6 +102,26 @@ def resolve(document: Document, settings: Iterable[str], origin: str) -> Documen
                     document["time"].pop(rival, None)
         document = _merge(document, override)
     return document
+
+
+def _respell_oxidiser(document: Document, origin: str) -> None:
+    if isinstance(table := document.get("chemistry"), dict) and "oxidizer" in table:
+        if "oxidiser" in table:
+            raise InputError(f"{origin}: chemistry.oxidizer: is oxidiser again. Keep one.")
+        table["oxidiser"] = table.pop("oxidizer")
+
+
+def _withdraw_compositions(document: Document, override: Document, setting: str) -> None:
+    """A whole composition replaces a stream's own. Merged, they would make a third mixture."""
+    if setting.partition("=")[0].count(".") > 2:
+        return
+    for name in ("fuel", "oxidiser"):
+        old, new = (
+            dict(flatten(d, depth=2)).get(f"chemistry.{name}") for d in (document, override)
+        )
+        if isinstance(old, dict) and isinstance(new, dict) and new.keys() & {"moles", "masses"}:
+            old.pop("moles", None)
+            old.pop("masses", None)
 
 
 def plain(value: Any, key: str) -> Any:
@@ -151,10 +174,10 @@ def _parse_setting(setting: str, origin: str) -> Document:
     return value
 
 
-def flatten(table: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
-    """Each value that is no table, with its dotted key."""
+def flatten(table: dict[str, Any], prefix: str = "", depth: int = 0) -> Iterator[tuple[str, Any]]:
+    """Each value that is no table, or lies at the given `depth`, with its dotted key."""
     for key, value in table.items():
-        if isinstance(value, dict):
-            yield from flatten(value, f"{prefix}{key}.")
+        if isinstance(value, dict) and depth != 1:
+            yield from flatten(value, f"{prefix}{key}.", depth - 1)
         else:
             yield f"{prefix}{key}", value

@@ -15,6 +15,7 @@ from sympy import Expr, S
 
 from mgsim.case import values
 from mgsim.case.chemistry import Diffusivity
+from mgsim.case.flame import BurntShare
 from mgsim.case.grid import Axis
 from mgsim.case.names import Names
 from mgsim.case.values import AsList, Coefficient, FieldName, Flux, RegionName, SpeciesName, Table
@@ -85,6 +86,7 @@ class Boundary(Table):
     gradient: dict[FieldName, Flux] = Field(default_factory=dict)
     wall: Annotated[tuple[SpeciesName, ...], AsList] = ()
     open: Annotated[tuple[SpeciesName, ...], AsList] = ()
+    state: BurntShare | None = None  # of a flame
 
     @model_validator(mode="after")
     def _check_conditions(self) -> Self:

@@ -167,11 +167,15 @@ class ClosureGrid(Grid):
 
     member: Axis | None = None
     eta: NodalAxis
+    keeps_eta_whole: bool = False  # even if it is the only axis
 
     @classmethod
-    def around(cls, space: Grid | None, eta: NodalAxis, members: int = 0) -> Self:
+    def around(
+        cls, space: Grid | None, eta: NodalAxis, members: int = 0, keeps_eta_whole: bool = False
+    ) -> Self:
         member = Axis.model_construct(edges=(-0.5, members - 0.5), cells=(members,))
-        return cls.model_construct(**dict(space or {}), member=member if members else None, eta=eta)
+        own: dict = {"member": member if members else None, "keeps_eta_whole": keeps_eta_whole}
+        return cls.model_construct(**dict(space or {}) | own, eta=eta)
 
     @property
     def axes(self) -> dict[str, Axis]:
@@ -179,6 +183,6 @@ class ClosureGrid(Grid):
 
     @property
     def most_ranks(self) -> tuple[int, ...]:
-        """Its rows are held in order, with no transposes, so only the first axis is split."""
-        first = self.shape[0] if len(self.shape) > 1 else max(1, self.shape[0] // _FEWEST_NODES)
-        return (first, *[1] * (len(self.shape) - 2))
+        """It needs no transposes, so every axis but eta may be split. So may eta, if alone."""
+        alone = 1 if self.keeps_eta_whole else max(1, self.shape[0] // _FEWEST_NODES)
+        return self.shape[:-1] or (alone,)

@@ -28,7 +28,7 @@ def idle_keys(case: Case, document: Document) -> Iterator[Problem]:
     measured = {nodes.unlabel(reading.args[-1]) for reading in readings}
     for name, boundary in case.boundary.items():
         is_site = name in case.surface_species.values() or case.reactions_on(name)
-        if not (boundary.mentioned or name in measured or is_site):
+        if not (boundary.mentioned or name in measured or is_site) and boundary.state is None:
             yield f"boundary.{name}", "no series uses it. Give it a value, a flux or a wall"
     if case.cmc is not None and case.is_closure:
         yield from _in_a_closure(case, case.cmc, document)
@@ -57,10 +57,10 @@ def _in_a_closure(case: Case, closure: Closure, document: Document) -> Iterator[
             reason = "a closure mixes by cmc.dissipation and cmc.turbulent_diffusivity alone"
             yield f"species.{name}.diffusivity", f"{reason}. Remove it"
     is_read = any(s.has(nodes.Unconditional, nodes.VARIANCE) for s in case.measures.values())
-    if closure.density and not (closure.needs_density or is_read):
+    if closure.density and not (closure.needs_density or is_read or case.has_local_means):
         yield "cmc.density", "no model of N needs it. Use unconditional() in a series, or remove it"
     if closure.turbulent_diffusivity == 0 and all(u == 0 for u in closure.velocity):
-        for name in (name for name, boundary in case.boundary.items() if boundary.value):
+        for name in (name for name, b in case.boundary.items() if b.value or b.state is not None):
             reason = "nothing moves in space. Give cmc.velocity or cmc.turbulent_diffusivity"
             yield f"boundary.{name}", reason
     if closure.scheme == "steady" and not closure.continuation:

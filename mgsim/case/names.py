@@ -1,6 +1,7 @@
 """The names that an input defines, and which of them each kind of expression may use."""
 
 import dataclasses
+import functools
 import itertools
 import re
 from collections.abc import Callable, Collection
@@ -14,6 +15,9 @@ from mgsim.case.data import Extent
 from mgsim.case.data_names import DataNames
 from mgsim.case.definitions import Definitions, in_order, names_in
 from mgsim.case.document import Document
+from mgsim.case.flame_names import compositions, mechanism_of, stoichiometric_eta
+from mgsim.datafiles.files import DataError
+from mgsim.datafiles.mechanisms import Mechanism
 from mgsim.errors import suggestion
 from mgsim.expressions import nodes
 from mgsim.expressions.operators import operators_on
@@ -32,6 +36,7 @@ _MISPLACED = {
         "it belongs under [output.series], in a rate, or in a boundary's condition",
     ),
     "unconditional": "it belongs under [output.series]",
+    "eta_st": "it needs [chemistry], with one stream that is lean and one that is rich",
     **dict.fromkeys(
         ["diff", "grad", "div", "laplacian", "dot"],
         "it belongs in a rate, a source, a force or a series",
@@ -58,6 +63,10 @@ class Names:
                 "continuation" in closure
             )
         self.species = list(_table(document, "species"))
+        self.mechanism: Mechanism | None = None
+        self._chemistry = _table(document, "chemistry")
+        if "chemistry" in document:
+            self._read_mechanism(folder)
         self.solved_fields = list(_table(document, "field"))
         self.variables = list(_table(document, "variable"))
         self.regions = list(_table(document, "region"))
@@ -123,6 +132,12 @@ class Names:
         """For a prescribed value: position and time."""
         excluded = dict.fromkeys(self._fields(), "this can depend on position and time only")
         return Scope(self.symbolic | self._position_and_time(), excluded=_MISPLACED | excluded)
+
+    def space_scope(self) -> Scope:
+        """For a prescribed value in a closure that is the same for all eta."""
+        scope = self.given_scope()
+        names = {name: value for name, value in scope.names.items() if name != "eta"}
+        return Scope(names, excluded={**scope.excluded, "eta": "this is the same for all eta"})
 
     def time_scope(self) -> Scope:
         """For a function of time alone."""
@@ -222,6 +237,15 @@ class Names:
             raise ValueError(f"'{name}' is not a boundary. {suggestion(name, self.boundaries)}")
         return name
 
+    def _read_mechanism(self, folder: Path) -> None:
+        try:
+            self.mechanism = mechanism_of(self._chemistry, folder)
+        except DataError as error:
+            self.problems.append(("chemistry.mechanism", str(error)))
+        else:
+            self.species = self.mechanism.names
+            self.closure_fields += map(str, nodes.FLAME_FIELDS)
+
     def _extent(self, axis: str, table: Document) -> Extent:
         low, high = (self.parse(table["edges"][end], self.constant_scope()) for end in (0, -1))
         if high <= low:
@@ -273,6 +297,7 @@ class Names:
         taken |= {nodes.deviation(name).name: f"the deviation of {name}" for name in unknowns}
         taken |= dict.fromkeys(self.flow_fields, "a field of the flow")
         taken |= dict.fromkeys(self.closure_fields, "a field of the closure")
+        taken |= {"eta_st": "the stoichiometric mixture fraction"} if self.mechanism else {}
         for table, kind, names in [
             ("species", "a species", self.species),
             ("field", "a field", self.solved_fields),
@@ -289,11 +314,17 @@ class Names:
                     message = f"'{name}' already means {taken[name]}. Choose another name"
                     self.problems.append((f"{table}.{name}", message))
             taken |= dict.fromkeys(names, kind)
-        if len(self.species) > MOST_SPECIES:
+        if len(self.species) > MOST_SPECIES and not self.mechanism:
             self.problems.append(("species", f"there are more than {MOST_SPECIES}. Use fewer"))
 
     def _resolve_parameters(self, definitions: Document, free: Collection[str]) -> None:
-        order, cycles = in_order({name: self.mentioned(v) for name, v in definitions.items()})
+        needs = {name: self.mentioned(value) for name, value in definitions.items()}
+        if self.mechanism:
+            written = (
+                value for _, each in compositions(self._chemistry) for value in each.values()
+            )
+            needs["eta_st"] = set().union(*map(self.mentioned, written))
+        order, cycles = in_order(needs)
         for cycle in cycles:
             message = f"is defined by itself: {' -> '.join(cycle)}. Give one of them a number"
             self.problems.append((f"parameters.{cycle[0]}", message))
@@ -304,16 +335,24 @@ class Names:
         scope = self.constant_scope()
         for name in order:
             try:
-                self.parameters[name] = self.parse(definitions[name], scope)
+                if self.mechanism and name == "eta_st":
+                    self._add_eta_st(self.mechanism)
+                else:
+                    self.parameters[name] = self.parse(definitions[name], scope)
             except AlreadyReportedError:
                 self._broken.add(name)
             except ExpressionError as error:
                 self._broken.add(name)
                 self.problems.append((f"parameters.{name}", str(error)))
         self.symbolic.update(self.parameters)
-        for name in order if free else ():
+        for name in filter(definitions.__contains__, order if free else ()):
             given = self.parse(definitions[name], self.coefficient_scope())
             self.symbolic[name] = sympy.Symbol(name) if name in free else given
+
+    def _add_eta_st(self, mechanism: Mechanism) -> None:
+        number = functools.partial(self.parse, scope=self.constant_scope())
+        if (found := stoichiometric_eta(mechanism, self._chemistry, number)) is not None:
+            self.parameters["eta_st"] = found
 
 
 def _reduction(name: str, node: type, count: int) -> Callable[[list[Expr]], Expr]:

@@ -3,7 +3,7 @@
 import copy
 import re
 import typing
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +14,7 @@ from mgsim.case.case import Case, refusal
 from mgsim.case.conflicts import conflicts
 from mgsim.case.data_uses import data_warnings, lookups_by_the_solution
 from mgsim.case.document import Document, flatten, model_within, read_document, resolve
+from mgsim.case.flame import Chemistry
 from mgsim.case.grid import ClosureGrid
 from mgsim.case.idle import STEADY_END, idle_keys
 from mgsim.case.names import Names, Problem
@@ -34,6 +35,10 @@ _EXAMPLES = {
     "type": 'type = "compressible", "incompressible" or "prescribed"',
     "where": 'where = "x < 0.5"',
     "side": 'side = "x_min"',
+    "pressure": "pressure = 101325, in pascals",
+    "fuel": "fuel = { moles = { CH4 = 1 }, temperature = 300 }",
+    "oxidiser": "oxidiser = { moles = { O2 = 0.21, N2 = 0.79 }, temperature = 300 }",
+    "temperature": "temperature = 300, in kelvin",
     "file": 'file = "start.npy"',
     "data file": 'file = "measured.csv"',
 }
@@ -49,6 +54,7 @@ _EXPECTED = {
 _ONLY_NUMBERS = re.compile(
     r"grid\..*|region\.[^.]*\.where|boundary\.[^.]*\.(side|where)|flow\.forcing\..*"
     r"|cmc\.(eta|density|study)\..*|cmc\.dissipation\.(diffusivity|thickness|between)"
+    r"|chemistry\..*|boundary\.[^.]*\.state"
 )
 
 
@@ -67,9 +73,13 @@ def build_case(
     """The case that some tables describe. Relative paths in them start from `folder`."""
     written, document = document, resolve(document, settings, origin)
     names = Names(document, folder=folder)
+    if "chemistry" in document and (problems := list(_beside_chemistry(document, names))):
+        raise refusal(origin, problems)
     is_steady = isinstance(document.get("cmc"), dict) and document["cmc"].get("scheme") == "steady"
     if is_steady and isinstance(time := document.setdefault("time", {}), dict):
         time.setdefault("end", STEADY_END)  # a limit on the arclength, if that is followed
+    if "chemistry" in document:
+        _add_series_of_a_curve(document)
     try:
         case = Case.model_validate(document, context=Context(names, folder))
     except ValidationError as error:
@@ -77,7 +87,8 @@ def build_case(
         raise refusal(origin, names.problems + problems) from None
     if case.cmc is not None and case.cmc.mixture_fraction is None:
         members = len(case.cmc.study.members) if case.cmc.study else 0
-        case = case.changed(grid=ClosureGrid.around(case.grid, case.cmc.eta, members))
+        grid = ClosureGrid.around(case.grid, case.cmc.eta, members, bool(case.chemistry))
+        case = case.changed(grid=grid)
     for name in (*(case.output.fields or ()), *case.output.spectra):
         names.used |= names.mentioned(name)
     problems = [*names.problems, *conflicts(case)]
@@ -103,6 +114,8 @@ def build_case(
     if case.data:
         case._warnings += data_warnings(case.data, names, case.grid, case.time.end)
         case._lookups = list(dict.fromkeys(lookups_by_the_solution(names)))
+    if case.chemistry:
+        case._warnings += _mechanism_warnings(case.chemistry)
     case._origin = origin
     case._document = _self_contained(document, case)
     return case
@@ -124,6 +137,34 @@ def with_free_parameters(case: Case, free: Collection[str]) -> Case:
             raise case.refusal(key, f"needs a number, so {min(found)} cannot be left free")
     tables = Case.model_validate(case.document, context=Context(names, Path()))
     return case.changed(**dict(tables) | {"grid": case.grid})
+
+
+def _beside_chemistry(document: Document, names: Names) -> Iterator[Problem]:
+    """The faults that would make every other message misleading."""
+    yield from names.problems if names.mechanism is None else ()
+    for key in sorted(document.keys() & {"species", "reaction"}):
+        yield key, "[chemistry] brings the species and their reactions. Remove this, and any model"
+    if "eta" not in names.axes:
+        example = '[cmc] with eta = { edges = [0, 1], cells = 100 } and dissipation = "10"'
+        yield "chemistry", f"is for a closure with no mixture_fraction. Add {example}"
+
+
+def _add_series_of_a_curve(document: Document) -> None:
+    """A flame's S-curve with no series would show nothing of itself."""
+    if "continuation" in document["cmc"] and isinstance(document.setdefault("output", {}), dict):
+        usual = {"scale": "scale", "peak_temperature": "max(temperature)"}
+        document["output"].setdefault("series", usual)
+
+
+def _mechanism_warnings(chemistry: Chemistry) -> Iterator[str]:
+    mechanism = chemistry.mechanism
+    if chemistry.sha256 not in (None, digest(mechanism.path)):
+        yield f"chemistry.mechanism: {mechanism.path} has changed since this input was stored."
+    if mechanism.remarks:
+        others = f" (and {count} more)" if (count := len(mechanism.remarks) - 1) else ""
+        yield f"chemistry.mechanism: Cantera says: {mechanism.remarks[0]}{others}."
+    if chemistry.pressure < 1000:
+        yield f"chemistry.pressure: is {chemistry.pressure:g} Pa. One atmosphere is 101325."
 
 
 def _idle_parameters(
@@ -170,11 +211,18 @@ def _self_contained(document: Document, case: Case) -> Document:
     document.get("output", {}).pop("directory", None)
     for (table, name, key), source in case.array_files.items():
         entry = source.model_dump(exclude_none=True) | {"file": str(source.file.absolute())}
+        if case.chemistry:
+            document["chemistry"]["start"] = entry["file"]
+            continue
         if table == "flow" and not isinstance(document[table][name], list):
             document[table][name] = [None]
         document[table][name][key] = entry
     for name, data in case.data.items():
         document["data"][name] |= {"file": str(data.file.absolute()), "sha256": digest(data.file)}
+    if case.chemistry:
+        mechanism = case.chemistry.mechanism
+        name = mechanism.path.name if mechanism.is_shipped else str(mechanism.path)
+        document["chemistry"] |= {"mechanism": name, "sha256": digest(mechanism.path)}
     if case.cmc is not None and case.cmc.dissipation.file is not None:
         document["cmc"]["dissipation"]["file"] = str(case.cmc.dissipation.file.absolute())
     return document

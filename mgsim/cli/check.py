@@ -67,6 +67,7 @@ def _output(case: Case, options: Options) -> Iterator[str]:
     yield f"in {output_directory(case, options)}"
     yield from try_folder(case, options)
     space, fields = resources.disk_space(case), ", ".join(case.output_fields) or "no field"
+    fields = f"{len(case.output_fields)} fields" if case.chemistry and len(fields) > 80 else fields
     count = resources.snapshot_count(case)
     yield f"{count:,} snapshots of {fields}: about {size(space['snapshots'])} of disk"
     yield f"up to {case.checkpoint.keep + 1} checkpoints at once: {size(space['checkpoints'])}"

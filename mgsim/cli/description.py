@@ -1,6 +1,7 @@
 """A case in words and formulas, with the numbers filled in."""
 
 import dataclasses
+import re
 from collections.abc import Iterator, Mapping
 
 import numpy as np
@@ -9,6 +10,7 @@ from sympy import Expr, S, Symbol
 from mgsim.case.case import Case
 from mgsim.case.chemistry import ArrayFile, Reaction
 from mgsim.case.closure import Closure
+from mgsim.case.flame import Chemistry
 from mgsim.case.geometry import Side
 from mgsim.case.names import Names
 from mgsim.expressions.text import as_text
@@ -24,6 +26,7 @@ def describe(case: Case) -> dict[str, list[str]]:
         "Grid": list(_grid(case)),
         "Equations": list(_equations(case)),
         "Closure": list(_closure(case.cmc)) if case.cmc else [],
+        "Chemistry": list(_chemistry(case.chemistry, parameters)) if case.chemistry else [],
         "Regions": list(_regions(case)),
         "Boundaries": list(_boundaries(case)),
         "Initial values": list(_initial_values(case)),
@@ -61,6 +64,11 @@ def _diffusivity(values: tuple[Expr, ...]) -> str:
 def _equations(case: Case) -> Iterator[str]:
     """Where regions differ, each has its own equations."""
     model = model_of(case)
+    if case.chemistry:
+        first = model.species[0]
+        text = re.sub(rf"(?<=[d2 ]){first.unknown.name}(?=[/) ])", "Y", _equation(first))
+        yield f"{text}, for each species' mass fraction Y"
+        return
     for name in [*case.region, None] if case.region else ():
         regions = {name: case.region[name].model_copy(update={"where": S.One})} if name else {}
         present = (e for e in model_of(case.changed(region=regions)).species if e.unknown.presence)
@@ -124,6 +132,29 @@ def _closure(closure: Closure) -> Iterator[str]:
         yield "steady states, as N is scaled from {:g} to {:g}".format(*closure.continuation)
 
 
+def _chemistry(chemistry: Chemistry, parameters: Mapping[str, Expr]) -> Iterator[str]:
+    mechanism, gas = chemistry.mechanism, chemistry.mechanism.gas
+    counts = f"{gas.n_species} species and {gas.n_reactions} reactions"
+    yield f"{mechanism.path.name}, phase {gas.name}: {counts}, at {chemistry.pressure:g} Pa"
+    for eta, stream in enumerate(chemistry.streams):
+        pairs = zip(mechanism.names, stream.mass_fractions, strict=True)
+        masses = ", ".join(f"{name} {share:.6g}" for name, share in pairs if share)
+        yield f"at eta = {eta}: {stream.temperature:g} K, and by mass {masses}"
+    if "eta_st" in parameters:
+        yield f"eta_st = {float(parameters['eta_st']):.6g}"
+    pairs = zip(gas.species_names, mechanism.names, strict=True)
+    if respelt := [f"{own} as {name}" for own, name in pairs if own != name]:
+        more = f", and {len(respelt) - 8} more" if len(respelt) > 8 else ""
+        yield f"write {', '.join(respelt[:8])}{more}"
+
+
+def _state(share: Expr | ArrayFile) -> str:
+    named = {S.Zero: "mixed", S.One: "at equilibrium"}
+    if isinstance(share, ArrayFile):
+        return _value(share)
+    return named.get(share, f"burnt by the share {as_text(share)}")
+
+
 def _regions(case: Case) -> Iterator[str]:
     def diffusivities(given: Mapping[str, tuple[Expr, ...] | None]) -> list[str]:
         return [f"D of {name} = {_diffusivity(row or (S.Zero,))}" for name, row in given.items()]
@@ -152,6 +183,7 @@ def _boundaries(case: Case) -> Iterator[str]:
         inflows = {f"inflow of {species}": flux for species, flux in boundary.flux.items()}
         inflows |= {f"inward gradient of {field}": g for field, g in boundary.gradient.items()}
         facts = [_listed(boundary.value | inflows), *(f"a wall to {s}" for s in boundary.wall)]
+        facts += [] if boundary.state is None else [f"the gas is {_state(boundary.state)}"]
         facts += [f"open to {species}" for species in boundary.open]
         facts += [_reaction(key, reaction) for key, reaction in case.reactions_on(name).items()]
         yield f"{name}, on {place}: {', '.join(filter(None, facts)) or 'no condition'}"
@@ -160,6 +192,9 @@ def _boundaries(case: Case) -> Iterator[str]:
 
 
 def _initial_values(case: Case) -> Iterator[str]:
+    if case.chemistry:
+        yield f"the gas is {_state(case.chemistry.start)}"
+        return
     for name, species in case.species.items():
         text = _value(species.background if species.initial is None else species.initial)
         for region_name, region in case.region.items():

@@ -105,7 +105,7 @@ def _passes_under_mpirun(environment: dict[str, str]) -> bool:
 
 
 def _say(status: str, name: str, finding: str, remedy: str) -> None:
-    print(f"  {status:8}{name:7}{finding}" + f"\n{'':17}{remedy}" * bool(remedy), flush=True)
+    print(f"  {status:8}{name:8}{finding}" + f"\n{'':18}{remedy}" * bool(remedy), flush=True)
 
 
 def _require(condition: object, failure: str) -> None:
@@ -205,6 +205,16 @@ def _slepc(comm: Any) -> str:
     return ".".join(map(str, SLEPc.Sys.getVersion()))
 
 
+def _cantera(_: Any) -> str:
+    from mgsim.datafiles.mechanisms import cantera, find_mechanism, read_mechanism
+
+    gas = read_mechanism(find_mechanism("h2o2.yaml", Path(os.devnull))).gas
+    gas.TPX = 300, 101325, "H2:2, O2:1, N2:3.76"
+    gas.equilibrate("HP")
+    _require(abs(gas.T - 2390) < 20, "hydrogen burns in air at a wrong temperature")
+    return str(cantera().__version__)
+
+
 _TESTS = (
     _Test("MPI", (), _mpi, "Ask the site's staff which options its network needs."),
     _Test("Numba", ("numba", "scipy", "sympy"), _numba, f"NumPy may be too new for it. {_SETUP}"),
@@ -223,4 +233,5 @@ _TESTS = (
         True,
     ),
     _Test("SLEPc", ("mgsim.solvers.petsc.slepc",), _slepc, "Only steady states need it.", True),
+    _Test("Cantera", ("cantera",), _cantera, f"Only [chemistry] needs it. {_SETUP}", True),
 )

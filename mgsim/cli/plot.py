@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from mpi4py import MPI
 
 from mgsim.errors import InputError, suggestion
-from mgsim.pictures import curves
+from mgsim.pictures import curves, flames
 from mgsim.pictures.canvas import save
 from mgsim.pictures.results import Results
 from mgsim.pictures.surfaces import draw_surfaces
@@ -66,12 +66,15 @@ def _refuse_idle_options(arguments: argparse.Namespace, results: Results) -> Non
 
 def _fields(arguments: argparse.Namespace, results: Results) -> list[str]:
     order = {name: number for number, name in enumerate(results.case.output_fields)}
-    stored = sorted(map(str, results.fields), key=lambda name: order.get(name, len(order)))
+    whole = (n for n, field in results.fields.items() if field.ndim > len(results.axes))
+    stored = sorted(map(str, whole), key=lambda name: order.get(name, len(order)))
     for name in arguments.fields or ():
         if name not in stored:
             raise InputError(
                 f"--fields: the snapshots have no '{name}'. {suggestion(name, stored)}"
             )
+    if results.case.chemistry and results.case.output.fields is None and stored:
+        stored = flames.main_fields(results)
     return list(dict.fromkeys(arguments.fields or stored[:_MOST_FIELDS]))
 
 
@@ -96,13 +99,16 @@ def _figures(
             yield "fields", view.figure
         if names and len(results.axes) == 1 and len(times) > 2:
             yield "history", draw_history(results, names)
-        if names and len(results.axes) == 3:
+        if names and len(results.axes) == 3 and not results.case.chemistry:
             from mgsim.pictures.isosurface import draw_isosurface
 
             yield "isosurface", draw_isosurface(results, names, snapshot, arguments.level)
         if results.case.output.spectra:
             yield "spectra", curves.draw_spectra(results, times[snapshot])
+        if results.case.chemistry:
+            yield "flame", flames.draw_flame(results, snapshot)
         if results.case.cmc:
+            yield "unconditional", flames.draw_means(results, snapshot, names)
             yield "closure", curves.draw_closure(results, times[snapshot])
     yield "series", curves.draw_series(results)
     yield "s_curve", curves.draw_s_curve(results)

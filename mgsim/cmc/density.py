@@ -4,23 +4,54 @@ With mean m and variance v, P is proportional to z^(a - 1) (1 - z)^(b - 1), wher
 b = (1 - m) s and s = m (1 - m) / v - 1.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy import special
+from sympy import Expr
 
+from mgsim.expressions.nodes import GAS_DENSITY, HEAT_RELEASE
+
+Moment = float | np.ndarray
+
+EDGE = 1e-9
 _NARROWEST = 1e12  # s; beyond it the density is a spike for any grid
 
 
-def beta_weights(nodes: np.ndarray, mean: float, variances: np.ndarray) -> np.ndarray:
-    """w, of shape (variances, nodes), for which w . f is the mean of f, linear between nodes.
+def beta_weights(nodes: np.ndarray, means: Moment, variances: Moment) -> np.ndarray:
+    """w, of shape (*moments, nodes), for which w . f is the mean of f, linear between nodes.
 
     It integrates P exactly over each interval, so a singular end or a spike costs no accuracy.
     """
-    s = _sharpness(mean, variances)[:, None]
+    mean, s = np.expand_dims(means, -1), _sharpness(means, variances)[..., None]
     a, b = mean * s, (1 - mean) * s
     mass = np.diff(special.betainc(a, b, nodes))
     moment = mean * np.diff(special.betainc(a + 1, b, nodes))
     upper = np.clip((moment - nodes[:-1] * mass) / np.diff(nodes), 0, mass)
-    return np.pad(mass - upper, [(0, 0), (0, 1)]) + np.pad(upper, [(0, 0), (1, 0)])
+    none = np.zeros_like(mass[..., :1])
+    return np.concatenate([mass - upper, none], -1) + np.concatenate([none, upper], -1)
+
+
+def physical_mean(field: Expr, mean_of: Callable[[Expr], np.ndarray]) -> np.ndarray:
+    """A flame's density P weights by mass. So a quantity for unit volume has as its mean that for
+    unit mass, over the mean of 1 / rho.
+    """
+    if field not in (GAS_DENSITY, HEAT_RELEASE):
+        return mean_of(field)
+    return mean_of(field / GAS_DENSITY) / mean_of(1 / GAS_DENSITY)
+
+
+def log_density(eta: np.ndarray, means: Moment, variances: Moment) -> np.ndarray:
+    """ln P. It is for ratios between cells, so a spike gets a width that keeps them finite."""
+    s, z = np.minimum(_sharpness(means, variances), 1e6), eta.clip(EDGE, 1 - EDGE)
+    a, b = means * s, (1 - means) * s
+    return (a - 1) * np.log(z) + (b - 1) * np.log1p(-z) - special.betaln(a, b)
+
+
+def proper_moments(means: Moment, variances: Moment) -> tuple[np.ndarray, np.ndarray]:
+    """Just inside their limits, at which the density is one spike or two."""
+    mean = np.clip(means, EDGE, 1 - EDGE)
+    return mean, np.clip(variances, 0, mean * (1 - mean) * (1 - EDGE))
 
 
 def mapping_shape(eta: np.ndarray) -> np.ndarray:
@@ -53,5 +84,5 @@ def girimaji_shape(eta: np.ndarray, mean: float, variance: float) -> np.ndarray:
     return shape
 
 
-def _sharpness(mean: float, variances: np.ndarray) -> np.ndarray:
+def _sharpness(mean: Moment, variances: Moment) -> np.ndarray:
     return mean * (1 - mean) / np.maximum(variances, mean * (1 - mean) / _NARROWEST) - 1

@@ -6,12 +6,11 @@ from collections.abc import Callable, Mapping
 from fractions import Fraction
 
 import numpy as np
-from scipy.interpolate import CubicSpline
 from sympy import Expr
 
 from mgsim.case.case import Case
 from mgsim.case.closure import Member
-from mgsim.cmc.density import beta_weights, girimaji_shape, mapping_shape
+from mgsim.cmc.density import beta_weights, girimaji_shape, mapping_shape, proper_moments
 from mgsim.cmc.history import History
 from mgsim.expressions.evaluate import evaluate
 from mgsim.expressions.nodes import ETA, TIME
@@ -49,8 +48,16 @@ class DissipationModel:
         self._case, events = case, TimeEvents(terms, self.kinks)
         history = functools.partial(History, end=end, events=events, first=self._time_scale())
         self._square = history(self._thickening, self._start)
-        if self._density is not None:
-            start = np.full(len(self.groups), self._density.variance)
+        self._is_steady = case.cmc.scheme == "steady"
+        #: Whether N is the same at all times.
+        self.is_constant = not any(e.has(TIME) for e in case.cmc.expressions) and (
+            self._is_steady
+            or given.model in ("expression", "uniform")
+            or (case.density_varies and given.model in ("amplitude-mapping", "girimaji"))
+        )
+        if self._density is not None and not case.density_varies:
+            self._centre, self._spread = float(self._density.mean), float(self._density.variance)
+            start = np.full(len(self.groups), self._spread)
             self._variance = history(lambda t, v: -2 * self.mean(t, v), start)
 
     def profile(
@@ -65,26 +72,47 @@ class DissipationModel:
         if "counterflow" in given.model:
             peak = self.peak(time)
             return lambda eta: peak[:, None] * mapping_shape(eta)
-        mean = evaluate(given.mean, {TIME: time})
+        mean = evaluate(given.mean, {**positions, TIME: time})
         if given.model == "uniform":
-            return lambda eta: np.full_like(eta, mean)
-        assert self._density is not None
+            return lambda eta: mean + np.zeros_like(eta)
+        if self._case.density_varies:
+            shape = self._local_shape(*self.moments(time, positions))
+            return lambda eta: mean * shape(eta)
         variance = self.variance(time) if variance is None else variance
         if given.model == "girimaji":
-            centre, spread = self._density.mean, float(variance[0])
+            centre, spread = self._centre, float(variance[0])
             return lambda eta: mean * girimaji_shape(eta, centre, spread)
         peak = mean / self._mean_shape(variance)
         return lambda eta: peak[:, None] * mapping_shape(eta)
 
     def variance(self, time: float) -> np.ndarray:
         """From d(variance)/dt = -2 <N>. Once it reaches zero, the density stays a spike."""
-        is_steady = self._case.cmc is not None and self._case.cmc.scheme == "steady"
-        return np.maximum(self._variance(0 if is_steady else time), 0)
+        return np.maximum(self._variance(0 if self._is_steady else time), 0)
+
+    def moments(self, time: float, positions: Mapping[Expr, np.ndarray]) -> tuple[np.ndarray, ...]:
+        """The density's mean and variance, shaped to broadcast against the positions."""
+        if not self._case.density_varies:
+            return np.array([self._centre]), self.variance(time)[:1]
+        assert self._density is not None
+        mean, variance = (evaluate(e, {**positions, TIME: time}) for e in self._density.expressions)
+        return tuple(np.broadcast_arrays(*map(np.atleast_1d, proper_moments(mean, variance))))
+
+    def _local_shape(self, means: np.ndarray, variances: np.ndarray) -> Profile:
+        """N / <N> in each cell of space. The moments' last axis is that of eta, with length 1."""
+        if self._given.model == "amplitude-mapping":
+            peak = 1 / (beta_weights(self._nodes, means, variances) @ self._shape)
+            return lambda eta: peak * mapping_shape(eta)
+        pairs, places = np.unique([means.ravel(), variances.ravel()], axis=1, return_inverse=True)
+
+        def shape(eta: np.ndarray) -> np.ndarray:
+            found = np.array([girimaji_shape(eta, *pair) for pair in pairs.T])
+            return found[places].reshape(*means.shape[:-1], -1)
+
+        return shape
 
     def weights(self, variance: np.ndarray) -> np.ndarray:
-        assert self._density is not None
         if len(variance) == 1:
-            return beta_weights(self._nodes, self._density.mean, variance)
+            return beta_weights(self._nodes, self._centre, variance)
         return self._splines[0](np.sqrt(np.maximum(variance, 0)))
 
     def _mean_shape(self, variance: np.ndarray) -> np.ndarray:
@@ -93,13 +121,14 @@ class DissipationModel:
         return self._splines[1](np.sqrt(np.maximum(variance, 0)))
 
     @functools.cached_property
-    def _splines(self) -> tuple[CubicSpline, CubicSpline]:
+    def _splines(self) -> tuple[Profile, Profile]:
         """The weights and the mean shape, by the standard deviation. Many groups would otherwise
         spend their time on beta functions.
         """
-        assert self._density is not None
-        deviations = np.linspace(0, np.sqrt(self._density.variance) + 1e-9, 65)
-        weights = beta_weights(self._nodes, self._density.mean, deviations**2)
+        from scipy.interpolate import CubicSpline  # slow to import
+
+        deviations = np.linspace(0, np.sqrt(self._spread) + 1e-9, 65)
+        weights = beta_weights(self._nodes, self._centre, deviations**2)
         return CubicSpline(deviations, weights), CubicSpline(deviations, weights @ self._shape)
 
     def mean(self, time: float, variance: np.ndarray) -> np.ndarray:
@@ -127,8 +156,10 @@ class DissipationModel:
         return 4 * self._given.diffusivity - 2 * self._strain(time) * square
 
     def peak(self, time: float) -> np.ndarray:
-        """N0 = D / (pi thickness^2)."""
+        """N0 = D / (pi thickness^2). A steady counterflow has thickness^2 = 2 D / strain."""
         diffusivity = self._given.diffusivity
+        if self._is_steady:
+            return np.full(1, self._strain(0) / (2 * np.pi))
         if self._given.model == "counterflow":
             return diffusivity / (np.pi * self._square(time))
         square = self._start * np.exp(-2 * self._strain(time) * time) + 4 * diffusivity * time

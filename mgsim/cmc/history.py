@@ -5,7 +5,6 @@ from collections.abc import Callable
 from fractions import Fraction
 
 import numpy as np
-from scipy.integrate import solve_ivp
 
 from mgsim.errors import RunError
 from mgsim.stepping.events import TimeEvents
@@ -41,6 +40,8 @@ class History:
         return self._pieces[bisect.bisect_left(self._stops, time) - 1](time)
 
     def _extend(self) -> None:
+        from scipy.integrate import solve_ivp  # slow to import
+
         start, events = self._stops[-1], self._events
         length = max(self._first, start)
         length = (events.first_switch(start, length) or start + length) - start

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from mgsim.cmc.solution import ClosureSolution
+from mgsim.cmc.on_petsc import PetscClosure
+from mgsim.cmc.study import Studied
 from mgsim.methods.reaction import ReactionStep
 from mgsim.solvers.petsc.linear import linear_solver
 from mgsim.solvers.petsc.marching import ERROR_ORDER
@@ -15,7 +16,7 @@ from mgsim.stepping.stepper import Stepper
 from mgsim.stepping.times import inside
 
 
-class ImplicitClosure(ClosureSolution, Stepper):
+class ImplicitClosure(PetscClosure, Stepper):
     """PETSc's implicit steps, with the exact Jacobian."""
 
     error_order = ERROR_ORDER
@@ -30,7 +31,11 @@ class ImplicitClosure(ClosureSolution, Stepper):
         return self.attempt_implicitly(time, length)
 
 
-class CrankNicolsonClosure(ClosureSolution, DoublingStepper):
+class StudyClosure(Studied, ImplicitClosure):
+    pass
+
+
+class CrankNicolsonClosure(PetscClosure, DoublingStepper):
     """Strang splitting: half a step of w by RK4, a Crank-Nicolson step of the rest with N at the
     middle of the step, and half a step of w.
     """

@@ -9,6 +9,7 @@ from mgsim.case.names import Problem
 from mgsim.expressions import nodes
 from mgsim.methods.method import Method, Trait, beyond_linear_transport
 from mgsim.model.model import Model
+from mgsim.model.terms import PRODUCTION
 from mgsim.parallel.domain import Domain
 from mgsim.stepping.stepper import Solution
 
@@ -19,13 +20,19 @@ class Closure(Method):
     reason = "the input has [cmc]"
 
     def build(self, model: Model, domain: Domain) -> Solution:
-        from mgsim.cmc.branch import ClosureBranch
-        from mgsim.cmc.marching import CrankNicolsonClosure, ImplicitClosure
-        from mgsim.cmc.steady import SteadyClosure
-        from mgsim.cmc.study import StudyClosure
-
         closure = model.case.cmc
         assert closure is not None
+        if model.case.chemistry:
+            from mgsim.cmc.flames.marching import FlameStudy, ImplicitFlame
+            from mgsim.cmc.flames.steady import FlameBranch, SteadyFlame
+
+            if closure.scheme == "steady":
+                return (FlameBranch if closure.continuation else SteadyFlame)(model, domain)
+            return (FlameStudy if closure.study else ImplicitFlame)(model, domain)
+
+        from mgsim.cmc.marching import CrankNicolsonClosure, ImplicitClosure, StudyClosure
+        from mgsim.cmc.steady import ClosureBranch, SteadyClosure
+
         if closure.scheme == "steady":
             return (ClosureBranch if closure.continuation else SteadyClosure)(model, domain)
         if closure.scheme == "crank-nicolson":
@@ -37,9 +44,8 @@ class Closure(Method):
 
     def obstacles(self, model: Model) -> Iterator[Problem]:
         if model.case.is_closure:
-            yield from beyond_linear_transport(
-                self.name, model, "diffusivity", "drift", "curvature"
-            )
+            known = "diffusivity", "drift", "curvature", PRODUCTION.text
+            yield from beyond_linear_transport(self.name, model, *known)
         else:
             yield "solver.method", "the closure needs a [cmc] table with no mixture_fraction"
 
@@ -47,17 +53,25 @@ class Closure(Method):
         closure = model.case.cmc
         assert closure is not None
         changes = any(term.has(nodes.TIME) for term in (*model.volume_terms, *model.boundary_terms))
-        is_plain = closure.dissipation.model in ("expression", "uniform") and not closure.study
-        if closure.scheme == "steady" and (changes or not is_plain):
-            yield (
-                "cmc.scheme",
-                "a steady solve needs N as an expression, and nothing to depend on t",
-            )
+        given = closure.dissipation
+        passes = given.model in ("table", "peaked-counterflow") or closure.study
+        if closure.scheme == "steady" and (changes or passes):
+            yield "cmc.scheme", "a steady solve needs an N that lasts, and nothing to depend on t"
+        elif closure.scheme == "steady" and given.model == "counterflow" and given.strain <= 0:
+            yield "cmc.dissipation.strain", "a steady counterflow needs a strain above 0. Give one"
 
     def arrays(self, model: Model) -> float:
-        """PETSc's vectors, matrix and factors, and the tables by which the matrix is assembled."""
+        """PETSc's vectors, matrix and factors, and the tables by which the matrix is assembled.
+
+        A flame has one block for each node, the past of its steps, and on a grid GMRES's vectors.
+        """
         species = len(model.species)
+        if model.case.chemistry:
+            return species * (species + 36 + 20 * (len(model.axes) > 1))
         return species * (32 + 11 * (species + 2 * len(model.axes)))
+
+    def checkpoint_arrays(self, model: Model) -> int:
+        return len(model.held) * (7 if model.case.chemistry else 1)
 
 
 def simulation_problems(model: Model) -> Iterator[Problem]:

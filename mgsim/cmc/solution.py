@@ -1,4 +1,4 @@
-"""What every closure shares: its equations on PETSc, its checks and its measurements."""
+"""What every closure shares: its N and its density, its checks and its measurements."""
 
 import functools
 import zlib
@@ -10,42 +10,43 @@ from mpi4py import MPI
 from sympy import Expr
 
 from mgsim.case.grid import Axis
+from mgsim.cmc.density import beta_weights
 from mgsim.cmc.dissipation import DissipationModel, Members, with_tails
+from mgsim.cmc.medium import ClosureMedium
 from mgsim.errors import RunError
 from mgsim.expressions import nodes
 from mgsim.expressions.evaluate import evaluate
-from mgsim.methods.finite_volume.equations import Equations
-from mgsim.methods.finite_volume.jacobian import Assembly
-from mgsim.methods.finite_volume.steady import FiniteVolumeSteady
-from mgsim.model.depletion import depletion_of
+from mgsim.methods.finite_volume.medium import Medium
 from mgsim.model.model import Model
 from mgsim.parallel.domain import Domain, Values
-from mgsim.solvers.petsc.library import Objects
-from mgsim.solvers.petsc.marching import PetscSteps
-from mgsim.solvers.petsc.system import PetscSystem
 from mgsim.stepping.abilities import (
     Averages,
     Fields,
     GivenFields,
     Inspects,
     Interpolates,
+    LocalAverages,
     Probes,
     Resumes,
-    SteadyStates,
 )
 from mgsim.stepping.doubling import GridSolution
-from mgsim.stepping.stepper import floored_sizes
-from mgsim.stepping.times import inside
 
 Dissipation = Callable[[float], np.ndarray]  # N at a time, shaped to broadcast against the block
 
+_SLACK = 1e-6  # by which a density's moments may pass their limits, as stored data does
+_ROUGH = "so steep profiles will wiggle", "so the flow is differenced upwind there, to first order"
+
 
 class ClosureSolution(
-    GridSolution, Probes, Interpolates, Averages, GivenFields, Inspects, Resumes, SteadyStates
+    GridSolution, Probes, Interpolates, Averages, LocalAverages, GivenFields, Inspects, Resumes
 ):
-    """N is the input's model of it, unless a `dissipation` is given."""
+    """N is the input's model of it, unless a `dissipation` is given.
 
-    _has_checked_options = _has_blamed_options = False
+    `values` stacks the `fields`. A subclass makes the `equations`.
+    """
+
+    equations: Any
+    span: tuple[float, float]  # of the last step
     _scale = 1.0
 
     def __init__(
@@ -54,20 +55,32 @@ class ClosureSolution(
         super().__init__(model, domain)
         case = model.case
         assert case.cmc is not None
+        self.values = np.zeros((len(self.fields), *domain.shape))
+        self.fields = dict(zip(self.fields, self.values, strict=True))
         self.closure, self.mixing = case.cmc, DissipationModel(case)
-        self.kinks = self.mixing.kinks
+        self.medium, self.kinks = ClosureMedium(model, self.mixing), self.mixing.kinks
         self._dissipation = dissipation or self._modelled_dissipation()
+        self._weights = functools.lru_cache(maxsize=1)(self._find_weights)
         self.is_free = evaluate(model.is_free, domain.coordinates) != 0
-        self.equations = equations = Equations(model, domain, self._given)
+        transport = *self.closure.velocity, self.closure.turbulent_diffusivity
+        #: Whether no coefficient changes in time.
+        self.is_constant = dissipation is None and self.mixing.is_constant
+        self.is_constant &= not any(each.has(nodes.TIME) for each in transport)
         if dissipation is None:
             self._check_coefficients()
-        objects = Objects(case.cmc.petsc, functools.partial(case.refusal, "cmc.petsc"))
-        steep = sorted(depletion_of(model).singular)
-        self.system = PetscSystem(equations, Assembly(equations), objects, self.is_free, steep)
-        self.vector = self.system.vector()
-        self.steps = PetscSteps(self.system, self.vector)
         if self.closure.dissipation.file:
             self.memory["table"] = self._table_checksum
+
+    def take(self, values: np.ndarray) -> None:
+        """As the fields, but for the ends of eta."""
+        np.copyto(self.values, values, where=self.is_free)
+
+    def largest(self, array: np.ndarray) -> np.ndarray:
+        """Of each row, on any rank. NaN counts as infinite. Collective."""
+        found = array.reshape(len(array), -1).max(axis=1)
+        found[np.isnan(found)] = np.inf
+        self.domain.comm.Allreduce(MPI.IN_PLACE, found, MPI.MAX)
+        return found
 
     @property
     def scale(self) -> float:
@@ -79,69 +92,35 @@ class ClosureSolution(
         self._scale = value
         self.equations.given_fields_changed()
 
-    def attempt_implicitly(self, time: float, length: float) -> float:
-        """As `Stepper.attempt`."""
-        self.span, tolerance = inside(time, length), self.case.time.tolerance
-        self.require_valid_dissipation(self.span[0])
-        sizes = floored_sizes(self.system.sizes(self.load()), self.case.dtype, tolerance)
-        error = self.steps.attempt(time, length, self.span, tolerance, sizes)
-        return error if error > 1 or self.keep(self.vector) else np.inf
-
-    def steady_equations(self, time: float) -> FiniteVolumeSteady:
-        return FiniteVolumeSteady(self.equations, time)
-
-    def load(self) -> Any:
-        """The fields, as a PETSc vector."""
-        np.stack(list(self.fields.values()), axis=-1, out=self.system.view(self.vector))
-        return self.vector
-
-    def keep(self, vector: Any) -> bool:
-        """Take a vector as the fields, if it is finite. Collective."""
-        is_finite = bool(np.isfinite(vector.norm()))
-        if is_finite:
-            values = self.system.view(vector, readonly=True)
-            for number, field in enumerate(self.fields.values()):
-                np.copyto(field, values[..., number], where=self.is_free)
-        if self.system.objects.options_have_failed and not self._has_blamed_options:
-            self._has_blamed_options = True
-            self.warnings.append(
-                f"{self.case.origin}: cmc.petsc: a linear solve with these options did not "
-                "converge, and was done again with others. Change or remove them."
-            )
-        return is_finite
-
     def require_valid_dissipation(self, time: float) -> None:
-        for key, place in self._invalid_coefficients(time):
-            raise RunError(
-                f"{key}: is negative or not finite at t = {time:g}, {place}. Correct it."
-            )
+        for key, fault, place in () if self.is_constant else self._invalid_coefficients(time):
+            raise RunError(f"{key}: is {fault} at t = {time:g}, {place}. Correct it.")
 
     def given_field(self, symbol: Expr, time: float) -> np.ndarray:
         values = {
             nodes.DISSIPATION: lambda: self.scale * self._dissipation(time),
-            nodes.VARIANCE: lambda: self.mixing.variance(time)[0],
+            nodes.VARIANCE: lambda: self.mixing.moments(time, self.domain.coordinates)[1],
             nodes.SCALE: lambda: self.scale,
         }
         return np.broadcast_to(values[symbol](), self.domain.shape)
 
     def unconditional(self, expression: Expr, values: Values, time: float) -> float:
         """The mean over the density, and over space if there is any."""
-        weights = self.mixing.weights(self.mixing.variance(time))[0] / self.case.grid.cell_measures(
-            "eta"
-        )
-        density = self.domain.layout.along(len(self.domain.shape) - 1, weights)
-        weight = nodes.label("density")
-        return (
-            self.domain.integral(expression * weight, {**values, weight: density})
-            / self.domain.volume
-        )
+        weight, widths = nodes.label("density"), self.case.grid.cell_measures("eta")
+        density = self._weights_at(time) / widths[self.domain.layout.slices[-1]]
+        total = self.domain.integral(expression * weight, {**values, weight: density})
+        return total / self.domain.volume
+
+    def local_mean(self, expression: Expr, values: Values, time: float) -> np.ndarray:
+        field = self.domain.evaluate(expression, values, self.values.dtype)
+        means = (field * self._weights_at(time)).sum(axis=-1, keepdims=True)
+        return np.broadcast_to(means, self.domain.shape)
 
     def interpolate(self, values: np.ndarray, point: Sequence[float]) -> float:
-        weights = list(map(_linear_weights, self.case.grid.axes.values(), point))
-        return float(self.domain.line_through(weights, values, 0) @ weights[0])
+        return self._at(values[None], point)[0]
 
     def probe(self, point: Sequence[float], time: float, fields: Fields) -> Sequence[float]:
-        return [self.interpolate(field, point) for field in self.fields.values()]
+        return self._at(self.values, point)
 
     def resumed(self, earlier: Callable[[], Model] | None) -> None:
         if self.closure.dissipation.file:
@@ -163,23 +142,29 @@ class ClosureSolution(
         return bool(change <= tolerance * size)
 
     def inspect(self, time: float) -> None:
-        self.check_options()
+        """There is nothing to look for in every closure."""
 
-    def check_options(self) -> None:
-        """Warn of those that PETSc has not read, the first time that this is called."""
-        if not self._has_checked_options:
-            self._has_checked_options = True
-            for name in self.system.objects.unused_options():
-                message = (
-                    "was not read by PETSc. It is misspelt, or for a solver that is not in use"
-                )
-                self.warnings.append(f"{self.case.origin}: cmc.petsc.{name}: {message}.")
-
-    def close(self) -> None:
-        self.system.objects.close()
-
-    def _given(self, time: float) -> dict[Expr, np.ndarray]:
+    def given(self, time: float) -> dict[Expr, np.ndarray]:
+        """For the coefficients of the equations."""
         return {nodes.DISSIPATION: self.scale * self._dissipation(time)}
+
+    def _at(self, rows: np.ndarray, point: Sequence[float]) -> list[float]:
+        axes = zip(self.case.grid.axes.values(), point, self.domain.layout.slices, strict=True)
+        for axis, position, own in axes:
+            weights = _linear_weights(axis, position)[own]
+            near = np.flatnonzero(weights)
+            rows = np.einsum("rn...,n->r...", rows[:, near], weights[near])
+        return self.domain.comm.allreduce(rows).tolist()
+
+    def _weights_at(self, time: float) -> np.ndarray:
+        """Of the nodes in a mean over the density, with as many axes as the block."""
+        is_fixed = self.case.density_varies and self.mixing.is_constant
+        return self._weights(0.0 if is_fixed else time)
+
+    def _find_weights(self, time: float) -> np.ndarray:
+        moments = (each[..., 0] for each in self.mixing.moments(time, self.domain.coordinates))
+        weights = beta_weights(self.closure.eta.centres, *moments)
+        return np.array(weights[..., self.domain.layout.slices[-1]], ndmin=len(self.domain.shape))
 
     def _modelled_dissipation(self) -> Dissipation:
         eta = self.domain.coordinates[nodes.ETA].ravel()
@@ -192,7 +177,7 @@ class ClosureSolution(
             values = with_tails(self.case, self.mixing.profile(time, self.domain.coordinates), eta)
             return values.reshape(values.shape[-len(self.domain.shape) :])
 
-        return dissipation
+        return (lambda _: dissipation(0.0)) if self.mixing.is_constant else dissipation
 
     @functools.cached_property
     def _table_checksum(self) -> int:
@@ -209,25 +194,36 @@ class ClosureSolution(
             else None
         )
 
-    def _invalid_coefficients(self, time: float) -> Iterator[tuple[str, str]]:
+    def _invalid_coefficients(self, time: float) -> Iterator[tuple[str, str, str]]:
+        """Each key, with its fault and a place."""
+        there, negative = self.domain.coordinates | {nodes.TIME: time}, "negative or not finite"
+        if self.closure.density and (moments := self.closure.density.expressions):
+            mean, variance = (evaluate(each, there) for each in moments)
+            if place := self._where_negative(np.minimum(mean, 1 - mean) + _SLACK):
+                yield "cmc.density.mean", "not between 0 and 1", place
+            if place := self._where_negative(
+                np.minimum(variance, mean * (1 - mean) - variance) + _SLACK
+            ):
+                yield "cmc.density.variance", "not between 0 and mean * (1 - mean)", place
         if place := self._where_negative(self._dissipation(time)):
-            yield "cmc.dissipation", place
-        if (given := self.closure.turbulent_diffusivity) != 0:
-            values = evaluate(given, self.domain.coordinates | {nodes.TIME: time})
-            if place := self._where_negative(values):
-                yield "cmc.turbulent_diffusivity", place
+            yield "cmc.dissipation", negative, place
+        given = self.closure.turbulent_diffusivity
+        if given != 0 and (place := self._where_negative(evaluate(given, there))):
+            yield "cmc.turbulent_diffusivity", negative, place
 
     def _check_coefficients(self) -> None:
-        case, domain = self.case, self.domain
-        for key, place in self._invalid_coefficients(0.0):
-            raise case.refusal(key, f"is negative or not finite at {place}. Give 0 or more")
-        cells, given = domain.layout.cells, {nodes.TIME: 0.0}
+        case, medium = self.case, Medium(self.model) if self.closure.velocity else None
+        for key, fault, place in self._invalid_coefficients(0.0):
+            remedy = "Give 0 or more" if "negative" in fault else "Correct it"
+            raise case.refusal(key, f"is {fault} at {place}. {remedy}")
+        cells, given = self.domain.layout.cells, {nodes.TIME: 0.0}
         for axis, name in enumerate(list(case.grid.axes)[: len(self.closure.velocity)]):
-            below, above = (self.equations.medium.weights(0, cells, axis, s)(given) for s in (0, 1))
+            assert medium is not None
+            below, above = (medium.weights(0, cells, axis, side)(given) for side in (0, 1))
             if self._where_negative(np.minimum(sum(below), sum(above))):
                 self.warnings.append(
-                    f"{case.origin}: cmc.velocity: outweighs turbulent diffusion across a cell, so "
-                    f"steep profiles will wiggle. Give more cells to grid.{name}."
+                    f"{case.origin}: cmc.velocity: outweighs turbulent diffusion across a cell, "
+                    f"{_ROUGH[bool(case.chemistry)]}. Give more cells to grid.{name}."
                 )
 
 

@@ -1,14 +1,20 @@
-"""A closure's steady state, by Newton's method with pseudo-time to bring it near."""
+"""A closure's steady state, by Newton's method with pseudo-time to bring it near; and its
+S-curve. These are for rates that are expressions.
+"""
 
 import functools
+import math
 from fractions import Fraction
 
 import numpy as np
 
-from mgsim.cmc.solution import ClosureSolution
+from mgsim.cmc.branch import Continued, ScaledStates
+from mgsim.cmc.on_petsc import PetscClosure
 from mgsim.errors import InputError, RunError
+from mgsim.solvers.continuation import Point
 from mgsim.solvers.controller import StepController
-from mgsim.solvers.petsc.linear import NOISE, linear_solver
+from mgsim.solvers.newton import NOISE
+from mgsim.solvers.petsc.linear import linear_solver
 from mgsim.solvers.petsc.marching import ERROR_ORDER
 from mgsim.solvers.petsc.newton import approach_zero
 from mgsim.solvers.petsc.shells import Newton
@@ -35,7 +41,7 @@ class _ClosureSettling(Settling):
     input's options for PETSc reach both.
     """
 
-    def __init__(self, solution: ClosureSolution) -> None:
+    def __init__(self, solution: PetscClosure) -> None:
         super().__init__(solution.steady_equations(0.0))
         self._solution, self._system = solution, (system := solution.system)
         self.is_linear, self._linear = solution.equations.is_linear, linear_solver(system)
@@ -45,7 +51,7 @@ class _ClosureSettling(Settling):
 
     @property
     def state(self) -> np.ndarray:
-        return np.array(list(self._solution.fields.values()))
+        return self._solution.values.copy()
 
     def begin(self) -> None:
         self.most_rounds, self._pseudo_time = _MOST_ROUNDS, StepController(Fraction(1, 2**20))
@@ -106,7 +112,7 @@ class _ClosureSettling(Settling):
         return bool((depths <= 1e-9 * sizes + NOISE * sizes.max()).all())
 
 
-class SettlingClosure(ClosureSolution):
+class SettlingClosure(PetscClosure):
     def settle(self) -> None:
         self._settling.begin()
         root, doubt = self._settling.settle()
@@ -130,3 +136,40 @@ class SteadyClosure(SettlingClosure, SteadySolver):
     def solve(self) -> None:
         self.settle()
         self.status = "steady"
+
+
+class _PetscStates(ScaledStates):
+    remedy = 'Give cmc.petsc a direct solver, as in { pc_type = "lu" }.'
+
+    def __init__(self, solution: PetscClosure) -> None:
+        super().__init__(solution)
+        self._system, self._solver = solution.system, linear_solver(solution.system)
+        self._vectors = [solution.system.vector() for _ in range(4)]
+
+    def solve(self, point: Point) -> tuple[np.ndarray, np.ndarray]:
+        """F is linear in the scale, so dF/dp is the part that it scales."""
+        system, (state, rates, unmixed, solution) = self._system, self._vectors
+        system.view(state)[...] = np.moveaxis(point.values, 0, -1)
+        self.solution.scale = 0.0
+        system.rates(0.0, state, unmixed)
+        self.solution.scale = math.exp(point.parameter)
+        system.rates(0.0, state, rates)
+        unmixed.aypx(-1, rates)
+        system.linearise(0.0, state, 0, -1)
+        found = []
+        for right_side in (rates, unmixed):
+            self._solver.solve(right_side, solution)
+            if self._solver.getConvergedReason() <= 0:
+                solution.set(np.nan)
+            found.append(np.moveaxis(system.view(solution, readonly=True), -1, 0).copy())
+        return found[0], found[1]
+
+
+class ClosureBranch(Continued, SettlingClosure):
+    @functools.cached_property
+    def problem(self) -> ScaledStates:
+        return _PetscStates(self)
+
+    def take(self, values: np.ndarray) -> None:
+        super().take(values)
+        self.blame_options()

@@ -5,18 +5,34 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from mgsim.cmc.marching import ImplicitClosure
+from mgsim.cmc.solution import ClosureSolution
 from mgsim.stepping.abilities import Reports
+from mgsim.stepping.stepper import Stepper
 
 _SAMPLES = 100  # of e(t)
 
 
-class StudyClosure(ImplicitClosure, Reports):
-    """After each step, each member is compared with its group's reference, for each species."""
+class Studied(ClosureSolution, Stepper, Reports):
+    """After each step, each member is compared with its group's reference, for each species.
 
-    def keep(self, vector: Any) -> bool:
-        if not super().keep(vector):
-            return False
+    It goes before the class that takes the steps.
+    """
+
+    def step(self, time: float, length: float) -> bool:
+        if has_succeeded := super().step(time, length):  # type: ignore[safe-super]
+            self._compare()
+        return has_succeeded
+
+    def attempt(self, time: float, length: float) -> float:
+        if (error := super().attempt(time, length)) <= 1:  # type: ignore[safe-super]
+            self._compare()
+        return error
+
+    def compared(self) -> dict[str, np.ndarray]:
+        """The fields whose errors are followed."""
+        return dict(zip(self.case.species, self.values, strict=True))
+
+    def _compare(self) -> None:
         time, errors = self.span[1], self._errors(self.span[1])
         worst = np.array(self.memory.setdefault("worst", np.zeros((3, *errors.shape[1:]))))
         worst[1] = np.where(errors[0] > worst[0], time, worst[1])
@@ -27,11 +43,11 @@ class StudyClosure(ImplicitClosure, Reports):
             1.05 * samples[-1][0], samples[-1][0] + self.case.time.end / _SAMPLES
         ):
             samples.append((time, errors[0].tolist()))
-        return True
 
     def tables(self) -> dict[str, list[dict[str, Any]]]:
         assert self.closure.study is not None
         summary, history, given = [], [], self.closure.dissipation.strain
+        names = list(self.compared())
         common = float(given) if given.is_number else str(given)
         for number, (group, is_uniform, tails, truncation) in enumerate(self.closure.study.members):
             if not (is_uniform or tails) or "worst" not in self.memory:
@@ -55,17 +71,14 @@ class StudyClosure(ImplicitClosure, Reports):
                 | {
                     f"{key}_{name}": part[n][number]
                     for key, part in columns
-                    for n, name in enumerate(self.case.species)
+                    for n, name in enumerate(names)
                 }
             )
             for time, errors in self.memory["samples"]:
                 history.append(
                     row
                     | {"t": time}
-                    | {
-                        f"error_{name}": errors[n][number]
-                        for n, name in enumerate(self.case.species)
-                    }
+                    | {f"error_{name}": errors[n][number] for n, name in enumerate(names)}
                 )
         return {"study": summary, "study_history": history}
 
@@ -76,7 +89,7 @@ class StudyClosure(ImplicitClosure, Reports):
         own = np.arange(len(members))[self.domain.layout.slices[0]]
         groups, is_reference = np.divmod(own, len(members) // len(self.mixing.groups))
         is_reference = is_reference == 0
-        values = np.array(list(self.fields.values()))
+        values = np.array(list(self.compared().values()))
         # Each rank fills its own entries, so that a sum gathers them.
         references = np.zeros((len(values), len(self.mixing.groups), values.shape[-1]))
         references[:, groups[is_reference]] = values[:, is_reference]

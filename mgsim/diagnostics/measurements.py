@@ -19,6 +19,7 @@ from mgsim.stepping.abilities import (
     Derivatives,
     GivenFields,
     Interpolates,
+    LocalAverages,
     Probes,
     Spectra,
     Surfaces,
@@ -34,7 +35,10 @@ class Measurements:
 
     def __init__(self, stepper: Solution, time: float, comparison: Averages | None = None) -> None:
         self._comparison = comparison
-        self._given = nodes.CLOSURE_FIELDS if stepper.case.is_closure else ()
+        case = stepper.case
+        self._given = case.given_fields
+        varies = case.density_varies and case.has_local_means
+        self._uniform = [nodes.SCALE, *[nodes.VARIANCE] * (not varies)] if case.is_closure else []
         self._stepper = stepper
         self._domain = stepper.domain
         self._time = time
@@ -47,13 +51,26 @@ class Measurements:
         """Values on this rank's block, not to be changed. Collective."""
         if expression in self._stepper.case.unknowns:
             return self._fetch(expression)
-        values = self._values(expression, self._fetch)
+        values = self._values(expression, self._fetch, is_local=self._stepper.case.density_varies)
         return self._domain.evaluate(expression, values, self._stepper.case.dtype)
+
+    def local_mean(self, expression: Expr) -> np.ndarray:
+        """Of a closure's field over its density, with no axis for eta. Collective."""
+        from mgsim.cmc.density import physical_mean
+
+        return physical_mean(expression, self._mean_of)[..., 0]
+
+    def _mean_of(self, expression: Expr) -> np.ndarray:
+        values = self._values(expression, self._fetch)
+        return self._able(LocalAverages).local_mean(expression, values, self._time)
 
     def series(self, series: Mapping[str, Expr]) -> dict[str, float]:
         """Collective."""
         centred = {name: self._stepper.case.centred(value) for name, value in series.items()}
-        found = {name: evaluate(e, self._values(e, self._fetch)) for name, e in centred.items()}
+        found = {
+            name: evaluate(e, self._values(e, self._fetch, is_local=False))
+            for name, e in centred.items()
+        }
         return {name: float(value) + 0.0 for name, value in found.items()}  # never -0.0
 
     def spectrum(self, name: str) -> dict[str, np.ndarray]:
@@ -75,22 +92,32 @@ class Measurements:
             self._fields[field] = self._able(Derivatives).derivative(
                 field, self._before, self._fetch
             )
+        elif field not in self._fields and isinstance(field, nodes.Unconditional):
+            self._fields[field] = self._mean_of(field.args[0])
         elif field in self._given:
             return self._able(GivenFields).given_field(field, self._time)
         elif field not in self._fields:
             self._fields[field] = self._stepper.field(field)
         return self._fields[field]
 
-    def _values(self, expression: Expr, unknown: Callable[[Expr], Any]) -> dict[Expr, Any]:
-        """The fields and reductions in an expression, found in the same order on every rank."""
+    def _values(
+        self, expression: Expr, unknown: Callable[[Expr], Any], *, is_local: bool = True
+    ) -> dict[Expr, Any]:
+        """The fields and reductions in an expression, found in the same order on every rank.
+
+        Where it `is_local`, a closure's unconditional mean is not also one over space.
+        """
+        is_local = is_local and self._stepper.case.has_local_means
         values: dict[Expr, Any] = {nodes.TIME: self._time}
         fields = *self._stepper.case.unknowns, *self._given
         for node in nodes.outermost(expression, nodes.Reduction, nodes.Partial, *fields):
-            if isinstance(node, nodes.Reduction):
+            if is_local and isinstance(node, nodes.Unconditional):
+                values[node] = unknown(node)
+            elif isinstance(node, nodes.Reduction):
                 if node not in self._reductions:
                     self._reductions[node] = self._reduce(node)
                 values[node] = self._reductions[node]
-            elif node in self._given[1:]:  # the same everywhere
+            elif node in self._uniform:
                 values[node] = float(self._fetch(node).flat[0])
             else:
                 values[node] = unknown(node)

@@ -14,6 +14,9 @@ from sympy import Expr, S
 TIME = sympy.Symbol("t")
 ETA = sympy.Symbol("eta")
 DISSIPATION, VARIANCE, SCALE = CLOSURE_FIELDS = sympy.symbols("dissipation variance scale")
+TEMPERATURE, MIXING_TEMPERATURE, GAS_DENSITY, HEAT_RELEASE = FLAME_FIELDS = sympy.symbols(
+    "temperature mixing_temperature gas_density heat_release"
+)
 WAVENUMBER = sympy.Symbol("wavenumber")
 
 

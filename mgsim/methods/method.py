@@ -98,7 +98,7 @@ class Method(abc.ABC):
 
 def beyond_linear_transport(name: str, model: Model, *allowed: str) -> Iterator[Problem]:
     """The obstacles to a method that solves only fields with a time derivative, whose transport has
-    the `allowed` kinds of coefficient. So it refuses a new kind of term until it has learnt it.
+    the `allowed` kinds of coefficient, or terms. So it refuses a new one until it has learnt it.
     """
     parts = zip(model.equations, model.coefficients, model.other_terms, strict=True)
     for equation, row, others in parts:
@@ -109,8 +109,9 @@ def beyond_linear_transport(name: str, model: Model, *allowed: str) -> Iterator[
         if unknown.partition != 1:
             yield key, f"the {name} method cannot solve its partition"
         kinds = {kind for along in row for kind, value in along._asdict().items() if value != 0}
-        for part in (*(term.text for term in others), *sorted(kinds - set(allowed))):
-            yield key, f"the {name} method cannot solve its {part} term"
+        for part in (*(term.text for term in others), *sorted(kinds)):
+            if part not in allowed:
+                yield key, f"the {name} method cannot solve its {part} term"
 
 
 def beyond_constant_diffusion(name: str, model: Model) -> Iterator[Problem]:

@@ -199,7 +199,7 @@ class Model:
                     yield node
                     walk.skip()
         if self.case.cmc is not None:
-            yield from self.case.cmc.dissipation.expressions
+            yield from self.case.cmc.expressions
 
 
 def model_of(case: Case) -> Model:

@@ -102,13 +102,19 @@ def _like_diffusion(whole: Expr, u: Unknown, axes: tuple[Symbol, ...], laws: Law
 
 
 def _in_a_closure(case: Case, q: Unknown, axes: tuple[Symbol, ...]) -> Iterator[Term]:
-    """dQ/dt = N d2Q/d(eta)2 + div(D grad Q) - u . grad Q + R, with grad in space alone."""
+    """dQ/dt = N d2Q/d(eta)2 + div(D grad Q) - u . grad Q + R, with grad in space alone.
+
+    Where the density P of the mixture fraction varies, the second term is div(P D grad Q) / P.
+    """
     assert case.cmc is not None
     is_space = [x.name not in ("member", "eta") for x in axes]
     diffusivity = [case.cmc.turbulent_diffusivity * int(counts) for counts in is_space]
     yield terms.mixing(q.name, q.symbol)
-    yield terms.diffusion(q.name, q.symbol, diffusivity, axes)
+    diffusion = terms.diffusion(q.name, q.symbol, diffusivity, axes)
+    yield terms.weighted(diffusion) if case.density_varies else diffusion
     yield terms.convective_derivative(q.name, q.symbol, case.cmc.velocity, axes)
+    if case.chemistry:
+        yield terms.PRODUCTION
 
 
 def _momentum(laws: Laws, flow: Flow, axis: Symbol, axes: tuple[Symbol, ...]) -> Iterator[Term]:
@@ -167,7 +173,9 @@ def _conditions(case: Case, laws: Laws, name: str) -> dict[str, Condition]:
     found = {}
     for key, b in case.boundary.items():
         gains = _gains_on(case, key, name)
-        if name in b.mentioned or gains:
+        if b.state is not None:
+            found[key] = Condition(value=nodes.label("inflow"))
+        elif name in b.mentioned or gains:
             given = (
                 b.value.get(name),
                 sympy.Add(b.flux.get(name, 0), *gains) if gains else b.flux.get(name),

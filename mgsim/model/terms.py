@@ -58,6 +58,16 @@ def mixing(name: str, unknown: Expr) -> Term:
     return Term(f"N d2{name}/deta2", source=nodes.DISSIPATION * curvature)
 
 
+def weighted(diffusion: Term) -> Term:
+    """div(P D grad Q) / P, in a closure. Its flux leaves out P, which the closure alone knows."""
+    return diffusion._replace(text=f"{diffusion.text.replace('div(', 'div(P ', 1)} / P")
+
+
+#: What a mechanism's reactions add to a mass fraction. Its rates never become expressions, and a
+#: method that does not know this term refuses it.
+PRODUCTION = Term("W w / rho", source=nodes.label("production"))
+
+
 def pressure_gradient(pressure: Expr, axis: Symbol, axes: Axes) -> Term:
     """One component of -grad p, as the divergence of p times the unit tensor."""
     return Term(f"-dp/d{axis}", [pressure if x == axis else S.Zero for x in axes])

@@ -1,27 +1,39 @@
 """Chooses how many ranks go along each axis."""
 
 import math
+from collections.abc import Iterator
 
 from mgsim.case.case import Case
-from mgsim.case.grid import Grid
+from mgsim.case.grid import ClosureGrid, Grid
 
 
 def automatic_grid(grid: Grid, ranks: int) -> tuple[int, ...]:
     """Slabs while there are planes enough, since they need half the transposes; then pencils.
 
+    A closure has no transposes, so it takes the smallest blocks.
+
     The product is below `ranks` if the grid cannot give all of them work.
     """
     shape, limits = grid.shape, grid.most_ranks
-    if len(limits) != 2:
+    if len(limits) < 2:
         return tuple(min(ranks, limit) for limit in limits)
-    if ranks <= limits[0]:
+    if ranks <= limits[0] and not isinstance(grid, ClosureGrid):
         return (ranks, 1)
 
-    def cost(split: tuple[int, int]) -> tuple[int, ...]:
+    def cost(split: tuple[int, ...]) -> tuple[int, ...]:
         largest = math.prod(math.ceil(n / p) for n, p in zip(shape, split, strict=False))
         return -math.prod(split), largest, sum(split), -split[0]
 
-    return min(((p, min(ranks // p, limits[1])) for p in range(1, limits[0] + 1)), key=cost)
+    return min(_splits(ranks, limits), key=cost)
+
+
+def _splits(ranks: int, limits: tuple[int, ...]) -> Iterator[tuple[int, ...]]:
+    """Those whose last axis takes all the ranks that it can."""
+    most, others = min(ranks, limits[0]), limits[1:]
+    for count in range(1, most + 1) if others else [most]:
+        yield from (
+            (count, *rest) for rest in (_splits(ranks // count, others) if others else [()])
+        )
 
 
 def process_grid(case: Case, ranks: int) -> tuple[int, ...]:

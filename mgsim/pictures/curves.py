@@ -73,8 +73,12 @@ def draw_s_curve(results: Results) -> Figure | None:
     if across is None or len(series.data_vars) < 2:
         return None
     figure, axes = _against(series, across)
-    for panel in axes:
+    for name, panel in zip((n for n in series.data_vars if n != across), axes, strict=True):
         panel.set_xscale("log" if (series[across] > 0).all() else "linear")
+        for turn in results.summary.get("turning_points", ()):
+            if across in turn and name in turn:
+                panel.plot(turn[across], turn[name], "o", label=f"turns at {turn[across]:.5g}")
+                panel.legend(fontsize="small")
     return figure
 
 

@@ -29,7 +29,8 @@ class Results:
         self.axes = self.case.grid.axes
         self.times: np.ndarray = self.fields["t"].values
         is_curve = self.case.cmc is not None and self.case.cmc.continuation is not None
-        is_branch = Folder(path).read_summary().get("command") == "branch"
+        self.summary = Folder(path).read_summary()
+        is_branch = self.summary.get("command") == "branch"
         self.clock = "point" if is_branch else "arclength" if is_curve else "t"
 
     def values(self, name: str, snapshot: int | slice, cut: Cut) -> np.ndarray:

@@ -15,6 +15,7 @@ from mgsim.storage import hdf5
 from mgsim.version import VERSION
 
 _LIBRARIES = (
+    "cantera",
     "numpy",
     "scipy",
     "sympy",

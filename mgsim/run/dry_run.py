@@ -84,6 +84,8 @@ def existing_part(path: Path) -> Path:
 
 
 def _try_a_sample(case: Case) -> None:
+    if case.chemistry:
+        return
     choose_method(case).method.load_libraries()
     if case.array_files:
         return

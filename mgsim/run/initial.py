@@ -32,7 +32,9 @@ def initial_deviation(
 
     Collective.
     """
-    species, key = case.species[name], f"{case.key_of(name)}.initial"
+    species, key = case.species[name], case.initial_key_of(name)
+    if case.chemistry:
+        return _of_a_flame(case, domain, name)
     background = species.background if background is None else background
     given = species.background if species.initial is None else species.initial
     place: dict[Expr, np.ndarray] = {}
@@ -57,6 +59,22 @@ def initial_deviation(
         values[areas == 0] = 0
     require_finite(values, case, domain, key)
     return values
+
+
+def _of_a_flame(case: Case, domain: Domain, name: str) -> np.ndarray:
+    """The ends of eta are the two streams, whatever a file holds there."""
+    from mgsim.cmc.flames.streams import burnt_share, streams_of
+
+    assert case.chemistry is not None
+    start, streams, key = case.chemistry.start, streams_of(case), case.initial_key_of(name)
+    row = case.chemistry.mechanism.number_of(name)
+    if isinstance(start, ArrayFile):
+        values = _initial(case, domain, key, name, start, S.Zero)
+        values[..., [0, -1]] = streams.mixed[row, [0, -1]]
+        require_finite(values, case, domain, key)
+        return values
+    share = burnt_share(case, key, domain.evaluate(start, {}, case.dtype), domain)
+    return streams.mixed[row] + share * (streams.burning[row] if share.any() else 0)
 
 
 def initial_velocity(case: Case, domain: Domain) -> dict[Expr, np.ndarray]:
@@ -134,7 +152,7 @@ def resampling_warnings(case: Case) -> list[str]:
     """Refuses a file that cannot give its initial value, but reads none of the values."""
     warnings = []
     for (table, name, part), source in case.array_files.items():
-        key, field_name = f"{table}.{name}.initial", name
+        key, field_name = case.initial_key_of(name), name
         if table == "flow":
             key, field_name = f"flow.velocity[{part}]", case.velocity[int(part)].name
         with _stored(case, key, field_name, source) as field:
@@ -147,7 +165,7 @@ def resampling_warnings(case: Case) -> list[str]:
                 ):
                     text += " Cells beyond that grid start at the background."
                 warnings.append(text)
-    return warnings
+    return list(dict.fromkeys(warnings))
 
 
 @contextlib.contextmanager

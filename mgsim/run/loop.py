@@ -12,6 +12,7 @@ from mgsim.run.recorder import Recorder
 from mgsim.run.simulation import Simulation
 from mgsim.run.stopping import Watch
 from mgsim.stepping.abilities import Reports
+from mgsim.stepping.stepper import SteadySolver
 from mgsim.stepping.times import earliest, exact_time, reached
 
 Callback = Callable[[Simulation], bool]
@@ -48,7 +49,8 @@ def _take_steps(
     """Returns the reason for stopping early, if there is one."""
     case = simulation.case
     end, every_steps = exact_time(case.time.end), case.checkpoint.every_steps or math.inf
-    log.begin(float(simulation.time), float(end), simulation.steps)
+    goal = math.inf if isinstance(simulation.stepper, SteadySolver) else float(end)
+    log.begin(float(simulation.time), goal, simulation.steps)
     try:
         while not (reached(simulation.time, end) or simulation.status):
             stop, checkpoint_due = watch.poll()

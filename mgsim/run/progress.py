@@ -1,6 +1,7 @@
 """What a run says: a bar on a terminal, and plain periodic lines in a log."""
 
 import contextlib
+import math
 import os
 import sys
 import time
@@ -36,7 +37,7 @@ class Log:
         self._end = end
         self._interval = _FIRST_INTERVAL
         self._last = time.monotonic(), start, steps
-        if self._speaks and end > start and _on_terminal():
+        if self._speaks and start < end < math.inf and _on_terminal():
             from tqdm import tqdm
 
             tqdm.monitor_interval = 0  # no thread
@@ -54,6 +55,8 @@ class Log:
             f"t = {moment:.6g}  step {steps}  dt = {length:.3g}  "
             f"{(steps - steps_then) / (now - then):.3g} steps/s  {duration(left)} left"
         )
+        if self._end == math.inf:
+            text = f"step {steps} towards the steady state"
         self._last = now, moment, steps
         if self._bar is None:
             self.say(text)

@@ -24,7 +24,7 @@ from mgsim.storage.figures import draw_study
 from mgsim.storage.files import write_text, writing
 from mgsim.storage.folder import Folder
 from mgsim.storage.series import SeriesFile, read_rows
-from mgsim.storage.tables import write_table
+from mgsim.storage.tables import write_dataset, write_table
 
 _MANY_CELLS = 1 << 15  # from here on, the series are not evaluated at every step for their extremes
 
@@ -173,6 +173,10 @@ class Recorder:
         def write() -> None:
             for name, rows in tables.items():
                 write_table(self._folder.path / f"{name}.csv", rows)
+            for name, variables in (
+                stepper.datasets().items() if isinstance(stepper, Reports) else ()
+            ):
+                write_dataset(self._folder.path / f"{name}.h5", variables, {"input": self._input})
             if tables.get("study"):
                 draw_study(self._folder.path / "study.png", tables["study"])
 
@@ -244,6 +248,10 @@ class Recorder:
             )
             for name in case.output_fields
         }
+        measure = simulation.measure()
+        for name in case.output_fields if case.has_local_means else ():
+            mean = functools.partial(measure.local_mean, case.fields[name])
+            fields[f"unconditional_{name}"] = snapshots.Field(mean, {}, is_mean=True)
         profiles = dict(simulation.comparison.profiles()) if simulation.comparison else {}
         for name in case.output.spectra:
             spectrum = simulation.measure().spectrum(name)

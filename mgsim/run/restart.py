@@ -31,6 +31,7 @@ _NEW_RUN = (
     "Restore it, or start a new run from a snapshot, which is resampled to any grid, as in "
     'species.NAME.initial = "output/fields/000005.h5"'
 )
+_FILES = ("data.", "chemistry.")  # the tables that may have a checksum
 _NOT_PHYSICS = ("output.", "checkpoint.", "time.end", "solver.process_grid")
 
 
@@ -80,8 +81,8 @@ def resume(simulation: Simulation, path: Path, log: Log) -> Record:
         if shift := record["backgrounds"][name] - float(species.background):
             stepper.set_fields({symbol: stepper.field(symbol) + shift})
         simulation.empty_absent_cells(name)  # a region may have moved
-        is_held = stepper.model.is_free != 1 and not isinstance(species.initial, ArrayFile)
-        if is_new_physics and is_held:
+        is_stored = isinstance(species.initial, ArrayFile) and not case.chemistry
+        if is_new_physics and stepper.model.is_free != 1 and not is_stored:
             is_free = simulation.domain.evaluate(stepper.model.is_free, {}, np.dtype(bool))
             given = initial_deviation(case, simulation.domain, name)
             stepper.set_fields({symbol: np.where(is_free, stepper.field(symbol), given)})
@@ -114,8 +115,9 @@ def changes(case: Case, record: Record) -> Iterator[tuple[str, bool]]:
     for key, *values in _differences(_input(record), case.document):
         is_physics = not key.startswith(_NOT_PHYSICS)
         if is_physics or (key.startswith("output.series.") and None not in values):
-            if key.endswith(".sha256") and key.startswith("data.") and None not in values:
-                yield f"Changed: the contents of {key.removesuffix('.sha256')}.file", True
+            if key.endswith(".sha256") and key.startswith(_FILES) and None not in values:
+                file = "mechanism" if key.startswith("chemistry") else "file"
+                yield f"Changed: the contents of {key.removesuffix('sha256')}{file}", True
                 continue
             old, new = ("unset" if value is None else value for value in values)
             yield f"Changed: {key}, from {old} to {new}{_note(case, key)}", is_physics
@@ -125,6 +127,7 @@ def _note(case: Case, key: str) -> str:
     starts = ("flow.random.", *(["flow.velocity"] if case.flow_type != "prescribed" else []))
     if ".initial" in key and case.is_closure:
         return " (on a restart, only the ends of eta follow an expression)"
+    starts += ("chemistry.start",)
     return " (no effect on a restart)" if ".initial" in key or key.startswith(starts) else ""
 
 
@@ -142,7 +145,7 @@ def _obstacles(case: Case, record: Record) -> Iterator[Problem]:
     elif _solved_flow(earlier) != _solved_flow(case.document):
         yield "flow.type", f"has another type of flow. {_NEW_RUN}"
     elif _closure_kind(earlier) != _closure_kind(case.document):
-        yield "cmc", f"has another kind of closure, or another eta or study. {_NEW_RUN}"
+        yield "cmc", f"has another kind of closure, or another eta, study or table. {_NEW_RUN}"
     elif (
         case.cmc
         and (case.cmc.study or case.cmc.continuation)
@@ -187,7 +190,7 @@ def _can_continue(case: Case, name: str) -> bool:
 
 def _changed_equations(case: Case, earlier: Document) -> list[str]:
     """The keys that have changed, other than those that say how, or how far, to solve."""
-    free = (*_NOT_PHYSICS, "time.", "cmc.petsc", "cmc.continuation")
+    free = (*_NOT_PHYSICS, "time.", "cmc.petsc", "cmc.continuation", "cmc.table")
     return [key for key, _, _ in _differences(earlier, case.document) if not key.startswith(free)]
 
 
@@ -205,7 +208,8 @@ def _solved_flow(document: dict) -> str | None:
 def _closure_kind(document: dict) -> list:
     closure = document.get("cmc", {})
     beside = closure.get("eta") if "mixture_fraction" in closure else None
-    return [beside, "continuation" in closure, closure.get("study")]
+    kinds = "continuation" in closure, "chemistry" in document, closure.get("table", False) is False
+    return [beside, *kinds, closure.get("study")]
 
 
 def _same_grid(grid: Grid, faces: dict[str, list[float]], table: dict) -> bool:

@@ -33,6 +33,7 @@ class Problem(abc.ABC):
     """Its linear solves give NaN if they fail."""
 
     precision = 1e-9  # of a point, as a length
+    most_iterations = 10
 
     @abc.abstractmethod
     def dot(self, a: np.ndarray, b: np.ndarray) -> float: ...
@@ -57,7 +58,7 @@ class Problem(abc.ABC):
             size = self.norm(update)
             return _packed(update), size / self.precision if size < _FARTHEST else math.inf
 
-        found = find_root(correction, _packed(predicted), 10)
+        found = find_root(correction, _packed(predicted), self.most_iterations)
         return None if found is None else _unpacked(found, shape)
 
     def tangent(self, point: Point, normal: Point) -> Point:

@@ -8,7 +8,7 @@ from mpi4py import MPI
 
 from mgsim.parallel.domain import Domain
 
-_MOST_VECTORS = 30
+MOST_VECTORS = 30
 
 
 class InnerProduct:
@@ -51,9 +51,9 @@ def gmres(
     if not norm > 0:
         return right_side
     basis = [right_side / norm]
-    hessenberg, target = np.zeros((_MOST_VECTORS + 1, _MOST_VECTORS)), np.eye(_MOST_VECTORS + 1)[0]
+    hessenberg, target = np.zeros((MOST_VECTORS + 1, MOST_VECTORS)), np.eye(MOST_VECTORS + 1)[0]
     null = target.copy()  # z, with z H = 0. The least residual is 1 / |z|
-    for size in range(1, _MOST_VECTORS + 1):
+    for size in range(1, MOST_VECTORS + 1):
         vector, matrix = operator(basis[-1]), hessenberg[: size + 1, :size]
         matrix[:size, -1] = product(basis, vector)
         for overlap, earlier in zip(matrix[:size, -1], basis, strict=True):

@@ -10,6 +10,8 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+# A species that is smaller than this share of the largest may hold nothing but rounding error.
+NOISE = 1e-13
 _LEAST_RATE = 0.1  # a few updates cannot show that every part of the error falls faster than this
 
 

@@ -21,6 +21,9 @@ if TYPE_CHECKING:
 # Does what `Solution.field` does, but may remember its results.
 Fields = Callable[[Expr], np.ndarray]
 
+#: The names of its axes, its values, and its attributes.
+Variable = tuple[tuple[str, ...], np.ndarray, Mapping[str, Any]]
+
 #: For each group of faces: their areas, and the values of the unknowns and the axes there.
 Surface = list[tuple[np.ndarray, dict[Expr, np.ndarray]]]
 
@@ -115,6 +118,14 @@ class Averages(abc.ABC):
     def unconditional(self, expression: Expr, values: Values, time: float) -> float: ...
 
 
+class LocalAverages(abc.ABC):
+    """For `unconditional()` as a field in space."""
+
+    @abc.abstractmethod
+    def local_mean(self, expression: Expr, values: Values, time: float) -> np.ndarray:
+        """It has the block's shape, and is the same for all eta."""
+
+
 class GivenFields(abc.ABC):
     """The equations hold fields that the method knows, but does not solve for."""
 
@@ -206,6 +217,10 @@ class Reports:
 
     def tables(self) -> dict[str, list[dict[str, Any]]]:
         """The rows of tables to be written when the run ends."""
+        return {}
+
+    def datasets(self) -> dict[str, dict[str, Variable]]:
+        """The same for tables with several axes. Only the first rank is asked."""
         return {}
 
 

@@ -168,7 +168,8 @@ class AdaptiveSteps(Control):
 
 class SteadySolves(Control):
     """A steady state is solved for at the start, and again only if the equations or the fields are
-    changed. Time then moves on a little, so that the new state has output of its own.
+    changed. Time then moves on a little, so that the new state has output of its own. It does
+    the same for each part of a solve that comes in parts.
     """
 
     def __init__(self, solver: SteadySolver) -> None:

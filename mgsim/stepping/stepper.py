@@ -81,7 +81,10 @@ class SteadySolver(Solution):
 
     @abc.abstractmethod
     def solve(self) -> None:
-        """From the present fields. Raises a `RunError` if it finds none."""
+        """From the present fields. Raises a `RunError` if it finds none.
+
+        A long solve may do a part at a time. It is called until it sets the `status`.
+        """
 
 
 def relative_error(case: Case, errors: np.ndarray, sizes: np.ndarray) -> float:

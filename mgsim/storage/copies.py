@@ -1,11 +1,14 @@
-"""Copies of the data files that a run has read, kept in its folder."""
+"""Copies of the data files and the mechanism that a run has read, kept in its folder."""
 
+import contextlib
 import re
 import shutil
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from mgsim.datafiles.files import DataError, digest
+from mgsim.datafiles.mechanisms import find_mechanism
 from mgsim.storage.files import drafting, writing
 
 _LARGEST = 32 << 20  # bytes
@@ -18,7 +21,9 @@ def copy_path(folder: Path, name: str, table: Mapping[str, Any]) -> Path:
 
 
 def keep_copies(folder: Path, document: Mapping[str, Any], *, drop_others: bool) -> None:
-    tables = document.get("data", {})
+    tables = dict(document.get("data", {}))
+    if chemistry := document.get("chemistry"):
+        tables["mechanism"] = _as_data(chemistry, find_mechanism(chemistry["mechanism"], Path()))
     sources = {
         copy_path(folder, name, table): Path(table["file"]) for name, table in tables.items()
     }
@@ -41,4 +46,20 @@ def with_copies(document: Mapping[str, Any], folder: Path) -> dict[str, Any]:
         for name, table in document.get("data", {}).items()
         for copy in [copy_path(folder, name, table)]
     }
-    return {**document, "data": tables} if tables else dict(document)
+    found = {**document, "data": tables} if tables else dict(document)
+    if chemistry := document.get("chemistry"):
+        found["chemistry"] = chemistry | {"mechanism": _mechanism_as_stored(chemistry, folder)}
+    return found
+
+
+def _mechanism_as_stored(table: Mapping[str, Any], folder: Path) -> str:
+    """The original while it is unchanged, since it may name other files beside it."""
+    copy = copy_path(folder, "mechanism", _as_data(table, Path(table["mechanism"])))
+    with contextlib.suppress(DataError):
+        if digest(find_mechanism(table["mechanism"], Path())) == table.get("sha256"):
+            return table["mechanism"]
+    return str(copy.absolute()) if copy.exists() else table["mechanism"]
+
+
+def _as_data(table: Mapping[str, Any], path: Path) -> dict[str, str]:
+    return {"file": str(path), "sha256": table.get("sha256", "")}

@@ -21,7 +21,18 @@ from mgsim.storage.snapshots import find_snapshots
 from mgsim.storage.xdmf import POINTS_FILE
 
 # Those that `mgsim plot` draws. They go with their run, lest they be taken for the next one's.
-PICTURES = ("fields", "history", "isosurface", "series", "s_curve", "spectra", "closure", "against")
+PICTURES: tuple[str, ...] = (
+    "fields",
+    "history",
+    "isosurface",
+    "series",
+    "s_curve",
+    "spectra",
+    "closure",
+    "against",
+)
+PICTURES += ("flame", "unconditional")
+_TABLES = ("study.csv", "study_history.csv", "study.png", "flamelets.h5")
 
 
 class Folder:
@@ -34,8 +45,8 @@ class Folder:
         self.series = path / "series.csv"
         self.input = path / "input.toml"
         self.summary = path / "summary.json"
-        study = [path / name for name in ("study.csv", "study_history.csv", "study.png")]
-        self._named = [self.index, self.points, self.series, *study, self.input, self.summary]
+        tables = [path / name for name in _TABLES]
+        self._named = [self.index, self.points, self.series, *tables, self.input, self.summary]
         self.plots = path / "plots"
         self.stop_request = path / "STOP"
         self._lock: Lock | None = None

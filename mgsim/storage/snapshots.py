@@ -1,5 +1,6 @@
 """Snapshots of the fields, one HDF5 file each."""
 
+import dataclasses
 import re
 from collections.abc import Callable, Mapping
 from pathlib import Path
@@ -9,16 +10,20 @@ import numpy as np
 
 from mgsim.errors import InputError
 from mgsim.parallel.domain import Domain
-from mgsim.parallel.pencils import Block
+from mgsim.parallel.pencils import Block, Layout
 from mgsim.storage import hdf5
 from mgsim.storage.files import check_version
 
 
 class Field(NamedTuple):
-    """A field to be written. It is computed only then, so that one at a time is in memory."""
+    """A field to be written. It is computed only then, so that one at a time is in memory.
+
+    One that `is_mean` is a closure's mean over eta, and lacks that axis.
+    """
 
     values: Callable[[], np.ndarray]
     attributes: Mapping[str, Any]
+    is_mean: bool = False
 
 
 class Snapshot(NamedTuple):
@@ -27,6 +32,7 @@ class Snapshot(NamedTuple):
     path: Path
     time: float
     item_bytes: dict[str, int]  # for each field
+    means: frozenset[str] = frozenset()  # those of the fields that lack the last axis
 
 
 def snapshot_path(folder: Path, number: int) -> Path:
@@ -63,16 +69,20 @@ def write_snapshot(
         for name, values in profiles.items():
             file[name] = values
         for name, field in fields.items():
-            dataset = hdf5.reserve(file, name, domain.grid.shape, dtype)
-            dataset.attrs.update(field.attributes)
+            dataset = hdf5.reserve(file, name, layouts[field.is_mean].global_shape, dtype)
+            dataset.attrs.update(
+                {**field.attributes, **({"mean_over": "eta"} if field.is_mean else {})}
+            )
             if ascii_path(name) != name:
                 file[ascii_path(name)] = dataset
-            for dimension, axis_name in zip(dataset.dims, domain.grid.axes, strict=True):
+            for dimension, axis_name in zip(dataset.dims, domain.grid.axes, strict=False):
                 dimension.attach_scale(file[axis_name])
 
-    blocks = ((name, Block(field.values(), domain.layout)) for name, field in fields.items())
+    layouts = domain.layout, Layout(*(part[:-1] for part in dataclasses.astuple(domain.layout)))
+    blocks = ((n, Block(field.values(), layouts[field.is_mean])) for n, field in fields.items())
     hdf5.write_file(domain.comm, path, lay_out, blocks)
-    return Snapshot(path, time, dict.fromkeys(fields, dtype.itemsize))
+    means = frozenset(name for name, field in fields.items() if field.is_mean)
+    return Snapshot(path, time, dict.fromkeys(fields, dtype.itemsize), means)
 
 
 def describe_snapshot(path: Path) -> Snapshot:
@@ -81,6 +91,7 @@ def describe_snapshot(path: Path) -> Snapshot:
             check_version(path, int(file.attrs["format_version"]))
             fields = {name: data for name, data in file.items() if "DIMENSION_LIST" in data.attrs}
             item_bytes = {name: data.dtype.itemsize for name, data in fields.items()}
-            return Snapshot(path, float(file.attrs["time"]), item_bytes)
+            means = frozenset(name for name, data in fields.items() if "mean_over" in data.attrs)
+            return Snapshot(path, float(file.attrs["time"]), item_bytes, means)
     except (OSError, KeyError) as error:
         raise InputError(f"{path}: cannot be read: {error}. Move it out of the folder.") from None

@@ -4,8 +4,10 @@ import csv
 import io
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+from mpi4py import MPI
 
 from mgsim.datafiles.files import DataError
 from mgsim.datafiles.sheets import Sheet
@@ -23,6 +25,27 @@ def write_table(path: Path, rows: Sequence[Mapping[str, object]]) -> None:
     writer.writeheader()
     writer.writerows({name: _as_cell(value) for name, value in row.items()} for row in rows)
     write_text(path, text.getvalue())
+
+
+def write_dataset(
+    path: Path,
+    variables: Mapping[str, tuple[tuple[str, ...], np.ndarray, Mapping[str, Any]]],
+    attributes: Mapping[str, Any],
+) -> None:
+    """Arrays with their axes and attributes, as xarray reads them. An axis is one of them too."""
+
+    def lay_out(file: Any) -> None:
+        file.attrs.update(attributes)
+        for name, (axes, values, own) in variables.items():
+            file.create_dataset(name, data=values).attrs.update(own)
+            if axes == (name,):
+                file[name].make_scale(name)
+        for name, (axes, _, _) in variables.items():
+            for dimension, axis in zip(file[name].dims, axes, strict=True):
+                if axis != name:
+                    dimension.attach_scale(file[axis])
+
+    hdf5.write_file(MPI.COMM_SELF, path, lay_out, [])
 
 
 def _as_cell(value: object) -> object:

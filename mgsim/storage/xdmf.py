@@ -55,13 +55,13 @@ def index_text(shape: tuple[int, ...], snapshots: Sequence[Snapshot]) -> str:
         *(f"      {data(f'{POINTS_FILE}:/{name}', 4)}" for name in _COMPONENTS),
         "    </Geometry>",
     ]
-    for path, time, fields in snapshots:
+    for path, time, fields, means in snapshots:
         lines += [
             '  <Grid Name="fields" GridType="Uniform">',
             f'    <Time Value="{time!r}"/>',
             *mesh,
         ]
-        for name in sorted(fields):
+        for name in sorted(fields.keys() - means):
             item = data(f"{path.parent.name}/{path.name}:/{ascii_path(name)}", fields[name])
             lines.append(f'    <Attribute Name="{name}" Center="Node">{item}</Attribute>')
         lines.append("  </Grid>")

@@ -39,10 +39,14 @@ class Equations:
     """`given` has, for a time, the fields that the coefficients hold, such as a closure's N."""
 
     def __init__(
-        self, model: Model, domain: Domain, given: Callable[[float], Given] = lambda _: {}
+        self,
+        model: Model,
+        domain: Domain,
+        given: Callable[[float], Given] = lambda _: {},
+        medium: Medium | None = None,
     ) -> None:
         self.model, self.case, self.domain, self._given = model, model.case, domain, given
-        self.medium = medium = Medium(model)
+        self.medium = medium = medium or Medium(model)
         self.is_small = math.prod(domain.grid.shape) <= _SMALL
         self.neighbourhood = Neighbourhood(domain, len(model.species), self.case.dtype)
         self.surfaces = self._find_surfaces()

@@ -36,6 +36,15 @@ class Couplings(NamedTuple):
     fixed: np.ndarray
 
 
+class Part(NamedTuple):
+    """A coefficient, where it is taken, and the two weights for a unit of it."""
+
+    coefficient: Expr
+    place: Given
+    to_neighbour: np.ndarray
+    to_value: np.ndarray
+
+
 class Face(NamedTuple):
     """What one species meets at the same side of some cells."""
 
@@ -83,25 +92,35 @@ class Medium(Geometry):
         return Face(present, is_beyond, near, far * is_open, is_open, owner, is_fixed)
 
     def weights(self, species: int, cells: Cells, axis: int, side: int) -> Weights:
+        return self.summed(cells, self.parts(species, cells, axis, side))
+
+    def parts(self, species: int, cells: Cells, axis: int, side: int) -> list[Part]:
+        """That of diffusion, and then those of any drift and curvature."""
         face, own = self.face(species, cells, axis, side), self.model.coefficients[species][axis]
         centres, exposure = self.positions(cells), self.exposure(cells, axis, side)
-        # Each part is a coefficient, where it is taken, and its two weights for a unit of it.
         parts = [
-            (
+            Part(
                 own.diffusivity if self._varies(own.diffusivity) else sympy.S.One,
                 self.face_positions(cells, axis, side),
                 exposure * ratio(face.near * face.far, face.near + face.far),
                 exposure * face.near * face.is_fixed,
             )
         ]
-        gaps = np.diff(self.axes[axis].centres_and_ends)
-        gap, other = gaps[cells[axis] + side], gaps[cells[axis] + 1 - side]
+        gap, other = self.gaps(cells, axis, side)
         for coefficient, top in [(own.drift, (1 - 2 * side) * other), (own.curvature, 2 + 0 * gap)]:
             if coefficient != 0:
                 unit = ratio(top, gap * (gap + other))
-                parts.append((coefficient, centres, unit * face.is_open, unit * face.is_fixed))
-        is_free = evaluate(self.model.is_free, centres) != 0
-        parts = [(c, x, a * is_free, b * is_free) for c, x, a, b in parts]
+                parts.append(Part(coefficient, centres, unit * face.is_open, unit * face.is_fixed))
+        return parts
+
+    def gaps(self, cells: Cells, axis: int, side: int) -> tuple[np.ndarray, np.ndarray]:
+        """The distances to the next centre or end: on this side, and on the other."""
+        gaps = np.diff(self.axes[axis].centres_and_ends)
+        return gaps[cells[axis] + side], gaps[cells[axis] + 1 - side]
+
+    def summed(self, cells: Cells, parts: list[Part]) -> Weights:
+        is_free = evaluate(self.model.is_free, self.positions(cells)) != 0
+        parts = [Part(c, x, a * is_free, b * is_free) for c, x, a, b in parts]
         parts = [part for part in parts if part[2].any() or part[3].any()] or parts[:1]
 
         def weights(given: Given) -> tuple[np.ndarray, np.ndarray]:

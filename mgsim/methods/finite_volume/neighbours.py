@@ -55,7 +55,9 @@ class Neighbourhood:
         return np.where(places < self.count, own, others)
 
     def numbers(self) -> np.ndarray:
-        """For each place, the cell's index in the whole flattened grid. Collective."""
-        own = self._domain.layout.indices().astype(np.int64)[None]
+        """For each place, the cell's number, if each rank's cells follow the last's. Collective."""
+        comm = self._domain.comm
+        first = sum(comm.allgather(self.count)[: comm.rank])
+        own = np.arange(first, first + self.count).reshape(1, *self._domain.shape)
         planes = (p for axis in self._starts for p in self._domain.pencils.neighbours(own, axis))
         return np.concatenate([part.ravel() for part in (own, *planes)])

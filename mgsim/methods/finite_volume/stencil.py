@@ -42,7 +42,9 @@ def face_kernels(dtype: np.dtype) -> dict[str, Compiled]:
 
 
 class Stencil:
-    """`weights` has the shape (kinds of species, sides, cells). `Faces` adds the fixed values."""
+    """`weights` has the shape (kinds of species, sides, cells), and the neighbours' `places`
+    the shape (sides, cells). `Faces` adds the fixed values.
+    """
 
     def __init__(self, medium: Medium, domain: Domain, neighbourhood: Neighbourhood) -> None:
         model, cells = medium.model, domain.layout.cells
@@ -53,8 +55,8 @@ class Stencil:
         self._kinds = np.array([firsts.index(n) if n in firsts else -1 for n in medium.alike])
         self._weigh = [[medium.weights(n, cells, *side) for side in sides] for n in firsts]
         across = [neighbourhood.places_across(cells, *side) for side in sides]
-        self._places = np.array(across, np.intp).reshape(len(sides), neighbourhood.count)
-        self.weights = np.zeros((len(firsts), *self._places.shape), model.case.dtype)
+        self.places = np.array(across, np.intp).reshape(len(sides), neighbourhood.count)
+        self.weights = np.zeros((len(firsts), *self.places.shape), model.case.dtype)
         self._kernel = face_kernels(model.case.dtype)["exchange"]
         if medium.is_constant:
             self.update({})
@@ -67,7 +69,7 @@ class Stencil:
     def bind(self, fields: np.ndarray, result: np.ndarray) -> Callable[[], None]:
         """A function that sets the result. The halo must be that of the fields."""
         given, found = (array.reshape(len(array), -1) for array in (fields, result))
-        arguments = given, self._neighbourhood.halo, self._places, self.weights, self._kinds, found
+        arguments = given, self._neighbourhood.halo, self.places, self.weights, self._kinds, found
         return lambda: self._kernel(*arguments)
 
     def entries(self) -> Iterator[Entries]:
@@ -75,5 +77,5 @@ class Stencil:
         for species, kind in enumerate(self._kinds):
             if kind >= 0:
                 yield Entries(species, species, cells, cells, -drains[kind])
-                for places, weights in zip(self._places, self.weights[kind], strict=True):
+                for places, weights in zip(self.places, self.weights[kind], strict=True):
                     yield Entries(species, species, cells, places, weights)

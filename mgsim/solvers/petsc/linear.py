@@ -8,11 +8,10 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
+from mgsim.solvers.newton import NOISE
 from mgsim.solvers.petsc.library import PETSc
 from mgsim.solvers.petsc.system import PetscSystem
 
-# A species that is smaller than this share of the largest may hold nothing but rounding error.
-NOISE = 1e-13
 _REDUCTION = 1e-8  # of each species' residual
 _ROUNDING = 1e-12  # of the terms that make up a residual
 _MOST_PASSES = 10

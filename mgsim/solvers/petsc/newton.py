@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from mgsim.solvers.newton import NOISE
 from mgsim.solvers.petsc.library import PETSc
-from mgsim.solvers.petsc.linear import NOISE, checked
+from mgsim.solvers.petsc.linear import checked
 from mgsim.solvers.petsc.system import PetscSystem
 
 _NEGLIGIBLE = 1e-30  # of a species' size

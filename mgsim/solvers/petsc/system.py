@@ -12,8 +12,8 @@ from mgsim.solvers.petsc.library import Objects, PETSc
 class PetscSystem:
     """F and dF/du, from finite-volume equations and the assembly of their Jacobian.
 
-    Only the grid's first axis may be split, so that each rank's rows follow the last's. F is zero
-    where `is_free` is false. `steep` are the species whose rates have an infinite slope at zero.
+    F is zero where `is_free` is false. `steep` are the species whose rates have an infinite slope
+    at zero.
     """
 
     def __init__(

@@ -9,7 +9,7 @@ import enum
 
 import numpy as np
 
-from mgsim.solvers.petsc.linear import NOISE
+from mgsim.solvers.newton import NOISE
 from mgsim.solvers.steady.equations import SteadyEquations
 
 # How near a root must be, as a share of each species' range. A start may be a guess at an unstable

@@ -1,0 +1,1 @@
+"""Closures whose chemistry is a mechanism that Cantera reads."""

@@ -173,6 +173,28 @@ BESIDE = (
     modelled = "unconditional(P)"
 """
 )
+# Hydrogen burns beside an inlet, in a density that varies. The flow is upwinded along x only.
+MECHANISM = (
+    box(5, 4, edges="0, 0.01", periodic=False)
+    + """
+    [chemistry]
+    mechanism = "h2o2.yaml"
+    pressure = 101325
+    fuel = { moles = { H2 = 1, N2 = 1 }, temperature = 300 }
+    oxidiser = { moles = { O2 = 0.21, N2 = 0.79 }, temperature = 900 }
+    [cmc]
+    eta = { edges = [0, 1], cells = 9 }
+    density = { mean = "0.2 + 50 * y", variance = "0.01 + 5 * x" }
+    dissipation = { model = "amplitude-mapping", mean = "20 + 900 * x" }
+    velocity = ["30 + 9 * eta", "-90 * x"]
+    turbulent_diffusivity = 0.01
+    [boundary.inlet]
+    side = "x_min"
+    state = "0.8 + 20 * y"
+    [output.series]
+    probe = "at(unconditional(temperature), 0.004, 0.005, 0) + max(heat_release) / 1e7"
+"""
+)
 CLOSURE = {"fields": ["P", "F"], "dimensions": 2, "most_ranks": 3, "agreement": 1e-8}
 
 # Its terms are odd along a wall's axis and a periodic one, and one derivative is inside another.
@@ -278,7 +300,8 @@ PROBLEMS = {
     ),
     "closure": timed(FLAME, 0.05, 0.2, **CLOSURE),
     "split closure": timed(FLAME + 'scheme = "crank-nicolson"', 0.05, 0.2, **CLOSURE),
-    "spatial closure": timed(SPATIAL, 0.05, 0.2, **CLOSURE),
+    "spatial closure": timed(SPATIAL, 0.05, 0.2, **CLOSURE | {"dimensions": 3, "most_ranks": 4}),
+    "mechanism": timed(MECHANISM, 2e-6, 8e-6, ["temperature", "OH"], **FEW, agreement=1e-8),
     "closure beside": timed(BESIDE, 0.05, 0.2, **CLOSURE),
     "compressible": timed(
         MODEL_G + COMPRESSIBLE, 0.01, 0.04, [*PHI, "divergence"], tolerance=0.01, every_split=False

@@ -24,7 +24,7 @@ def conflicts(case: Case) -> Iterator[Problem]:
         return
     if case.cmc is not None:
         yield from closure_conflicts(case, case.cmc)
-        if case.cmc.study and case.output.series:
+        if (case.cmc.study and case.output.series) or (case.flow and case.is_closure):
             return
     elif any(series.has(nodes.Unconditional) for series in case.measures.values()):
         yield "output.series", "unconditional() is a closure's mean. Use mean()"

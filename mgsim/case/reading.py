@@ -13,6 +13,7 @@ from pydantic_core import ErrorDetails
 from mgsim.case.case import Case, refusal
 from mgsim.case.conflicts import conflicts
 from mgsim.case.data_uses import data_warnings, lookups_by_the_solution
+from mgsim.case.definitions import names_in
 from mgsim.case.document import Document, flatten, model_within, read_document, resolve
 from mgsim.case.flame import Chemistry
 from mgsim.case.grid import ClosureGrid
@@ -150,10 +151,11 @@ def _beside_chemistry(document: Document, names: Names) -> Iterator[Problem]:
 
 
 def _add_series_of_a_curve(document: Document) -> None:
-    """A flame's S-curve with no series would show nothing of itself."""
+    """A flame's S-curve with no series, or none of the scale, would show nothing of itself."""
     if "continuation" in document["cmc"] and isinstance(document.setdefault("output", {}), dict):
-        usual = {"scale": "scale", "peak_temperature": "max(temperature)"}
-        document["output"].setdefault("series", usual)
+        series = document["output"].setdefault("series", {"peak_temperature": "max(temperature)"})
+        if isinstance(series, dict) and not any("scale" in names_in(s) for s in series.values()):
+            series.setdefault("scale", "scale")
 
 
 def _mechanism_warnings(chemistry: Chemistry) -> Iterator[str]:
@@ -256,6 +258,8 @@ def _keys_of(location: tuple[int | str, ...]) -> list[str]:
     table: type[Table] = Case
     parts = iter(location)
     for part in parts:
+        if part not in table.model_fields:  # a place in a list
+            continue
         annotation = table.model_fields[str(part)].annotation
         if typing.get_origin(annotation) is dict:
             next(parts)  # the user's own name for the entry

@@ -19,16 +19,17 @@ if TYPE_CHECKING:
     from mgsim.solvers.steady.equations import SteadyEquations
 
 _MAJOR = 1e-3  # a mass fraction from which a species' heat capacity matters
+_SHARP = 0.05  # of the temperature's range. With such a bend, the peak is about 0.5% off
 _MARGIN = 0.1  # the share by which a temperature may pass the ends of a species' polynomials
 
 
 class Flame(ClosureSolution, SteadyStates, ExplainsFailures):
     equations: FlameEquations
-    _has_left_the_data = False
 
     def __init__(self, model: Model, domain: Domain) -> None:
         super().__init__(model, domain)
         self.equations = FlameEquations(self)
+        self._reported: set[str] = set()
         self._known: tuple[np.ndarray, np.ndarray] | None = None  # a state, and its temperature
         if isinstance(kinetics := self.equations.gas.kinetics, CanteraKinetics):
             self.warnings.append(
@@ -76,9 +77,26 @@ class Flame(ClosureSolution, SteadyStates, ExplainsFailures):
         )
 
     def inspect(self, time: float) -> None:
+        for find in (self._beyond_the_data, self._coarseness):
+            if find.__name__ not in self._reported and (warning := find()):
+                self._reported.add(find.__name__)
+                self.warnings.append(warning)
+
+    def _coarseness(self) -> str | None:
+        """By the temperature's second difference, for nodes at any distances."""
+        t, gaps = self.temperature, np.diff(self.closure.eta.centres)
+        bends = np.diff(np.diff(t) / gaps) * 2 * gaps[1:] * gaps[:-1] / (gaps[1:] + gaps[:-1])
+        bend, place = self.domain.locate_largest(np.pad(bends, [(0, 0)] * (t.ndim - 1) + [(1, 1)]))
+        if bend <= _SHARP * max(sum(self.largest(np.array([t, -t]))), 100):
+            return None
+        return (
+            f"{self.case.origin}: cmc.eta: is too coarse for the flame at {place}, where the "
+            f"temperature bends by {bend:.3g} K between nodes. Its peak and its radicals may be "
+            "some percent off. Give more cells, or gather them there with edges and grading."
+        )
+
+    def _beyond_the_data(self) -> str | None:
         """Polynomials go wild beyond the temperatures to which they were fitted."""
-        if self._has_left_the_data:
-            return
         mechanism, is_major = self.equations.gas.mechanism, rows(self.values) > _MAJOR
         t = self.temperature.ravel()
         highest, lowest = (self.largest(np.where(is_major, s * t, -np.inf)) * s for s in (1, -1))
@@ -86,11 +104,9 @@ class Flame(ClosureSolution, SteadyStates, ExplainsFailures):
             thermo = mechanism.gas.species(int(row)).thermo
             is_hot = highest[row] > (1 + _MARGIN) * thermo.max_temp
             if is_hot or lowest[row] < (1 - 2 * _MARGIN) * thermo.min_temp:
-                self._has_left_the_data = True
-                self.warnings.append(
+                return (
                     f"{mechanism.names[row]} is at {(highest if is_hot else lowest)[row]:.0f} K, "
                     f"but {mechanism.path.name} has its heat capacity only from "
-                    f"{thermo.min_temp:g} to {thermo.max_temp:g} K. Give "
-                    "data that reach so far."
+                    f"{thermo.min_temp:g} to {thermo.max_temp:g} K. Give data that reach so far."
                 )
-                return
+        return None

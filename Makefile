@@ -39,6 +39,7 @@ bench: setup .venv-peers/installed
 	.venv/bin/python -m benchmarks.start --write
 	.venv/bin/python -m benchmarks.memory --write
 	.venv/bin/python -m benchmarks.study --write
+	.venv/bin/python -m benchmarks.flames --write
 	.venv/bin/python -m benchmarks.implicit --write
 	.venv/bin/python -m benchmarks.sensors --write
 	.venv/bin/python -m benchmarks.branches --write

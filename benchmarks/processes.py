@@ -38,12 +38,19 @@ def finish(process: subprocess.Popen) -> str:
     return printed
 
 
+def timed(
+    command: Sequence[object], ranks: int | None, variables: Mapping[str, str] = {}
+) -> tuple[float, str]:
+    """Its seconds, and what it printed."""
+    began = time.perf_counter()
+    printed = finish(start(command, ranks, variables))
+    return time.perf_counter() - began, printed
+
+
 def seconds_to_run(
     command: Sequence[object], ranks: int | None, variables: Mapping[str, str] = {}
 ) -> float:
-    began = time.perf_counter()
-    finish(start(command, ranks, variables))
-    return time.perf_counter() - began
+    return timed(command, ranks, variables)[0]
 
 
 def mgsim_command(source: Path, output: Path, *settings: str) -> list[object]:

@@ -17,7 +17,7 @@ COMPILED = {
     "petsc4py": "petsc4py",
     "slepc4py": "slepc4py",
 }
-EXTRAS = ("cmc", "steady", "test")
+EXTRAS = ("cmc", "flames", "steady", "test")
 
 DEBIAN_MODULES = Path("/usr/lib/python3/dist-packages")
 

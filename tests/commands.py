@@ -31,7 +31,7 @@ def carry_out(words, *, shorten=True):
 def _shorter(path):
     case = read_case(path)
     for name, axis in case.grid.axes.items():
-        most = {1: 512, 2: 32}.get(len(case.grid.axes), 16)
+        most = {1: 512, 2: 32}.get(len(case.grid.axes), 6 if case.chemistry else 16)
         if name != "member" and len(axis.cells) == 1 and axis.size > most:
             yield f"{'cmc' if name == 'eta' else 'grid'}.{name}.cells={most}"
     if "time" in case.document and not (case.cmc and case.cmc.continuation):

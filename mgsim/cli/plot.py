@@ -89,6 +89,8 @@ def _figures(
         if time is not None and not times[0] - slack <= time <= times[-1] + slack:
             raise InputError(f"--time: the snapshots run from {times[0]:g} to {times[-1]:g}.")
         snapshot = len(times) - 1 if time is None else int(np.abs(times - time).argmin())
+        if time is None and results.case.chemistry and results.clock == "arclength":
+            snapshot = 0  # the end of a flame's S-curve is an unstable state
         fields = results.case.fields
         if bound := [
             n for n in names if n in fields and results.case.surface_species_in(fields[n])

@@ -5,8 +5,8 @@ ends the search. They need not be accurate. But a step that is longer than the t
 something grows would turn that growth round, and head for an unstable state. So a step is refused
 if it moves the temperature far, leaves a species negative, or changes the determinant's sign.
 
-A node where N = 0 and nothing flows is a closed reactor. It keeps the state that it has after a step
-of a thousand seconds.
+A node where N = 0 and nothing flows is a closed reactor. It keeps the state that it has after a
+step of a thousand seconds.
 """
 
 import math

@@ -114,3 +114,8 @@ def _unused_settings(model: Model, method: Method) -> Iterator[Problem]:
             user = next(other for other in METHODS if key in other.settings(model))
             remedy = f'Remove it, or set solver.method = "{user.name}"'
             yield f"solver.{key}", f"the {method.name} method has no use for it. {remedy}"
+
+
+def without_splitting(method: Method) -> Method:
+    """The one on the same cells that has steady states."""
+    return METHODS[0] if method.has(Trait.SPLITTING) else method

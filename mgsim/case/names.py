@@ -156,7 +156,7 @@ class Names:
             expect_arguments("noise", arguments, 0)
             return nodes.Noise(next(count))
 
-        names = self.parameters | self._position_and_time() | {"t": sympy.S.Zero}
+        names = self.symbolic | self._position_and_time() | {"t": sympy.S.Zero}
         excluded = dict.fromkeys(self._fields(), "an initial value cannot depend on a species")
         return Scope(names, {"noise": noise}, _MISPLACED | excluded)
 

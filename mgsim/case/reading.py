@@ -123,7 +123,7 @@ def build_case(
 
 
 def with_free_parameters(case: Case, free: Collection[str]) -> Case:
-    """The same case, with some parameters left as symbols in its equations and series."""
+    """The same case, with some parameters left as symbols in its equations, starts and series."""
     names = Names(case.document, free)
     for name in free:
         if name not in names.parameters:

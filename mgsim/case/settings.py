@@ -20,9 +20,10 @@ from mgsim.expressions import nodes
 DEFAULT_TOLERANCE = 1e-4
 
 
-def _one_number(series: Expr) -> Expr:
+def _one_number(series: Expr, info: ValidationInfo) -> Expr:
     found = series.free_symbols & nodes.outside_reductions(series).free_symbols
-    loose = sorted(map(str, found - {nodes.TIME, nodes.VARIANCE, nodes.SCALE}))
+    free = values.context(info).names.symbolic.values()
+    loose = sorted(map(str, found - {nodes.TIME, nodes.VARIANCE, nodes.SCALE, *free}))
     if loose:
         raise ValueError(
             f"'{loose[0]}' varies in space, but a series is one number at each time. "

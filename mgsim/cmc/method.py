@@ -7,6 +7,7 @@ import sympy
 
 from mgsim.case.names import Problem
 from mgsim.expressions import nodes
+from mgsim.methods.finite_volume.method import steady_bytes
 from mgsim.methods.method import Method, Trait, beyond_linear_transport
 from mgsim.model.model import Model
 from mgsim.model.terms import PRODUCTION
@@ -59,6 +60,9 @@ class Closure(Method):
             yield "cmc.scheme", "a steady solve needs an N that lasts, and nothing to depend on t"
         elif closure.scheme == "steady" and given.model == "counterflow" and given.strain <= 0:
             yield "cmc.dissipation.strain", "a steady counterflow needs a strain above 0. Give one"
+
+    def jacobian_bytes(self, model: Model) -> tuple[float, float]:
+        return steady_bytes(model)
 
     def arrays(self, model: Model) -> float:
         """PETSc's vectors, matrix and factors, and the tables by which the matrix is assembled.

@@ -71,6 +71,10 @@ class Method(abc.ABC):
         """Memory that the first rank needs besides."""
         return 0.0
 
+    def jacobian_bytes(self, model: Model) -> tuple[float, float]:
+        """For a steady state: what its matrix takes for each cell, and its factors in all."""
+        return 0.0, 0.0
+
     def checkpoint_arrays(self, model: Model) -> int:
         return len(model.held)
 

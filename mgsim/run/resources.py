@@ -81,13 +81,19 @@ def node_memory() -> float:
 
 def require_memory(case: Case, ranks: tuple[int, ...], comm: MPI.Comm) -> list[str]:
     """Refuse a run that cannot fit, and return a warning if it may not. Collective."""
-    needed, available = memory_of_ranks(case, ranks, ranks_on_this_node(comm)), node_memory()
+    needed = memory_of_ranks(case, ranks, ranks_on_this_node(comm))
+    remedy = 'Use more nodes, fewer cells, or solver.precision = "single"'
+    return judge_memory(case, needed, comm, "run", remedy)
+
+
+def judge_memory(case: Case, needed: float, comm: MPI.Comm, work: str, remedy: str) -> list[str]:
+    """As `require_memory`, for any `work` that needs so many bytes on this node."""
+    available = node_memory()
     shortage = f"needs about {size(needed)} of memory on a node that has {size(available)}"
     with together(comm):
         if _SURELY_NEEDED * needed > available:
-            remedy = 'Use more nodes, fewer cells, or solver.precision = "single"'
             raise case.refusal("grid", f"{shortage}. {remedy}")
-    return [f"this run {shortage}."] if needed > available else []
+    return [f"this {work} {shortage}."] if needed > available else []
 
 
 def size(count: float) -> str:

@@ -20,16 +20,22 @@ class SparseLU:
     row is negative is left out. So is an unknown with no entry, whose row is that of the identity.
 
     LAPACK compares rows to choose its pivots. So it is not used unless they `are_comparable`.
+    SuperLU leaves the diagonal for a pivot that is below the share `least_pivot` of its column.
     """
 
     @doing("ordering the sparse matrix")
     def __init__(
-        self, rows: np.ndarray, columns: np.ndarray, *, are_comparable: bool = True
+        self,
+        rows: np.ndarray,
+        columns: np.ndarray,
+        *,
+        are_comparable: bool = True,
+        least_pivot: float = 0.0,
     ) -> None:
         from scipy.sparse import csc_matrix
         from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-        is_kept = rows >= 0
+        is_kept, self._least_pivot = rows >= 0, least_pivot
         active, pairs = np.unique([rows[is_kept], columns[is_kept]], return_inverse=True)
         self._active, size, own = active, len(active), np.arange(len(active))
         i, j = np.hstack([pairs.reshape(2, -1), [own, own]])
@@ -55,40 +61,42 @@ class SparseLU:
     def factorise(self, values: np.ndarray, tau: float, mass: np.ndarray | None = None) -> Solve:
         """A function that solves the system for an array of any shape, and may overwrite it.
 
-        `mass` takes the place of the 1 for each unknown. A singular matrix gives NaN.
+        `mass` takes the place of the 1 for each unknown. If it is complex, so are the arrays.
+        A singular matrix gives NaN.
         """
         data = -tau * np.bincount(self._places, values, self._length + 1)[:-1]
+        data = data.astype(kind := np.result_type(float, 1 if mass is None else mass), copy=False)
         data[self._diagonal] += 1 if mass is None else mass[self._active]
         order, inverse = self._order, self._banded(data) if self.is_banded else self._sparse(data)
 
         def solve(right_side: np.ndarray) -> np.ndarray:
             flat = right_side.reshape(-1)
-            flat[order] = inverse(flat[order].astype(np.float64, copy=False))
+            flat[order] = inverse(flat[order].astype(kind, copy=False))
             return right_side
 
         return solve if len(order) else lambda right_side: right_side
 
     def _banded(self, data: np.ndarray) -> Solve:
-        from scipy.linalg.lapack import dgbtrf, dgbtrs
+        from scipy.linalg.lapack import get_lapack_funcs
 
         if not len(data):
             return np.copy
-        width = self._width
-        factors, pivots, _ = dgbtrf(data.reshape(-1, 3 * width + 1).T, width, width, overwrite_ab=1)
-        return lambda b: dgbtrs(factors, width, width, b, pivots, overwrite_b=1)[0]
+        width, (gbtrf, gbtrs) = self._width, get_lapack_funcs(("gbtrf", "gbtrs"), [data])
+        factors, pivots, _ = gbtrf(data.reshape(-1, 3 * width + 1).T, width, width, overwrite_ab=1)
+        return lambda b: gbtrs(factors, width, width, b, pivots, overwrite_b=1)[0]
 
     def _sparse(self, data: np.ndarray) -> Solve:
         self._matrix.data = data
         try:
-            return _superlu(self._matrix, "NATURAL").solve
+            return _superlu(self._matrix, "NATURAL", self._least_pivot).solve
         except RuntimeError:
             return lambda b: np.full_like(b, np.nan)
 
 
-def _superlu(matrix: object, order: str) -> Any:
-    """Pivots stay on the diagonal, which is strong here, so that species of very different sizes
-    cause no extra fill. Newton's method corrects what that costs in accuracy.
+def _superlu(matrix: object, order: str, least_pivot: float = 0.0) -> Any:
+    """By default pivots stay on the diagonal, which is strong in a step, so that species of very
+    different sizes cause no extra fill. Newton's method corrects what that costs in accuracy.
     """
     from scipy.sparse.linalg import splu
 
-    return splu(matrix, order, 0.0, relax=1, panel_size=1, options={"SymmetricMode": True})
+    return splu(matrix, order, least_pivot, relax=1, panel_size=1, options={"SymmetricMode": True})

@@ -64,7 +64,8 @@ def _depth(comm: MPI.Comm, block: Block) -> int:
     def line_bytes(depth: int) -> int:
         return math.prod(shape[depth:]) * array.itemsize
 
-    long_run = LONG_LOCAL_RUN if ranks_on_this_node(comm) == comm.size else LONG_RUN
+    is_local = comm.size == 1 or ranks_on_this_node(comm) == comm.size
+    long_run = LONG_LOCAL_RUN if is_local else LONG_RUN
     depth = len(shape)
     while depth > 1:
         is_split = smallest[depth - 1] < shape[depth - 1]

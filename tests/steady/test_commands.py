@@ -93,3 +93,12 @@ def test_a_calibration_curve(tmp_path):
 def test_a_mistake_is_named_before_anything_is_written(source, tmp_path, words, cause):
     assert cause in cli(words[0], source, *words[1:], "--output", tmp_path / "out", status=2)
     assert not (tmp_path / "out").exists()
+
+
+@pytest.mark.parametrize("words", [["steady"], ["branch", *VARY]])
+def test_too_little_memory_is_refused_before_anything_is_written(tmp_path, monkeypatch, words):
+    monkeypatch.setattr("mgsim.run.resources.node_memory", lambda: 6e8)
+    source = written(tmp_path, bratu(100, 100, 100))
+    given = source, *words[1:], "--set", "solver.method=adi", "--output", tmp_path / "out"
+    assert "of memory on a node that has 600 MB" in cli(words[0], *given, status=2)
+    assert not (tmp_path / "out").exists()

@@ -13,6 +13,7 @@ from mpi4py import MPI
 
 from mgsim.analysis.steady.events import Event, Events
 from mgsim.analysis.steady.instance import Instance
+from mgsim.analysis.steady.interpolation import Interpolation, interpolation_for
 from mgsim.analysis.steady.output import Output, StoppedError, Summary, carry_out
 from mgsim.analysis.steady.record import Record
 from mgsim.analysis.steady.request import Request
@@ -84,6 +85,7 @@ class Tracer:
 
     _family: Family[Instance]
     _here: Branch
+    _interpolation: Interpolation | None = None
 
     def __init__(self, request: Request, output: Output) -> None:
         self._request, self._output = request, output
@@ -110,6 +112,8 @@ class Tracer:
     def _close(self) -> None:
         if family := vars(self).pop("_family", None):
             family.close()
+        if self._interpolation:
+            self._interpolation.close()
 
     def _begin(self) -> None:
         output, request = self._output, self._request
@@ -145,7 +149,8 @@ class Tracer:
     def _open(self, setting: Setting, place: float) -> Instance:
         self._setting = setting
         self._output.details |= {"time": setting.time, "method": setting.method.name}
-        first = self._instance(self._span.value(place))
+        self._interpolation = found = interpolation_for(self._request, setting, self._instance)
+        first = (found.exact if found else self._instance)(self._span.value(place))
         self._family = Family(self._span, self._build, place, first)
         return first
 
@@ -154,7 +159,9 @@ class Tracer:
         return Instance(self._request.case_at(value), self._setting, output.comm, output.ranks)
 
     def _build(self, value: float, state: np.ndarray) -> Instance:
-        return self._pose(self._instance(value), state)
+        if self._interpolation is None:
+            return self._pose(self._instance(value), state)
+        return self._pose(self._interpolation.instance(value, state, self._sizes), state)
 
     def _pose(self, instance: Instance, state: np.ndarray) -> Instance:
         """What is conserved follows the initial values, if those depend on the key."""

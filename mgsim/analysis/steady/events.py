@@ -42,6 +42,7 @@ class Events:
         #: Whether the pattern shrinks to nothing, and comes back with the other sign.
         self.is_through_uniform = sizes > 1e-24 and family.dot(first, second) < -0.9 * sizes**0.5
         self._values = functools.cache(self._eigenvalues)
+        self._error = 0.0  # that an eigenvalue may have
 
     def locate(self) -> list[Event] | None:
         """In their order on the arc. None if it takes a shorter one to tell them apart."""
@@ -70,7 +71,10 @@ class Events:
             return Point(np.zeros_like(point.values), 1.0)
         assert self._counts is not None
         eigenproblem = self._eigenproblem(point)
-        values, mode = eigenproblem.leading(max(self._counts)).values, eigenproblem.modes()
+        values, mode = (
+            eigenproblem.leading(max(self._counts), self._error).values,
+            eigenproblem.modes(),
+        )
         modes: list[np.ndarray] = []
         for number in np.argsort(np.abs(values))[: event.multiplicity].tolist():
             own = mode(number)
@@ -91,6 +95,8 @@ class Events:
     def _crossings(self) -> Iterator[Event]:
         assert self._counts is not None
         left = list(range(*sorted(self._counts)))
+        changes = [abs(self._growth(j, 1.0) - self._growth(j, 0.0)) for j in left]
+        self._error = _PRECISION * min(np.nan_to_num(changes), default=0.0)
         while left:
             growth = functools.partial(self._growth, left[0])
             ends = growth(0.0), growth(1.0)
@@ -120,7 +126,8 @@ class Events:
 
     def _eigenvalues(self, fraction: float) -> list[complex]:
         assert self._counts is not None
-        return self._eigenproblem(self._point(fraction)).leading(max(self._counts)).values
+        eigenproblem = self._eigenproblem(self._point(fraction))
+        return eigenproblem.leading(max(self._counts), self._error).values
 
     def _point(self, fraction: float) -> Point:
         arc = self._arc

@@ -3,10 +3,12 @@
 import functools
 import gc
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 from mpi4py import MPI
+from sympy import Expr
 
 from mgsim.analysis.steady.start import Setting
 from mgsim.case.case import Case
@@ -15,6 +17,7 @@ from mgsim.model.model import model_of
 from mgsim.parallel.domain import Domain
 from mgsim.run.initial import field_attributes, initial_deviation
 from mgsim.run.resources import FEW_CELLS
+from mgsim.solvers.steady.equations import SteadyEquations
 from mgsim.solvers.steady.problem import Sizes, SteadyProblem
 from mgsim.stepping.abilities import Constraints, Inspects, SteadyStates
 from mgsim.stepping.times import inside
@@ -22,6 +25,22 @@ from mgsim.storage.snapshots import Field
 
 _AT_REST = 1e-6  # of the slow rate: a motion that the grid or a distant wall may cause
 _UNIFORM = 1e-7  # of a row's size
+
+
+class Reading(NamedTuple):
+    """Of a state. Its `fields` can be had only until the next reading."""
+
+    series: dict[str, float]
+    fields: dict[str, Field]  # those of the output, and whatever else a run needs to start
+    warnings: list[str]  # the method's
+
+
+def initial_state(case: Case, equations: SteadyEquations) -> np.ndarray:
+    """An input's species at t = 0, as some equations hold them."""
+    found = np.zeros(equations.shape)
+    for row, (name, species) in enumerate(equations.model.case.species.items()):
+        found[row] = initial_deviation(case, equations.domain, name, species.background)
+    return found
 
 
 class Instance:
@@ -32,7 +51,7 @@ class Instance:
     def __init__(
         self, case: Case, setting: Setting, comm: MPI.Comm, ranks: tuple[int, ...]
     ) -> None:
-        self.case, self._time = case, setting.time
+        self.case, self._time, self._users = case, setting.time, 1
         held = case.expanded_about(setting.backgrounds)
         if case.solver.precision != "double":
             held = held.changed(solver=held.solver.model_copy(update={"precision": "double"}))
@@ -42,47 +61,48 @@ class Instance:
             self.close()
             message = f"the {setting.method.name} method has no steady states. Choose another"
             raise case.refusal("solver.method", message)
-        # The fields have yet to feel a jump at this time.
-        self.equations = stepper.steady_equations(inside(0, setting.time)[1])
+
+    @functools.cached_property
+    def equations(self) -> SteadyEquations:
+        """The fields have yet to feel a jump at the time."""
+        assert isinstance(self._stepper, SteadyStates)
+        return self._stepper.steady_equations(inside(0, self._time)[1])
 
     def pose(self, state: np.ndarray, sizes: Sizes, anchor: Callable[[], np.ndarray]) -> None:
         self.problem = SteadyProblem(self.equations, state, sizes, anchor)
 
     def initial(self) -> np.ndarray:
-        """The input's species at t = 0."""
-        found, held = np.zeros(self.equations.shape), self._stepper.case
-        for row, (name, species) in enumerate(held.species.items()):
-            found[row] = initial_deviation(self.case, self.domain, name, species.background)
-        return found
+        return initial_state(self.case, self.equations)
 
-    def measure(self, state: np.ndarray) -> Measurements:
-        """They last until the next call."""
-        stepper = self._stepper
+    def read(self, state: np.ndarray, series: Mapping[str, Expr] | None = None) -> Reading:
+        """By default with the input's own `series`."""
+        stepper, known = self._stepper, self._stepper.case.fields
         stepper.set_fields(dict(zip(stepper.case.unknowns, state, strict=True)))
-        if self.equations.eliminates_fields and stepper.model.constraints:
+        if stepper.model.constraints and self.equations.eliminates_fields:
             assert isinstance(stepper, Constraints)
             stepper.settle(self.equations.time)
-        return Measurements(stepper, self._time)
-
-    def warnings(self) -> list[str]:
-        """The method's, for the state that was last measured."""
-        self._stepper.warnings.clear()
-        if isinstance(self._stepper, Inspects):
-            self._stepper.inspect(self._time)
+        measurements = Measurements(stepper, self._time)
+        found = measurements.series(series or self.case.output.series)
+        fields = {
+            name: Field(functools.partial(measurements.field, known[name]), attributes)
+            for name, attributes in self._attributes.items()
+        }
+        stepper.warnings.clear()
+        if isinstance(stepper, Inspects):
+            stepper.inspect(self._time)
         prefix = f"at t = {self._time:.6g} "
-        return [warning.removeprefix(prefix) for warning in self._stepper.warnings]
+        return Reading(
+            found, fields, [warning.removeprefix(prefix) for warning in stepper.warnings]
+        )
 
-    def fields(self, measurements: Measurements) -> dict[str, Field]:
-        """Those of the output, and whatever else a run needs to start from them."""
-        case, known = self.case, self._stepper.case.fields
-        names = list(case.output_fields)
-        for symbol in case.unknowns:
+    @functools.cached_property
+    def _attributes(self) -> dict[str, dict[str, Any]]:
+        """Of the fields that a snapshot holds."""
+        names = list(self.case.output_fields)
+        for symbol in self.case.unknowns:
             name = symbol.name.removeprefix("phi_")
             names += [] if {name, symbol.name} & set(names) else [name]
-        return {
-            n: Field(functools.partial(measurements.field, known[n]), field_attributes(case, n))
-            for n in names
-        }
+        return {name: field_attributes(self.case, name) for name in names}
 
     def speeds(self, state: np.ndarray) -> dict[str, float]:
         """Along each symmetry that changes a steady state. Those that mean nothing are 0."""
@@ -103,7 +123,15 @@ class Instance:
         spreads = sum(equations.largest(np.where(exists, s * state, -np.inf)) for s in (1, -1))
         return bool((spreads <= share * self.problem.scales).all())
 
+    def shared(self) -> "Instance":
+        """Itself, for another user. It lasts until all have closed it."""
+        self._users += 1
+        return self
+
     def close(self) -> None:
+        self._users -= 1
+        if self._users:
+            return
         self._stepper.close()
         self.domain.close()
         for name in ("problem", "equations", "_stepper"):

@@ -12,6 +12,7 @@ import numpy as np
 import tomli_w
 from mpi4py import MPI
 
+from mgsim.analysis.steady.memory import require_steady_memory
 from mgsim.case.case import Case
 from mgsim.errors import InputError, RunError
 from mgsim.parallel.collective import on_first_rank, on_working_ranks
@@ -70,7 +71,9 @@ def carry_out(
     ranks = process_grid(case, comm.size)
 
     def on_team(team: MPI.Comm) -> Summary:
+        warnings = require_steady_memory(case, ranks, team, request.get("modes"))
         output = Output(case, team, ranks, options, request)
+        output.log.warn(warnings)
         with contextlib.closing(output):
             return output.conduct(work)
 

@@ -19,6 +19,7 @@ Row = dict[str, Any]
 
 _INTERVAL = 2.0  # seconds between lines of progress
 _ROUGH = 0.2  # a second difference that is this share of a species' range is not resolved
+_ADVICE = "Points and events from there on may come from the grid"
 _ENDINGS = {
     "range": "It has left the range",
     "loop": "It has come back to the point at which it switched",
@@ -47,9 +48,8 @@ class Record:
         event: Event | None = None,
     ) -> None:
         output, label = self._output, f"{self.key} = {value:.8g}"
-        speeds, measurements = instance.speeds(state), instance.measure(state)
-        series = finite(measurements.series(instance.case.output.series))
-        fields = instance.fields(measurements)
+        speeds, reading = instance.speeds(state), instance.read(state)
+        series, fields = finite(reading.series), reading.fields
         snapshot = output.write_snapshot(instance.domain, fields, len(self.rows)).as_posix()
         row: Row = {self.key: value, **series, "branch.unstable": unstable}
         row |= {f"branch.speeds.{name}": speed for name, speed in speeds.items() if speed}
@@ -58,6 +58,8 @@ class Record:
         if len(self.rows) == 1:
             describe_speeds(speeds, output)
             output.log.warn(ill_conditioning(instance.equations.model))
+        for warning in reading.warnings:
+            self.warn("method", f"at {label}, {warning} {_ADVICE}.")
         self._inspect(instance, state, label, unstable)
         values = "".join(f", {name} = {v:.8g}" for name, v in series.items() if v is not None)
         if event is not None:
@@ -122,9 +124,6 @@ class Record:
         self, instance: Instance, state: np.ndarray, label: str, unstable: int | None
     ) -> None:
         equations, scales = instance.equations, instance.problem.scales
-        advice = "Points and events from there on may come from the grid"
-        for warning in instance.warnings():
-            self.warn("method", f"at {label}, {warning} {advice}.")
         if equations.is_monotone and not instance.is_uniform(state, 1e-4):
             bends = (
                 equations.beside(state, axis, 0) + equations.beside(state, axis, 1) - 2 * state
@@ -134,7 +133,7 @@ class Record:
             roughness = max(float((equations.largest(np.abs(b)) / spreads).max()) for b in bends)
             self._roughness = self._roughness or roughness
             if roughness > max(_ROUGH, 3 * self._roughness):
-                self.warn("method", f"at {label} the state is too steep for its cells. {advice}.")
+                self.warn("method", f"at {label} the state is too steep for its cells. {_ADVICE}.")
         depths = (equations.largest(-state - equations.backgrounds) / scales).ravel()
         if len(self.rows) == 1:
             negative = frozenset(np.flatnonzero(depths > 1e-6).tolist())

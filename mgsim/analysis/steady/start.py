@@ -14,9 +14,9 @@ from mgsim.analysis.steady.output import Output, StoppedError
 from mgsim.case.case import Case
 from mgsim.case.chemistry import ArrayFile
 from mgsim.errors import InputError
-from mgsim.methods.method import Method, Trait
+from mgsim.methods.method import Method
 from mgsim.parallel.collective import on_first_rank, together
-from mgsim.registry import METHODS
+from mgsim.registry import without_splitting
 from mgsim.run.initial import stored_values
 from mgsim.run.job import run_case
 from mgsim.run.progress import Log
@@ -54,7 +54,7 @@ def find_start(output: Output, source: Path | None, *, runs: bool) -> tuple[Sett
         else:
             simulation, time = _from(source, output, cleanup)
         plan = simulation.selection.plan
-        method = METHODS[0] if plan.method.has(Trait.SPLITTING) else plan.method
+        method = without_splitting(plan.method)
         state = np.array([simulation.stepper.field(u) for u in case.unknowns], float)
     return Setting(method, plan.backgrounds, time), state
 

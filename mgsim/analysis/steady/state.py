@@ -140,10 +140,9 @@ def _report(
     *,
     expects_stability: bool,
 ) -> Summary:
-    log, case, equations = output.log, instance.case, instance.equations
-    speeds, measurements = instance.speeds(state), instance.measure(state)
-    series = measurements.series(case.output.series)
-    log.warn(instance.warnings())
+    log, equations = output.log, instance.equations
+    speeds, (series, fields, warnings) = instance.speeds(state), instance.read(state)
+    log.warn(warnings)
     if results["is_uniform"]:
         log.say("The state is uniform.")
     describe_speeds(speeds, output)
@@ -154,7 +153,7 @@ def _report(
     if held := output.details["conserved"]:
         log.say(f"It keeps the start's {' and '.join(held)}.")
 
-    fields, values, is_stable = instance.fields(measurements), [], None
+    values, is_stable = [], None
     try:
         if count and equations.mass.any():
             log.warn(ill_conditioning(equations.model))

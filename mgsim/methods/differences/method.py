@@ -5,7 +5,12 @@ from collections.abc import Iterator
 from mgsim.case.names import Problem
 from mgsim.expressions.nodes import Step
 from mgsim.fft.local_basis import REACH
-from mgsim.methods.finite_volume.method import factor_bytes, implicit_arrays, suits_a_direct_solver
+from mgsim.methods.finite_volume.method import (
+    factor_bytes,
+    implicit_arrays,
+    steady_bytes,
+    suits_a_direct_solver,
+)
 from mgsim.methods.method import (
     Method,
     Mirrors,
@@ -58,6 +63,9 @@ class Differences(Method):
 
     def first_rank_bytes(self, model: Model) -> float:
         return factor_bytes(model, REACH) * is_direct(model)
+
+    def jacobian_bytes(self, model: Model) -> tuple[float, float]:
+        return steady_bytes(model)
 
     def checkpoint_arrays(self, model: Model) -> int:
         return len(model.species) * (1 + is_direct(model))

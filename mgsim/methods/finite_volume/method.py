@@ -58,6 +58,9 @@ class FiniteVolumes(Method):
             return (factor_bytes(model, reach(model)) + whole) * is_factorised(model)
         return factor_bytes(model) * (suits_a_direct_solver(model) and not may_be_factorised(model))
 
+    def jacobian_bytes(self, model: Model) -> tuple[float, float]:
+        return steady_bytes(model)
+
     def checkpoint_arrays(self, model: Model) -> int:
         return len(model.species) * (1 + history_arrays(model))
 
@@ -117,8 +120,18 @@ def implicit_arrays(model: Model) -> float:
 
 def factor_bytes(model: Model, reach: int = 1) -> float:
     """Of the factors, with the matrix and the tables by which it is assembled."""
-    entries = len(model.species) * (2 + 2 * reach * len(model.axes)) + len(model.kinetics.jacobian)
-    return 16 * _factor_entries(model, reach) + 120 * entries * math.prod(model.case.grid.shape)
+    entries = _cell_entries(model, reach) * math.prod(model.case.grid.shape)
+    return 16 * _factor_entries(model, reach) + 120 * entries
+
+
+def steady_bytes(model: Model) -> tuple[float, float]:
+    """`Method.jacobian_bytes`, for any method whose steady states these cells precondition."""
+    is_direct = suits_a_direct_solver(model, own := reach(model), is_hard=True)
+    return 150 * _cell_entries(model, own), factor_bytes(model, own) * is_direct
+
+
+def _cell_entries(model: Model, reach: int) -> int:
+    return len(model.species) * (2 + 2 * reach * len(model.axes)) + len(model.kinetics.jacobian)
 
 
 def _factor_entries(model: Model, reach: int) -> float:

@@ -11,11 +11,12 @@ from mgsim.methods.finite_volume.jacobian import Assembly
 from mgsim.methods.finite_volume.method import suits_a_direct_solver
 from mgsim.methods.finite_volume.schemes import is_general, reach
 from mgsim.parallel.collective import summed
-from mgsim.solvers.steady.assembled import SparseJacobian, Triplets, numbers
-from mgsim.solvers.steady.equations import Frame, Map, SteadyEquations
+from mgsim.solvers.steady.assembled import Assembled, AssembledEquations
+
+Assembler = tuple[tuple[np.ndarray, np.ndarray], Callable[[], Assembled]]  # with its places
 
 
-class FiniteVolumeSteady(SteadyEquations):
+class FiniteVolumeSteady(AssembledEquations):
     """With a wide stencil of some `order`, finite volumes on the same cells precondition it."""
 
     remedy = 'set solver.linear = "direct", or use fewer cells'
@@ -30,69 +31,73 @@ class FiniteVolumeSteady(SteadyEquations):
             self._compact = (GeneralEquations if is_general(model) else Equations)(model, domain)
         self._state, self._rates = equations.zeros(), equations.zeros()
         self._evaluate = equations.bind(self._state, self._rates)
+        has_scalars = isinstance(self._compact, GeneralEquations) and self._compact.balance.scalars
+        self.is_whole = order == 2 and not has_scalars
+        self.is_direct = suits_a_direct_solver(model, reach(model), is_hard=True)
 
     def rates(self, state: np.ndarray) -> np.ndarray:
         np.copyto(self._state, state)
         self._evaluate(self.time, 1.0)
         return self._rates.copy()
 
-    def linearise(self, state: np.ndarray, scales: np.ndarray, frame: Frame) -> SparseJacobian:
+    @property
+    def places(self) -> tuple[np.ndarray, np.ndarray]:
+        return self._assembler[0]
+
+    def assemble(self, state: np.ndarray) -> Assembled:
         np.copyto(self._state, state)
-        product, sparse = self._assemble()
-        is_whole = self.order == 2
-        if isinstance(self._compact, GeneralEquations):
-            is_whole &= not self._compact.balance.scalars
+        found = self._assembler[1]()
         if self.order > 2:
             assert isinstance(self._equations, Equations)
-            product = self._equations.jacobian(self._state, self.time)
-        is_direct = suits_a_direct_solver(self.model, reach(self.model), is_hard=True)
-        return SparseJacobian(
-            self, product, sparse, scales, frame, is_whole=is_whole, is_direct=is_direct
-        )
+            return found._replace(product=self._equations.jacobian(self._state, self.time))
+        return found
 
     @functools.cached_property
-    def _assemble(self) -> Callable[[], tuple[Map, Triplets]]:
-        """It gives J's product and its sparse part, at `_state`."""
-        equations, own = self._compact, numbers(self)
+    def _assembler(self) -> Assembler:
+        """It works at `_state`."""
+        equations, own = self._compact, self.numbers
         if isinstance(equations, GeneralEquations):
-            return functools.partial(_of_general, equations, own, self._state, self.time)
+            return _of_general(equations, own, self._state, self.time)
         assembly, state, time = Assembly(equations), self._state, self.time
         equations.neighbourhood.exchange(own.astype(float))
         places = np.hstack([own.reshape(len(own), -1), equations.neighbourhood.halo.astype(int)])
         rows = assembly.rows[0] * own[0].size + assembly.rows[1]
-        columns = places[*assembly.columns]
 
-        def assemble() -> tuple[Map, Triplets]:
+        def assemble() -> Assembled:
             jacobian = equations.jacobian(state, time)
-            return jacobian, Triplets(rows, columns, assembly.values(jacobian))
+            return Assembled(jacobian, assembly.values(jacobian))
 
-        return assemble
+        return (rows, places[*assembly.columns]), assemble
 
 
 def _of_general(
     equations: GeneralEquations, own: np.ndarray, state: np.ndarray, time: float
-) -> tuple[Map, Triplets]:
+) -> Assembler:
     """J v = A v + B y, where the scalars change by y = C v + E y. The sparse part is A."""
     from scipy.sparse import csr_matrix
 
-    mesh, count, comm = (
-        equations.balance.mesh,
-        len(equations.balance.scalars),
-        equations.domain.comm,
-    )
-    values, (rows, columns) = equations.jacobian(state, time).values, equations.plan.pattern
+    mesh, comm = equations.balance.mesh, equations.domain.comm
+    count, (rows, columns) = len(equations.balance.scalars), equations.plan.pattern
     height, width = own.size, len(own) * mesh.cells.size
-    whole = csr_matrix((values, (rows, columns)), (height + count, width + count))
-    rates, scalars = whole[:height], whole[height:]
-    loop = np.eye(count) - summed(comm, scalars[:, width:].toarray())
     mesh.extend(own, places := np.zeros(width, own.dtype))
-
-    def product(change: np.ndarray) -> np.ndarray:
-        extended = np.zeros(width + count)
-        mesh.extend(change, extended[:width])
-        if count:
-            extended[width:] = np.linalg.solve(loop, summed(comm, scalars @ extended))
-        return (rates @ extended).reshape(change.shape)
-
     kept = (rows < height) & (columns < width)
-    return product, Triplets(rows[kept], places[columns[kept]], values[kept])
+
+    def assemble() -> Assembled:
+        values = equations.jacobian(state, time).values
+
+        @functools.cache  # a factorisation of the whole J needs no products
+        def matrices() -> tuple[csr_matrix, csr_matrix, np.ndarray]:
+            whole = csr_matrix((values, (rows, columns)), (height + count, width + count))
+            loop = np.eye(count) - summed(comm, whole[height:, width:].toarray())
+            return whole[:height], whole[height:], loop
+
+        def product(change: np.ndarray) -> np.ndarray:
+            (rates, scalars, loop), extended = matrices(), np.zeros(width + count)
+            mesh.extend(change, extended[:width])
+            if count:
+                extended[width:] = np.linalg.solve(loop, summed(comm, scalars @ extended))
+            return (rates @ extended).reshape(change.shape)
+
+        return Assembled(product, values[kept])
+
+    return (rows[kept], places[columns[kept]]), assemble

@@ -5,11 +5,13 @@ is shift - L(k) - K, where the small matrix K is the mean of B N' over the domai
 
     P^-1 (shift M - J) v - v = P^-1 ((shift - the preconditioner's own + K) v - B N' v)
 
-is one sum for each mode. A field has been eliminated from L and N, so its row is left at zero.
+is one sum for each mode. Where N is pointwise, N' is stored on the grid instead, which halves the
+transforms of a product. A field has been eliminated from L and N, so its row is left at zero.
 """
 
 import functools
 import itertools
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -30,6 +32,7 @@ from mgsim.solvers.steady.equations import (
 )
 
 _NUDGE = 1e-5  # of each row's scale, for a central difference
+_SLOPES = 1 << 22  # numbers of N' that may be stored, if they are more than two states
 _SAMPLE = 2048  # of the smallest matrices on a rank, whose eigenvalues are found
 
 
@@ -51,6 +54,16 @@ class SpectralSteady(SteadyEquations):
         #: The distinct L(k), with the shape (count, n, n).
         self.matrices = np.concatenate([np.moveaxis(m, -1, 0) for _, m in operator.batches()])
         self._is_kept = None if model.case.dealias is None else operator.rows < operator.count
+        count, cells = (
+            system.directions.shape[1] * len(system.reads),
+            math.prod(self.domain.grid.shape),
+        )
+        self.stores_slopes = (
+            system.is_pointwise
+            and self._is_kept is None
+            and not model.variables
+            and count <= max(2 * len(model.held), _SLOPES / cells)
+        )
 
     def rates(self, state: np.ndarray) -> np.ndarray:
         spectra = self.forward(state)
@@ -152,7 +165,10 @@ class _Linearised(Linearised):
     ) -> None:
         self._equations, self._scales, self._frame = equations, scales, frame
         self._spectra = {row: spectra[row] for row in equations.system.reads}
+        self._stored: dict[int, list[np.ndarray]] = {}  # dN/du, by the row of u
         self._mean, largest, error = self._probe()
+        if equations.stores_slopes:
+            self._spectra = {}
         self._rows, self._linear = equations.rows, equations.matrices + frame.rotation
         periodic = [a for a, basis in enumerate(equations.transform.bases) if not basis.ends]
         self._closed = [a for a in np.flatnonzero(frame.velocity).tolist() if a not in periodic]
@@ -176,6 +192,24 @@ class _Linearised(Linearised):
         self._growth = comm.allreduce(float(self._rates.real.max(initial=-np.inf)), MPI.MAX)
         self.noise = min(error, 1e-8 * max(largest, self.fastest_rate)) + 1e-15 * self.fastest_rate
 
+    def wedge(self) -> float:
+        """The numerical range of J lies in the sum of those of L(k) + K and of B N'(x) - K."""
+        equations, units = self._equations, self._scales.ravel()
+        if not equations.stores_slopes or self._closed:
+            return math.inf
+        ratios, found = units / units[:, None], [-math.inf]
+        for slab in equations.domain.slabs:
+            local = slab.stop - slab.start, *equations.domain.shape[1:]
+            matrices = np.zeros((*local, *self._mean.shape)) - self._mean
+            for row, slopes in self._stored.items():
+                matrices[..., row] += (
+                    np.stack([s[slab] for s in slopes], -1) @ equations.system.directions.T
+                )
+            found.append(_wedge(matrices * ratios))
+        own = np.array([_wedge((self._linear + self._mean) * ratios), max(found)])
+        equations.domain.comm.Allreduce(MPI.IN_PLACE, own, MPI.MAX)
+        return float(own.sum())
+
     def slow_rate(self, project: Map, neutral: int) -> float:
         sizes = np.abs(self._rates)
         own = np.unique(sizes[sizes > 100 * self.noise].astype(np.float32))[:8]
@@ -196,9 +230,10 @@ class _Linearised(Linearised):
         matrices = np.kron(each[None], matrices) + np.kron(turn, mass)
         inverses = np.linalg.inv(matrices) if np.isfinite(own) else matrices * np.nan
         blocks = (shift.real - own) * mass + self._mean, -equations.system.directions
-        right = np.hstack([np.kron(each, block) for block in blocks])
         alone = equations.combination(inverses, self._rows)
-        together = equations.combination(inverses @ right, self._rows)
+        if not equations.stores_slopes:
+            right = np.hstack([np.kron(each, block) for block in blocks])
+            together = equations.combination(inverses @ right, self._rows)
 
         def apply(array: np.ndarray, *, is_defect: bool) -> np.ndarray:
             halves = [array.real, array.imag] if parts > 1 else [array]
@@ -210,7 +245,10 @@ class _Linearised(Linearised):
             return first + 1j * second[0] if second else first
 
         def defect(change: np.ndarray) -> np.ndarray:
-            result = apply(change, is_defect=True)
+            if equations.stores_slopes:
+                result = apply(self._on_the_grid(*blocks, change), is_defect=False)
+            else:
+                result = apply(change, is_defect=True)
             for axis in self._closed:
                 drift = self._frame.velocity[axis] * equations.derivative(change, axis)
                 result -= apply(drift, is_defect=False)
@@ -218,13 +256,25 @@ class _Linearised(Linearised):
 
         return Preconditioner(functools.partial(apply, is_defect=False), defect)
 
+    def _on_the_grid(
+        self, matrix: np.ndarray, directions: np.ndarray, change: np.ndarray
+    ) -> np.ndarray:
+        """matrix v + directions N' v, from the slopes that are stored."""
+        rows, terms = len(change), directions.shape[1]
+        both = np.zeros((rows + terms, *change.shape[1:]), change.dtype)
+        both[:rows] = change
+        for row, slopes in self._stored.items():
+            for total, slope in zip(both[rows:], slopes, strict=True):
+                total += slope * change[row]
+        return (np.hstack([matrix, directions]) @ both.reshape(len(both), -1)).reshape(change.shape)
+
     def _size(self, change: np.ndarray) -> float:
         """The largest share of a row's scale, among the rows that N reads."""
         shares = (
             max(change[n].max(), -change[n].min()) / self._scales[n].item() for n in self._spectra
         )
-        own = float(np.nan_to_num(max(shares, default=0), nan=np.inf))
-        return self._equations.domain.comm.allreduce(own, MPI.MAX)
+        own = float(max(shares, default=0))
+        return self._equations.domain.comm.allreduce(math.inf if math.isnan(own) else own, MPI.MAX)
 
     def _slopes(self, change: Sequence[np.ndarray], size: float) -> list[np.ndarray]:
         """N' v, for spectra whose values have this `_size`."""
@@ -258,6 +308,8 @@ class _Linearised(Linearised):
         for row in (row for row in self._spectra if row < species):
             change = [ones * (row == other) for other in range(len(units))]
             slopes, rougher = (self._slopes(change, share / units[row]) for share in (1, 0.5))
+            if equations.stores_slopes:
+                self._stored[row] = list(map(transform.backward, slopes))
             mean[:, row] = directions @ [np.vdot(ones, slope).real for slope in slopes]
             for bound, parts in zip(
                 bounds, (slopes, map(np.subtract, slopes, rougher)), strict=True
@@ -267,3 +319,14 @@ class _Linearised(Linearised):
         mean = comm.allreduce(mean) / comm.allreduce(float(np.vdot(ones, ones).real))
         largest, error = 2 * np.nan_to_num(comm.allreduce(bounds) / units, nan=np.inf).max(axis=1)
         return mean, float(largest), float(error)
+
+
+def _wedge(matrices: np.ndarray) -> float:
+    """A bound on Re z + |Im z| over the numerical ranges of matrices A along the last two axes: the
+    largest Re A_ii + |Im A_ii| + the sum over j other than i of (|A_ij| + |A_ji|) / sqrt 2.
+    """
+    sizes, diagonal = np.abs(matrices), np.einsum("...ii->...i", matrices)
+    sizes *= 1 - np.eye(sizes.shape[-1])
+    others = (np.einsum("...ij->...i", sizes) + np.einsum("...ji->...i", sizes)) / math.sqrt(2)
+    found = (diagonal.real + np.abs(diagonal.imag) + others).max(initial=-np.inf)
+    return math.inf if math.isnan(found) else float(found)

@@ -55,6 +55,7 @@ class System(abc.ABC):
     reads: list[int]  # the unknowns on which N depends
     autonomous: bool  # whether N is free of t
     forcings: list[SourceSpectrum]
+    is_pointwise = False  # whether N in a cell depends on no other cell
 
     def operator(self, transform: Transform, kept_fraction: float | None) -> LinearOperator:
         return DiffusionOperator(self.jacobian, self.diffusivities, transform, kept_fraction)
@@ -154,6 +155,8 @@ class PointwiseTerms:
 
 class ReactionDiffusion(System):
     """The unknowns are the species' deviations."""
+
+    is_pointwise = True
 
     def __init__(self, model: Model, kinetics: Kinetics, transform: Transform) -> None:
         terms = [remainder.expression for remainder in kinetics.remainders]

@@ -51,6 +51,11 @@ class GeneralTransport(System):
         rates = [self._remainder_of(row, rate) for row, rate in enumerate(parts.rates)]
         self._rates = [rate for rate in rates if rate]
         self.directions = np.eye(len(unknowns))[:, [bool(rate) for rate in rates]]
+        self.is_pointwise = not (parts.sums or parts.fields or parts.reduced) and all(
+            symbol in parts.functions and not any(map(any, own[symbol]))
+            for own, products in zip(parts.rates, rates, strict=True)
+            for symbol, _ in products
+        )
         self._sums = {symbol: self._products(each) for symbol, each in parts.sums.items()}
         for field, (own, rest) in parts.fields.items():
             divisor = self._divisor(own)

@@ -1,13 +1,15 @@
 """Preconditioners for a Jacobian that is mostly a sparse matrix: LU, or algebraic multigrid."""
 
-import contextlib
+import abc
 import functools
+import math
 from typing import NamedTuple
 
 import numpy as np
 from mpi4py import MPI
 
 from mgsim.errors import InputError
+from mgsim.parallel.collective import summed
 from mgsim.solvers.petsc.library import Objects, PETSc
 from mgsim.solvers.steady.equations import (
     Frame,
@@ -17,6 +19,7 @@ from mgsim.solvers.steady.equations import (
     SteadyEquations,
     in_parts,
 )
+from mgsim.solvers.steady.pattern import Pattern
 
 _LEAST_SHIFT = 0.01  # of the slow rate. It keeps P regular where J is singular
 _MULTIGRID = {
@@ -28,58 +31,122 @@ _MULTIGRID = {
 }
 
 
-class Triplets(NamedTuple):
-    """This rank's rows of a sparse matrix. `rows` count its flattened array, and `columns` are
-    `numbers` on any rank. Entries that share a place add up.
-    """
+class Assembled(NamedTuple):
+    """J at one state, without a frame's terms."""
 
-    rows: np.ndarray
-    columns: np.ndarray
-    values: np.ndarray
+    product: Map  # J v
+    values: np.ndarray  # of a sparse matrix that is near J, at the equations' `places`
 
 
-def numbers(equations: SteadyEquations) -> np.ndarray:
-    """Each unknown's number among those of all ranks. Those of a cell are together."""
-    size, (rows, *block) = int(np.prod(equations.shape)), equations.shape
-    first = sum(equations.domain.comm.allgather(size)[: equations.domain.comm.rank])
-    return np.ascontiguousarray(np.moveaxis(first + np.arange(size).reshape(*block, rows), -1, 0))
+class AssembledEquations(SteadyEquations):
+    #: Whether the sparse matrix is J itself.
+    is_whole: bool
+    #: Whether the first rank factorises it.
+    is_direct: bool
+    _last: tuple[np.ndarray, Assembled] | None = None
+
+    @property
+    @abc.abstractmethod
+    def places(self) -> tuple[np.ndarray, np.ndarray]:
+        """Of this rank's entries. Rows count its flattened array, and columns are `numbers` on any
+        rank. Entries that share a place add up.
+        """
+
+    @abc.abstractmethod
+    def assemble(self, state: np.ndarray) -> Assembled: ...
+
+    def linearise(self, state: np.ndarray, scales: np.ndarray, frame: Frame) -> "SparseJacobian":
+        (product, values), terms = self._assembled(state), self._of_frame(frame)
+        if (key := np.append(*frame).astype(bool).tobytes()) not in self.patterns:
+            given = self.places, *(term[:2] for term in terms)
+            rows, columns = map(np.concatenate, zip(*given, strict=True))
+            own = self.numbers.ravel()
+            self.patterns.clear()
+            self.patterns[key] = Pattern(self.domain.comm, self.shape, own[rows] - own[0], columns)
+        pattern = self.patterns[key]
+        entries = pattern.entries(np.concatenate([values, *(term[2] for term in terms)]))
+        return SparseJacobian(self, product, pattern, entries, scales, frame)
+
+    @functools.cached_property
+    def patterns(self) -> dict[bytes, Pattern]:
+        """The last one, by which terms its frame has."""
+        return {}
+
+    @functools.cached_property
+    def numbers(self) -> np.ndarray:
+        """Each unknown's number among those of all ranks. Those of a cell are together."""
+        size, (rows, *block), comm = math.prod(self.shape), self.shape, self.domain.comm
+        own = sum(comm.allgather(size)[: comm.rank]) + np.arange(size)
+        return np.ascontiguousarray(np.moveaxis(own.reshape(*block, rows), -1, 0))
+
+    def _assembled(self, state: np.ndarray) -> Assembled:
+        """A point of a branch needs it three times. Only the values last, so they must be all
+        that is used.
+        """
+        if not (self.is_whole and self.is_direct):
+            return self.assemble(state)
+        if self._last is None or summed(self.domain.comm, (state != self._last[0]).sum()):
+            self._last = state.copy(), self.assemble(state)
+        return self._last[1]
+
+    def _of_frame(self, frame: Frame) -> list[list[np.ndarray]]:
+        """The rows, columns and values of each of its terms."""
+        own, found = self.numbers, []
+        rows, ones = np.arange(own.size).reshape(own.shape), np.ones(own.shape)
+        for axis in np.flatnonzero(frame.velocity).tolist():
+            line = list(self.domain.grid.axes.values())[axis]
+            weights = ones * self.mass * frame.velocity[axis] * line.size / line.length
+            for side in (0, 1):
+                found.append((rows, self.beside(own, axis, side), (side - 0.5) * weights))
+        for a, b in np.argwhere(frame.rotation):
+            found.append((rows[a], own[b], frame.rotation[a, b] * ones[a]))
+        return [list(map(np.ravel, parts)) for parts in found]
 
 
 class SparseJacobian(Linearised):
-    """`product` is J v without the frame's terms. The `sparse` matrix is that same J if it
-    `is_whole`, and otherwise near it. With `is_direct`, the first rank factorises it.
-    """
+    """`product` is J v without the frame's terms. The `entries` have them."""
 
     def __init__(
         self,
-        equations: SteadyEquations,
+        equations: AssembledEquations,
         product: Map,
-        sparse: Triplets,
+        pattern: Pattern,
+        entries: np.ndarray,
         scales: np.ndarray,
         frame: Frame,
-        *,
-        is_whole: bool,
-        is_direct: bool,
     ) -> None:
-        from scipy.sparse import csr_matrix
-
         self._equations, self._product, self._frame = equations, product, frame
-        self._is_exact, self.is_direct, self._scales = is_whole and is_direct, is_direct, scales
-        self.takes_complex_shifts = is_direct
-        own, comm = numbers(equations), equations.domain.comm
-        self._first, self._total = int(own.flat[0]), comm.allreduce(own.size)
-        rows, columns, values = map(np.concatenate, zip(sparse, *self._of_frame(own), strict=True))
-        rows, units = own.ravel()[rows], scales.ravel()
-        values = values * units[columns % len(units)] / units[rows % len(units)]
-        self._matrix = csr_matrix((values, (rows - self._first, columns)), (own.size, self._total))
-        sums = self._sums(np.ones(len(units)))
+        self._pattern, self._scales, units = pattern, scales, scales.ravel()
+        self.is_direct = self.takes_complex_shifts = equations.is_direct
+        self._is_exact = equations.is_whole and equations.is_direct
+        ratios = (units / units[:, None]).ravel()
+        self._entries = np.multiply(entries, ratios[pattern.pairs], out=entries)
+        sums = self._row_sums(np.abs(entries))
         self.fastest_rate = float(equations.largest(sums * equations.mass).max())
         self.noise = 1e-15 * self.fastest_rate
         if equations.model.constraints and equations.mass.any():
-            others = self._sums(equations.mass.ravel())
-            own_sums = self._unpacked(np.abs(self._matrix.diagonal(self._first)))
+            masses = np.tile(equations.mass.ravel(), len(units))[pattern.pairs]
+            others = self._row_sums(np.abs(entries) * masses)
+            own_sums = self._unpacked(np.abs(entries[pattern.diagonal]))
             ratios = others / np.where(own_sums > 0, own_sums, np.inf) * (1 - equations.mass)
             self.least_sizes = np.nan_to_num(scales * equations.largest(ratios), posinf=0)
+
+    def wedge(self) -> float:
+        """With the cells' volumes V and W = V J, it is the largest over the rows i of
+
+            (W_ii + sum over j other than i of sqrt((W_ij^2 + W_ji^2) / 2)) / V_i.
+
+        That is Gershgorin's bound for the Hermitian part of (1 - i) W, and is 0 for diffusion.
+        """
+        equations, pattern = self._equations, self._pattern
+        if not equations.is_whole or equations.model.constraints or equations.model.variables:
+            return math.inf
+        own = self._entries * (volumes := self._volumes())[pattern.rows]
+        mirrored, others = pattern.transposed(own)
+        sizes = np.hypot(own, mirrored, out=mirrored)
+        sizes[pattern.diagonal] = math.sqrt(2) * own[pattern.diagonal]
+        sums = self._row_sums(sizes) + self._unpacked(others)
+        return float(equations.largest(sums / self._unpacked(volumes)).max()) / math.sqrt(2)
 
     def slow_rate(self, project: Map, neutral: int) -> float:
         """From a few vectors that inverse iteration has turned towards the slowest modes."""
@@ -109,11 +176,14 @@ class SparseJacobian(Linearised):
             defect=lambda v: inverse.solve(shift * mass * v - in_parts(self._whole, v)) - v
         )
 
-    def _sums(self, weights: np.ndarray) -> np.ndarray:
-        """Of the sizes of each row's entries, with a weight for each unknown that they multiply."""
-        found = abs(self._matrix)
-        found.data *= weights[found.indices % len(weights)]
-        return self._unpacked(np.asarray(found.sum(axis=1)))
+    def _row_sums(self, entries: np.ndarray) -> np.ndarray:
+        return self._unpacked(np.add.reduceat(entries, self._pattern.starts[:-1]))
+
+    def _volumes(self) -> np.ndarray:
+        """The weights of the rows that make diffusion symmetric."""
+        equations = self._equations
+        found = self._packed(np.broadcast_to(equations.measures[0], equations.shape))
+        return np.where(found > 0, found, 1)
 
     def _whole(self, change: np.ndarray) -> np.ndarray:
         equations, result = self._equations, self._product(change)
@@ -125,37 +195,23 @@ class SparseJacobian(Linearised):
             result += np.tensordot(self._frame.rotation, change, 1)
         return result
 
-    def _of_frame(self, own: np.ndarray) -> list[Triplets]:
-        equations, found = self._equations, []
-        rows, ones = np.arange(own.size).reshape(own.shape), np.ones(own.shape)
-        for axis in np.flatnonzero(self._frame.velocity).tolist():
-            line = list(equations.domain.grid.axes.values())[axis]
-            weights = ones * equations.mass * self._frame.velocity[axis] * line.size / line.length
-            for side in (0, 1):
-                found.append((rows, equations.beside(own, axis, side), (side - 0.5) * weights))
-        for a, b in np.argwhere(self._frame.rotation):
-            found.append((rows[a], own[b], self._frame.rotation[a, b] * ones[a]))
-        return [Triplets(*map(np.ravel, parts)) for parts in found]
-
     def _inverse(self, shift: complex) -> Preconditioner:
         """Of shift M less the sparse matrix, whose rows are first given like sizes."""
-        from scipy.sparse import diags
-
-        equations, matrix = self._equations, self._matrix
-        mass = self._packed(np.broadcast_to(equations.mass, equations.shape))
-        matrix = diags(shift * mass, self._first, matrix.shape, "csr") - matrix
+        equations, pattern = self._equations, self._pattern
+        diagonal = np.tile(shift * equations.mass.ravel(), math.prod(equations.shape[1:]))
         if self.is_direct:
-            largest = abs(matrix).max(axis=1).toarray().ravel()
+            largest = np.maximum.reduceat(np.abs(self._entries), pattern.starts[:-1])
+            largest = np.maximum(largest, np.abs(diagonal))
             weights = 1 / np.where(largest > 0, largest, 1)
-        else:  # which makes diffusion symmetric
-            weights = self._packed(np.broadcast_to(equations.measures[0], equations.shape))
-            weights = np.where(weights > 0, weights, 1)
-        matrix = (diags(weights) @ matrix).tocsr()
-        inverse = (_factorised if self.is_direct else _multigrid)(equations, matrix)
+        else:
+            weights = self._volumes()
+        inverse = (_factorised if self.is_direct else _multigrid)(
+            equations, pattern, self._entries * weights[pattern.rows], diagonal * weights
+        )
+        weights = self._unpacked(weights) / self._scales
 
         def solve(right_side: np.ndarray) -> np.ndarray:
-            found = inverse.solve(self._packed(right_side / self._scales) * weights)
-            return self._unpacked(found) * self._scales
+            return self._unpacked(inverse.solve(self._packed(right_side * weights))) * self._scales
 
         return inverse._replace(solve=solve)
 
@@ -167,20 +223,15 @@ class SparseJacobian(Linearised):
         return np.ascontiguousarray(flat.reshape(-1, shape[0]).T).reshape(shape)
 
 
-def _factorised(equations: SteadyEquations, matrix: object) -> Preconditioner:
-    """SuperLU with pivoting, since J need not be definite. A singular matrix gives NaN."""
-    from scipy.sparse import vstack
-    from scipy.sparse.linalg import splu
-
-    comm, blocks = equations.domain.comm, equations.domain.comm.gather(matrix)
-    inverse: Map = functools.partial(np.full_like, fill_value=np.nan)
-    if blocks is not None:
-        with contextlib.suppress(RuntimeError):
-            options = {"SymmetricMode": True}
-            inverse = splu(vstack(blocks, "csc"), "MMD_AT_PLUS_A", 0.01, options=options).solve
+def _factorised(
+    equations: SteadyEquations, pattern: Pattern, entries: np.ndarray, diagonal: np.ndarray
+) -> Preconditioner:
+    """Of the `diagonal` less the `entries`. It pivots, since J need not be definite."""
+    comm, (entries, diagonal) = equations.domain.comm, map(pattern.gathered, (entries, diagonal))
+    inverse = pattern.factoriser.factorise(entries, 1, diagonal) if pattern.factoriser else np.copy
     if comm.size == 1:
         return Preconditioner(inverse, None)
-    counts = blocks and [block.shape[0] for block in blocks]
+    counts = None if comm.rank else pattern.sizes
 
     def solve(right_side: np.ndarray) -> np.ndarray:
         whole, found = np.empty(sum(counts or [0]), right_side.dtype), np.empty_like(right_side)
@@ -191,10 +242,16 @@ def _factorised(equations: SteadyEquations, matrix: object) -> Preconditioner:
     return Preconditioner(solve, None)
 
 
-def _multigrid(equations: SteadyEquations, matrix: object) -> Preconditioner:
+def _multigrid(
+    equations: SteadyEquations, pattern: Pattern, entries: np.ndarray, diagonal: np.ndarray
+) -> Preconditioner:
     """One cycle of PETSc's smoothed aggregation, which treats a cell's unknowns together."""
+    from scipy.sparse import csr_matrix
+
     objects, comm, rows = Objects({}, InputError), equations.domain.comm, equations.shape[0]
-    blocks = matrix.tobsr((rows, rows)).tocsr()  # type: ignore[attr-defined]
+    entries[pattern.diagonal] -= diagonal
+    matrix = csr_matrix((-entries, pattern.columns, pattern.starts), (len(diagonal), pattern.total))
+    blocks = matrix.tobsr((rows, rows)).tocsr()
     blocks.sort_indices()
     parts = blocks.indptr.astype(PETSc.IntType), blocks.indices.astype(PETSc.IntType), blocks.data
     own = objects.own(PETSc.Mat().createAIJ([blocks.shape] * 2, rows, csr=parts, comm=comm))
@@ -221,7 +278,8 @@ def _orthonormalise(comm: MPI.Comm, vectors: np.ndarray) -> np.ndarray:
     lengths = np.zeros(len(vectors))
     for number, vector in enumerate(vectors):
         for _ in range(2):
-            vector -= comm.allreduce(vectors[:number] @ vector) @ vectors[:number]
-        lengths[number] = np.nan_to_num(np.sqrt(comm.allreduce(float(vector @ vector))), posinf=0)
+            vector -= summed(comm, vectors[:number] @ vector) @ vectors[:number]
+        square = summed(comm, vector @ vector)
+        lengths[number] = math.sqrt(square) if square < math.inf else 0
         vector[...] = vector / lengths[number] if lengths[number] else 0
     return lengths

@@ -15,8 +15,11 @@ from mpi4py import MPI
 
 from mgsim.geometry.faces import Geometry
 from mgsim.model.model import Model
+from mgsim.parallel.collective import summed
 from mgsim.parallel.domain import Domain
 from mgsim.parallel.noise import standard_normal
+
+_KEPT = 1 << 18  # random numbers that are kept for the next use of their streams
 
 Map = Callable[[np.ndarray], np.ndarray]  # returns a new array
 
@@ -50,6 +53,10 @@ class Linearised(abc.ABC):
     #: For each field, a size that the other rows would give it at least. It may be 0 by symmetry.
     least_sizes: np.ndarray | float = 0.0
 
+    def wedge(self) -> float:
+        """A bound on Re(lambda) + |Im(lambda)| for all its eigenvalues. It may be infinite."""
+        return math.inf
+
     @abc.abstractmethod
     def slow_rate(self, project: Map, neutral: int) -> float:
         """About the size of its smallest few, among the changes that `project` leaves, if so many
@@ -77,6 +84,7 @@ class SteadyEquations(abc.ABC):
         #: 1 in the rows by which a change is measured. A field follows from the others, if any.
         self.leads = self.mass if self.mass.any() else self.mass + 1
         self.backgrounds = self.by_row([float(e.unknown.background) for e in model.held])
+        self._streams: dict[str, np.ndarray] = {}
 
     @abc.abstractmethod
     def rates(self, state: np.ndarray) -> np.ndarray:
@@ -136,7 +144,7 @@ class SteadyEquations(abc.ABC):
 
     def means(self, array: np.ndarray) -> np.ndarray:
         """Of each row over the cells, whatever their sizes. Shaped `by_row`."""
-        sums = self.domain.comm.allreduce(array.reshape(len(array), -1).sum(axis=1))
+        sums = summed(self.domain.comm, array.reshape(len(array), -1).sum(axis=1))
         return self.by_row(sums / math.prod(self.domain.grid.shape))
 
     def variation(self, array: np.ndarray) -> np.ndarray:
@@ -155,12 +163,17 @@ class SteadyEquations(abc.ABC):
         return [self.dot(array, places == first) for array in arrays]
 
     def dot(self, a: np.ndarray, b: np.ndarray) -> float:
-        return self.domain.comm.allreduce(float(np.vdot(a, b)))
+        return float(summed(self.domain.comm, np.vdot(a, b)))
 
     def random(self, stream: str) -> np.ndarray:
         """Standard normal values, the same on any number of ranks."""
+        if stream in self._streams:
+            return self._streams[stream].copy()
         cells = self.domain.layout.indices()
-        return np.array([standard_normal(0, f"{stream}/{n}", cells) for n in range(self.shape[0])])
+        found = np.array([standard_normal(0, f"{stream}/{n}", cells) for n in range(self.shape[0])])
+        if (len(self._streams) + 1) * found.size <= _KEPT:
+            self._streams[stream] = found.copy()
+        return found
 
 
 def in_parts(linear: Map, array: np.ndarray) -> np.ndarray:
@@ -177,7 +190,7 @@ def independent(
     to the earlier ones; and the matrix of their inner products.
     """
     own = np.array([[np.vdot(a, b) for a in arrays] for b in arrays]).reshape([len(arrays)] * 2)
-    products, kept = equations.domain.comm.allreduce(own), list[int]()
+    products, kept = summed(equations.domain.comm, own), list[int]()
     lengths = np.sqrt(np.diag(products))
     for number in np.flatnonzero(lengths):
         trial = [*kept, int(number)]

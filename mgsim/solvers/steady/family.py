@@ -1,8 +1,8 @@
 """The steady problems for all values of a key, as the continuation needs them.
 
-Any key may vary, even one that shapes the grid, so the equations are built anew for its values.
-That is costly. F(u, p) is therefore the straight line through the last two that were built, and
-another is built only when the curvature of F in p shows that line to be too far off.
+Any key may vary, even one that shapes the grid, so there are other equations for each value.
+They may be costly. F(u, p) is therefore the straight line through the last two that were built,
+and another is built only when the curvature of F in p shows that line to be too far off.
 """
 
 import math

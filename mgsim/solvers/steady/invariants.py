@@ -6,6 +6,7 @@ of those the transport and the boundaries keep too, and which cells nothing acts
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from mpi4py import MPI
@@ -18,8 +19,21 @@ from mgsim.solvers.steady.equations import SteadyEquations, independent
 _ROUNDING = 1e-11  # of the sizes of the rates that cancel
 
 
+class Survey(NamedTuple):
+    """Sums have the shape (sums, rows)."""
+
+    local: np.ndarray  # those that each cell keeps
+    totals: np.ndarray  # those that all cells keep together
+    is_free: np.ndarray | None  # whether anything acts on each unknown; None if on all
+
+    @property
+    def is_empty(self) -> bool:
+        return not (len(self.local) or len(self.totals)) and self.is_free is None
+
+
 class Invariants:
     """Near a state. `anchor` gives one that has their values, and is called only if there are any.
+    A `survey` of like equations saves making one.
 
     A change v keeps the totals if the sum of v times each of `weights` is zero. A step along the
     `directions` sets them.
@@ -31,11 +45,11 @@ class Invariants:
         state: np.ndarray,
         scales: np.ndarray,
         anchor: Callable[[], np.ndarray],
+        survey: Survey | None = None,
     ) -> None:
         self._equations, self._scales = equations, scales
-        self._is_free: np.ndarray | None = None
         self._local: list[np.ndarray] = []  # orthonormal in each cell, in units of the scales
-        local, totals = self._survey(state)
+        self.survey = local, totals, self._is_free = survey or self._survey(state)
         free = 1.0 if self._is_free is None else self._is_free
         for combination in local:
             unit = equations.by_row(combination) * scales * free
@@ -117,8 +131,7 @@ class Invariants:
             self._sums.append((kept[number].ravel(), "in total"))
         self._responses = [[equations.dot(w, d) for d in self.directions] for w in self.weights]
 
-    def _survey(self, state: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Sets `_is_free`. Returns the sums of rows that each cell keeps, and those that all do."""
+    def _survey(self, state: np.ndarray) -> Survey:
         equations, comm = self._equations, self._equations.domain.comm
         candidates, rows = _kept_by_reactions(equations.model), len(state)
         random, is_free = np.random.default_rng(0), np.zeros(state.shape, bool)
@@ -138,15 +151,15 @@ class Invariants:
                 sums.append(candidates @ amounts.reshape(rows, -1).sum(axis=1))
                 sizes += np.square(flat).sum(axis=1)
                 gross += np.abs(amounts).reshape(rows, -1).sum(axis=1)
-        if not comm.allreduce(bool(is_free.all()), MPI.LAND):
-            self._is_free = is_free
+        mask = None if comm.allreduce(bool(is_free.all()), MPI.LAND) else is_free
         if not len(candidates):
-            return candidates, candidates
+            return Survey(candidates, candidates, mask)
         sizes, gross = np.sqrt(comm.allreduce(sizes)), comm.allreduce(gross)
         in_cells = np.vstack(comm.allgather(np.vstack(triangles)))
-        return (
+        return Survey(
             _null_space(in_cells, candidates, sizes),
             _null_space(comm.allreduce(np.array(sums)), candidates, gross),
+            mask,
         )
 
 

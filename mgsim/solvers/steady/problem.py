@@ -8,7 +8,7 @@ import numpy as np
 from mgsim.solvers.petsc.linear import NOISE
 from mgsim.solvers.steady.bordered import Border, BorderedSystem
 from mgsim.solvers.steady.equations import Linearised, SteadyEquations
-from mgsim.solvers.steady.invariants import Invariants
+from mgsim.solvers.steady.invariants import Invariants, Survey
 from mgsim.solvers.steady.symmetries import AT_REST, Symmetry, find_motion, find_symmetries
 
 _NEGLIGIBLE = 1e-6  # of the slow rate: a motion that is left out of the Jacobian
@@ -57,8 +57,8 @@ def _without_noise(equations: SteadyEquations, sizes: np.ndarray) -> np.ndarray:
 class SteadyProblem:
     """G(u) = F(u) - sum s g(u) = 0, where u keeps its `invariants` and s are the speeds.
 
-    `symmetries` and `slow_rate` stay as they are until the next `review`. `anchor` is as for
-    `Invariants`. Every method is collective.
+    `symmetries` and `slow_rate` stay as they are until the next `review`. `anchor` and `survey`
+    are as for `Invariants`. Every method is collective.
     """
 
     def __init__(
@@ -67,11 +67,12 @@ class SteadyProblem:
         state: np.ndarray,
         sizes: Sizes,
         anchor: Callable[[], np.ndarray],
+        survey: Survey | None = None,
     ) -> None:
         self.equations, self.sizes = equations, sizes
         self.scales = sizes.scales(equations, state)
         with np.errstate(all="ignore"):
-            self.invariants = Invariants(equations, state, self.scales, anchor)
+            self.invariants = Invariants(equations, state, self.scales, anchor, survey)
         self.symmetries: list[Symmetry] = []
         self.slow_rate = 0.0
         self.motion = AT_REST  # as the last `residual` found it

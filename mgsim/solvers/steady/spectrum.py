@@ -2,8 +2,9 @@
 
 Those nearest to a shift are the largest of S = (shift M - J)^-1 M. But they need not be the least
 stable, and a Krylov method sees one copy of a repeated eigenvalue. So the result is checked by
-Cayley transforms, whose gaps climb a ladder up to the fastest rate. Where one leaves a crowd in
-doubt, another looks closer. What has been found is deflated, and each search has a new start.
+Cayley transforms, whose gaps climb a ladder as far as any eigenvalue can lie. Where one leaves a
+crowd in doubt, another looks closer. What has been found is deflated, and each search has a new
+start.
 """
 
 import contextlib
@@ -15,6 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mgsim.errors import RunError
+from mgsim.parallel.collective import summed
 from mgsim.solvers.petsc.slepc import Estimate, Search, largest_eigenvalues
 from mgsim.solvers.steady.bordered import BorderedSystem
 from mgsim.solvers.steady.cayley import BAND, Cayley, Suspect
@@ -69,15 +71,17 @@ class Eigenproblem:
         self._has_failed, self._closer_looks = False, 0
         self._crowd = -math.inf  # where a crowd that has not been resolved begins
 
-    def leading(self, count: int) -> Spectrum:
-        """So many, or fewer if some cannot be told from those after them."""
+    def leading(self, count: int, error: float = 0.0) -> Spectrum:
+        """So many, or fewer if some cannot be told from those after them. An `error` that is
+        allowed saves finding the slowest again.
+        """
         if self._equations.mass.any():
             self._find_nearest(count)
             self._climb(count)
         values = [value for value in self._found.values if value.real >= min(self._crowd, 0)]
         self._crowd = self._crowd if len(values) < count else -math.inf
         is_cut = len(values) > count and values[count - 1].imag > 0
-        return self._spectrum(values[: count + is_cut])
+        return self._spectrum(values[: count + is_cut], error)
 
     def unstable(self) -> Spectrum:
         """All that are, and perhaps others. They are to be counted, so need fewer digits."""
@@ -114,14 +118,14 @@ class Eigenproblem:
             mode = self._found.modes(inverse, self._shift, lift)
         return lambda number: mode(number) * scales
 
-    def _spectrum(self, values: list[complex]) -> Spectrum:
+    def _spectrum(self, values: list[complex], error: float = 0.0) -> Spectrum:
         """Those that are far slower than the rest are found again, with a shift of their own size.
         Otherwise fast diffusion would hide the sign of slow reactions.
         """
         kept = self._found, self._shift, self._crowd, self._is_sure
         scale, floor = self._problem.slow_rate, self._linearised.noise
         self._can_be_dense = False
-        while _NEUTRAL * self._tolerance * scale > floor:
+        while _NEUTRAL * self._tolerance * scale > max(floor, _NEUTRAL * error):
             if not (slow := [value for value in values if abs(value) < _APART * scale]):
                 break
             smaller = max(3 * max(map(abs, slow)), _NEUTRAL * self._tolerance * scale)
@@ -187,9 +191,11 @@ class Eigenproblem:
 
     def _climb(self, count: int | None) -> None:
         """Find all that lies right of the last of so many, or else of zero."""
-        gap = 0.0
-        while (gap * BAND < 2 * self._linearised.fastest_rate or not gap) and not self._is_in_doubt:
+        gap, wedge = 0.0, self._linearised.wedge()
+        while not self._is_in_doubt:
             cutoff = self._cutoff(count)
+            if gap and not gap * BAND < 2 * min(self._linearised.fastest_rate, wedge - cutoff):
+                break
             least = max(self._shift - cutoff, self._problem.slow_rate * (cutoff > 0), 0)
             is_lowest, gap = not gap, gap * _RUNGS or least or self._problem.slow_rate
             self._examine(Cayley(cutoff, gap, 0.0, is_lowest), count)
@@ -323,7 +329,7 @@ class Eigenproblem:
                 self._problem.invariants.project(given), reduction or self._tolerance / 10
             )
             found /= scales
-            if not abs(equations.domain.comm.allreduce(complex(found.sum()))) < math.inf:
+            if not abs(summed(equations.domain.comm, found.sum())) < math.inf:
                 self._has_failed = True
                 return np.zeros_like(vector)
             return found.ravel()

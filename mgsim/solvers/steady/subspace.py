@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from mgsim.parallel.collective import summed
 from mgsim.solvers.steady.equations import Map, SteadyEquations
 
 
@@ -41,7 +42,7 @@ class Subspace:
         """In place: without its part in the subspace."""
         if self._basis:
             own = np.array([vector @ each for each in self._basis])
-            overlaps = self._equations.domain.comm.allreduce(own)
+            overlaps = summed(self._equations.domain.comm, own)
             for overlap, each in zip(overlaps, self._basis, strict=True):
                 vector -= overlap * each
         return vector

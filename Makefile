@@ -43,6 +43,7 @@ bench: setup .venv-peers/installed
 	.venv/bin/python -m benchmarks.implicit --write
 	.venv/bin/python -m benchmarks.sensors --write
 	.venv/bin/python -m benchmarks.branches --write
+	.venv/bin/python -m benchmarks.steady --write
 	.venv/bin/python -m benchmarks.scaling --write
 
 .venv-peers/installed: benchmarks/peers/requirements.txt | setup

@@ -62,6 +62,8 @@ class Closure(Method):
             yield "cmc.dissipation.strain", "a steady counterflow needs a strain above 0. Give one"
 
     def jacobian_bytes(self, model: Model) -> tuple[float, float]:
+        if model.case.chemistry:  # a whole block for each node
+            return 200 * len(model.species) * (len(model.species) + 2 * len(model.axes)), 0
         return steady_bytes(model)
 
     def arrays(self, model: Model) -> float:

@@ -41,7 +41,7 @@ def interpolation_for(
 ) -> "Interpolation | None":
     """None if the key does not suit, or the method, or the size of the grid. Collective."""
     span, given = Range(request.first, request.last), request.case
-    if math.prod(given.grid.shape) > FEW_CELLS or given.has_solved_flow:
+    if math.prod(given.grid.shape) > FEW_CELLS or given.has_solved_flow or given.cmc:
         return None
     if (case := request.free_case()) is None:
         return None

@@ -1,8 +1,8 @@
 # See docs/installation.md.
-#   make setup [ROUTE=packages|source] [PYTHON=python3.12]
+#   make setup [ROUTE=packages|conda|source] [PYTHON=python3.12]
 #   make run [RANKS=4]
 
-.PHONY: setup run lint test test-long test-slurm bench
+.PHONY: setup run lint test test-long test-slurm test-hosts bench
 
 setup:
 	@bash scripts/setup.sh $(ROUTE)
@@ -24,11 +24,14 @@ test: lint
 	PATH="$$PWD/.venv/bin:$$PATH" .venv/bin/python -m pytest tests/parallel
 
 test-long: setup
-	PATH="$$PWD/.venv/bin:$$PATH" .venv/bin/python -m pytest tests/long --ignore tests/long/test_slurm.py
+	PATH="$$PWD/.venv/bin:$$PATH" .venv/bin/python -m pytest tests/long --ignore tests/long/test_slurm.py --ignore tests/long/test_hosts.py
 	PATH="$$PWD/.venv/bin:$$PATH" .venv/bin/python -m pytest -m long
 
 test-slurm: setup
 	bash scripts/slurm.sh .venv/bin/python -m pytest tests/long/test_slurm.py
+
+test-hosts: setup
+	bash scripts/hosts.sh .venv/bin/python -m pytest tests/long/test_hosts.py
 
 # Rewrites the tables in docs/performance.md, docs/scaling.md and the README.
 bench: setup .venv-peers/installed
@@ -36,6 +39,7 @@ bench: setup .venv-peers/installed
 	.venv/bin/python -m benchmarks.compare transport --write
 	RANKS=2 bash scripts/launch.sh .venv/bin/python -m benchmarks.targets --write
 	RANKS=2 bash scripts/launch.sh .venv/bin/python -m benchmarks.transposes --write
+	.venv/bin/python -m benchmarks.transforms --write
 	.venv/bin/python -m benchmarks.start --write
 	.venv/bin/python -m benchmarks.memory --write
 	.venv/bin/python -m benchmarks.study --write

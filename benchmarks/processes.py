@@ -13,15 +13,18 @@ MGSIM = (sys.executable, "-m", "mgsim")
 
 
 def start(
-    command: Sequence[object], ranks: int | None, variables: Mapping[str, str] = {}
+    command: Sequence[object],
+    ranks: int | None,
+    variables: Mapping[str, str] = {},
+    within: Sequence[object] = (),
 ) -> subprocess.Popen:
-    """Under mpirun, unless `ranks` is None."""
+    """Under mpirun, unless `ranks` is None. That is itself started by any command `within`."""
     # A process that has started MPI itself must not pass its own job on. Users have bytecode.
     own = ("OMPI_", "PMIX_", "PMI_", "OPAL_", "ORTE_", "PYTHONDONTWRITEBYTECODE")
     environment = {name: value for name, value in os.environ.items() if not name.startswith(own)}
     launcher = ["bash", ROOT / "scripts" / "launch.sh"] if ranks else []
     return subprocess.Popen(
-        [str(word) for word in (*launcher, *command)],
+        [str(word) for word in (*within, *launcher, *command)],
         env={**environment, "RANKS": str(ranks), **variables},
         stdin=subprocess.DEVNULL,
         stdout=subprocess.PIPE,

@@ -1,4 +1,4 @@
-"""Scaling: measured on the cores at hand, messages counted on more ranks, and a projection.
+"""Scaling: measured on the cores at hand, messages counted between test hosts, and a projection.
 
 python -m benchmarks.scaling
 """
@@ -7,22 +7,22 @@ import json
 import math
 import os
 import statistics
-import sys
 import tempfile
 from pathlib import Path
 
 import tomli_w
 
-from benchmarks import processes, report
+from benchmarks import hosts, processes, report
 from benchmarks.problems import PROBLEMS, cube_tables
 
 CELLS = 128
-COUNTED = {4: [(4, 1)], 16: [(16, 1), (4, 4)], 64: [(64, 1), (8, 8)]}
+# The ranks on each test host, and their process grid. The last two are the projection's basis.
+COUNTED = [([4, 4], (8, 1)), ([8, 8], (16, 1)), ([4, 4, 4], (12, 1)), ([4, 4, 4], (6, 2))]
 # The cluster of the projection.
 RANKS_PER_NODE, LATENCY, NODE_BANDWIDTH = 32, 2e-6, 12.5e9
 COLLECTIVES = 6  # small reductions in a step
 
-Traffic = dict[tuple[int, int], dict[str, list[int]]]  # by process grid and method: messages, bytes
+Traffic = list[dict[str, list[int]]]  # for each of COUNTED, by method: messages, bytes
 HEADING = [f"`{name}`" for name in PROBLEMS]
 
 
@@ -70,51 +70,45 @@ def measure(*, write: bool) -> dict[str, float]:
 
 
 def count(*, write: bool) -> Traffic:
-    variables = {
-        "OMPI_MCA_pml": "ob1,monitoring",
-        "OMPI_MCA_btl": "self,vader",
-        "OMPI_MCA_pml_monitoring_enable": "1",
-        "OMP_NUM_THREADS": "1",
-    }
-    traffic: Traffic = {}
-    for ranks, grids in COUNTED.items():
-        command = [sys.executable, "-m", "benchmarks.traffic", CELLS, *map(json.dumps, grids)]
-        printed = processes.finish(processes.start(command, ranks, variables))
-        traffic |= zip(grids, json.loads(printed.splitlines()[-1]), strict=True)
+    traffic = [hosts.traffic(CELLS, ranks, grid) for ranks, grid in COUNTED]
     rows = [
-        [p * q, f"{p} x {q}", *(f"{n}, {size / 1e6:.2f} MB" for n, size in found.values())]
-        for (p, q), found in traffic.items()
+        [f"{len(ranks)} x {ranks[0]}", f"{p} x {q}"]
+        + [f"{messages}, {size / 1e6:.1f} MB" for messages, size in found.values()]
+        for (ranks, (p, q)), found in zip(COUNTED, traffic, strict=True)
     ]
-    report.publish("traffic", report.table(["Ranks", "Process grid", *HEADING], rows), write=write)
+    heading = ["Hosts x ranks", "Process grid", *HEADING]
+    report.publish("traffic", report.table(heading, rows), write=write)
     return traffic
 
 
 def sent(name: str, cells: int, grid: tuple[int, int], traffic: Traffic) -> tuple[float, float]:
-    """Messages and bytes from each rank in a step, scaled from the count on 64 ranks.
+    """Messages from a rank and bytes from a node in a step, scaled from the count on three hosts.
 
-    A transpose among p ranks sends p - 1 messages, and 1 - 1/p of a rank's block.
+    A transpose among n nodes takes n - 1 messages, and 1 - 1/n of a node's part. ADI sends planes.
+    The second axis of pencils is taken to lie within a node.
     """
-
-    def shape(cells: int, p: int, q: int) -> tuple[float, float]:
-        return p + q - 2, cells**3 / (p * q) * (2 - 1 / p - 1 / q)
-
-    counted = COUNTED[64][grid[1] > 1]
-    parts = zip(traffic[counted][name], shape(cells, *grid), shape(CELLS, *counted), strict=True)
-    messages, size = (known * new / old for known, new, old in parts)
-    return messages, size
+    messages, size = traffic[-1 if grid[1] > 1 else -2][name]
+    nodes = math.prod(grid) / RANKS_PER_NODE
+    if name == "adi":
+        return messages, size / 3 * (cells / CELLS) ** 2
+    share = (1 - 1 / nodes) / nodes / (1 - 1 / 3)
+    return messages * (nodes - 1) / 2, size * share * (cells / CELLS) ** 3
 
 
 def project(per_cell: dict[str, float], traffic: Traffic, *, write: bool) -> None:
     rows = []
     for cells in (512, 1024):
         for ranks in (64, 256, 1024, 4096):
-            grid, row = (ranks, 1) if ranks <= cells else (math.isqrt(ranks),) * 2, []
+            grid, row = (
+                (ranks, 1) if ranks <= cells else (ranks // RANKS_PER_NODE, RANKS_PER_NODE),
+                [],
+            )
             for name, cost in per_cell.items():
                 growth = 1 if name == "adi" else math.log(cells) / math.log(CELLS)
                 work = cost * growth * cells**3 / ranks
                 messages, size = sent(name, cells, grid, traffic)
                 waiting = LATENCY * (messages + COLLECTIVES * math.log2(ranks))
-                total = work + waiting + size * RANKS_PER_NODE / NODE_BANDWIDTH
+                total = work + waiting + size / NODE_BANDWIDTH
                 row.append(f"{float(f'{1000 * total:.2g}'):g} ms ({work / total:.0%})")
             rows.append([f"{cells}³", f"{grid[0]} x {grid[1]}", *row])
     text = report.table(["Cells", "Process grid", *HEADING], rows)

@@ -17,7 +17,7 @@ from benchmarks import report
 from benchmarks.problems import cube
 from benchmarks.timing import WORLD, ratio, timer
 from mgsim.fft.basis import Basis
-from mgsim.fft.vector_lines import plan_lines
+from mgsim.fft.vector_lines import Planner
 from mgsim.parallel.domain import Domain
 from mgsim.parallel.sweeps import Sweeps
 from mgsim.parallel.tiles import aligned
@@ -41,7 +41,8 @@ class Ways:
 
         basis = Basis(domain.grid.axes["x"], None, halved=False)
         factors = np.exp(-1e-4 * basis.wavenumbers**2) / basis.round_trip
-        self._work = functools.partial(plan_lines(basis, REAL, domain, 0).filter, factors=factors)
+        lines = Planner(domain, "tuned", []).lines(basis, REAL, 0, filters=True)
+        self._work = functools.partial(lines.filter, factors=factors)
 
     def alltoallw(self) -> None:
         for block in self.blocks:

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 #: The default is the first that can solve a model, and has no objection to it.
 METHODS: list[Method] = [Exponential(), Differences(), FiniteVolumes(), Split(), Closure()]
 
-_COMMON_SETTINGS = ("method", "precision", "process_grid")
+_COMMON_SETTINGS = ("method", "fft", "precision", "process_grid")
 
 
 class Choice(NamedTuple):

@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # Creates .venv with mgsim and its MPI stack. See docs/installation.md.
-# Usage: setup.sh [packages|source]
+# Usage: setup.sh [packages|conda|source]
 set -euo pipefail
 cd -P "$(dirname "$0")/.."
 
@@ -80,6 +80,8 @@ foundation() {
     .venv/bin/python -V 2>/dev/null | cut -d . -f 1,2 || true
     if [[ $1 == packages ]]; then
         dpkg-query -W -f '${db:Status-Status} ${Package} ${Version}\n' "${PACKAGES[@]}" 2>&1 || true
+    elif [[ $1 == conda ]]; then
+        cksum <environment.yml
     fi
 }
 
@@ -89,19 +91,25 @@ contents() {
     printf '%s\n' .venv/lib/python*/site-packages/*.dist-info | LC_ALL=C sort
 }
 
-# Usage: prepare_venv ROUTE PYTHON MPIRUN
-prepare_venv() {
+# Usage: keeps_venv ROUTE. Succeeds if .venv can stay as it is, and otherwise removes it.
+keeps_venv() {
     if [[ $rebuild == no && $(recorded foundation) == "$(foundation "$1")" ]]; then
         rm -f $STATE/contents
         return
     fi
     if [[ -e .venv ]]; then
-        [[ -e .venv/pyvenv.cfg || -d $STATE || -z $(ls -A .venv) ]] ||
+        [[ -e .venv/pyvenv.cfg || -d .venv/conda-meta || -d $STATE || -z $(ls -A .venv) ]] ||
             die ".venv is not a virtual environment." "Move it out of the way."
         say "replacing .venv, which was made for another route, folder or set of libraries"
     fi
     rm -f $STATE/foundation
     rm -rf .venv
+    return 1
+}
+
+# Usage: prepare_venv ROUTE PYTHON MPIRUN
+prepare_venv() {
+    ! keeps_venv "$1" || return 0
     mkdir -p $STATE
     echo "$1" >$STATE/route
     step "creating .venv with $2" "$2" -m venv .venv
@@ -186,6 +194,33 @@ install_from_packages() {
     fi
     step "installing mgsim and its Python dependencies" \
         pip install --no-compile --prefer-binary -c $STATE/constraints.txt -e "$PROJECT"
+}
+
+# ---- The conda route
+
+# Prints the command. Where conda is a shell function, its variable has the program.
+find_conda() {
+    local name
+    for name in micromamba "${MAMBA_EXE:-mamba}" "${CONDA_EXE:-conda}"; do
+        command -v "$name" && return
+    done
+    return 1
+}
+
+install_from_conda() {
+    local conda
+    if ! keeps_venv conda; then
+        conda=$(find_conda) ||
+            die "the conda route needs micromamba, mamba or conda." "Put one of them on PATH."
+        CONDA_ALWAYS_YES=true MAMBA_ALWAYS_YES=true step "creating .venv with $conda" \
+            "$conda" env create --prefix "$PWD/.venv" --file environment.yml
+        mkdir -p $STATE
+        echo conda >$STATE/route
+        foundation conda >$STATE/foundation
+    fi
+    # Packages in ~/.local would come before those of a conda environment.
+    PYTHONNOUSERSITE=1 step "installing mgsim and its Python dependencies" \
+        pip install --no-compile --prefer-binary -e "$PROJECT"
 }
 
 # ---- The source route
@@ -360,8 +395,8 @@ up_to_date() {
 
 main() {
     requested=${1:-} obstacle='' remedy='' rebuild=no
-    [[ $requested =~ ^(packages|source|)$ ]] ||
-        die "ROUTE must be 'packages' or 'source', not '$requested'."
+    [[ $requested =~ ^(packages|conda|source|)$ ]] ||
+        die "ROUTE must be 'packages', 'conda' or 'source', not '$requested'."
 
     # Two runs at once would undo each other's work. Not every file system has locks.
     exec 9<scripts/setup.sh
@@ -375,16 +410,19 @@ main() {
 
     log=$(mktemp "${TMPDIR:-/tmp}/mgsim-setup.XXXXXX")
     trap 'rm -f "$log"' EXIT
-    if [[ $route != source ]]; then
+    if [[ $route =~ ^(packages|)$ ]]; then
         install_from_packages
         if [[ -n $obstacle ]]; then
             [[ $requested != packages ]] ||
                 die "the package route is closed: $obstacle." \
                     "Build from source with: make setup ROUTE=source" ${remedy:+"Or $remedy"}
-            say "$obstacle, so taking the source route"
+            # A cluster's own MPI knows its network, so a loaded module goes before conda's.
             route=source
+            if find_conda >/dev/null && [[ -z ${MPICC:-}${LOADEDMODULES:-} ]]; then route=conda; fi
+            say "$obstacle, so taking the $route route"
         fi
     fi
+    [[ $route != conda ]] || install_from_conda
     [[ $route != source ]] || install_from_source
     finish
 }

@@ -10,6 +10,7 @@ from pathlib import Path
 import mgsim
 from mgsim.case.reading import build_case
 from mgsim.cli.launch import run_under_mpi
+from mgsim.parallel import pencils
 from mgsim.parallel.collective import on_working_ranks
 from mgsim.run.job import Options, run_case
 from mgsim.storage import hdf5
@@ -29,6 +30,8 @@ def run_jobs(world):
     assert hdf5.is_parallel()
     if os.environ.get("TEST_SERIAL_H5PY"):
         hdf5.is_parallel = lambda: False
+    if os.environ.get("TEST_SHARE_SMALL_ARRAYS"):
+        pencils.FEWEST_SHARED = 0
     for job in json.loads(Path(sys.argv[1]).read_text()):
         case = build_case(tomllib.loads(job["text"]), job.get("settings", ()))
         on_working_ranks(world, job["ranks"], functools.partial(carry_out, job, case))

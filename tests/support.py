@@ -122,9 +122,9 @@ def clean_environment(**changes):
     return {name: value for name, value in clean.items() if value is not None}
 
 
-def launch(*arguments, ranks=None, environment=None, **options):
-    """Start Python with some arguments, under mpirun if `ranks` is given."""
-    launcher = ["bash", str(ROOT / "scripts/launch.sh")] if ranks else []
+def launch(*arguments, ranks=None, environment=None, placement=(), **options):
+    """Start Python with some arguments: if `ranks` is given, under mpirun with its `placement`."""
+    launcher = ["bash", str(ROOT / "scripts/launch.sh"), *placement] if ranks else []
     return subprocess.Popen(
         [*launcher, sys.executable, *map(str, arguments)],
         env=clean_environment(RANKS=str(ranks), **environment or {}),

@@ -79,6 +79,7 @@ class Solver(Table):
     taylor_order: Annotated[Count, Field(le=8)] = 4
     dealias: Annotated[float | None, PlainValidator(_kept_fraction)] = None
     linear: Literal["direct", "iterative"] | None = None
+    fft: Literal["tuned", "fftw"] = "tuned"
     precision: Literal["double", "single"] = "double"
     process_grid: Annotated[tuple[Count, ...], AsList] | None = None
 

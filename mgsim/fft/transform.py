@@ -19,8 +19,7 @@ import numpy as np
 
 from mgsim.fft.basis import Basis
 from mgsim.fft.lines import Call
-from mgsim.fft.vector_lines import plan_lines
-from mgsim.parallel.domain import Domain
+from mgsim.fft.vector_lines import Planner
 from mgsim.parallel.tiles import aligned
 
 # Given a chunk of the block's first axis and the inputs' values there, fills in the outputs'.
@@ -53,8 +52,9 @@ class _Pass(NamedTuple):
 
 
 class Transform:
-    def __init__(self, domain: Domain, bases: Sequence[Basis], dtype: np.dtype) -> None:
-        self.domain = domain
+    def __init__(self, planner: Planner, bases: Sequence[Basis], dtype: np.dtype) -> None:
+        self.planner = planner
+        self.domain = domain = planner.domain
         self.bases = bases
         self._pencils = domain.pencils
         self._outer = domain.pencils.outer_axes
@@ -69,7 +69,7 @@ class Transform:
             self._forms[axis] = shape, kind
         self.real_dtype, self.dtype = dtype, self._forms[0][1]
         self.layout = self._pencils.layout(self._forms[0][0], 0)
-        self._lines = [plan_lines(b, self._forms[a + 1][1], domain, a) for a, b in enumerate(bases)]
+        self._lines = [planner.lines(b, self._forms[a + 1][1], a) for a, b in enumerate(bases)]
         self._tiles: dict[tuple[int, ...], np.ndarray] = {}
         self._buffers: dict[str, np.ndarray] = {}
         self._mixed: list[_Mixed] = []
@@ -224,6 +224,8 @@ class Transform:
         shape, dtype = self._forms[self._outer]
         if shared := self._pencils.share(shape, dtype):
             return _Mixed(*shared)
+        if self._outer and (transpose := self._pencils.transpose(shape, dtype, self._outer - 1)):
+            return _Mixed(transpose.zeros())
         return _Mixed(aligned(self._pencils.layout(shape, self._outer).shape, dtype))
 
     def _tile(self, planes: int, form: int, slot: int = 0) -> np.ndarray:

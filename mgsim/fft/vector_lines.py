@@ -19,16 +19,33 @@ FEWEST_CELLS = 1 << 16  # on a smaller grid, the gain would not repay the compil
 LARGEST_RADIX = 16
 
 
-def plan_lines(basis: Basis, dtype: np.dtype, domain: Domain, axis: int) -> Lines:
-    """The fastest transform that can serve, for values of type `dtype`."""
-    shape = domain.grid.shape
-    suits = axis == len(shape) - 1 or not basis.halved
-    # FFTW's cosines and sines are its slowest, so there the gain repays it sooner.
-    fewest = FEWEST_CELLS // 2 + 1 if basis.ends else FEWEST_CELLS
-    many_lines = math.prod(shape) >= max(fewest, 16 * shape[axis])
-    if suits and many_lines and radices(shape[axis]):
-        return (MirroredLines if basis.ends else VectorLines)(basis, dtype)
-    return LibraryLines(basis, dtype)
+class Planner:
+    """Chooses each axis's transform. `library` is `solver.fft`, and `warnings` the list for any."""
+
+    def __init__(self, domain: Domain, library: str, warnings: list[str]) -> None:
+        self.domain, self._is_tuned, self._warnings = domain, library == "tuned", warnings
+
+    def lines(self, basis: Basis, dtype: np.dtype, axis: int, *, filters: bool = False) -> Lines:
+        """The fastest that can serve values of type `dtype`: to transform, or if it `filters`."""
+        shape = self.domain.grid.shape
+        is_last = axis == len(shape) - 1
+        # FFTW's cosines and sines are its slowest, so there the gain repays it sooner.
+        fewest = FEWEST_CELLS // 2 + 1 if basis.ends else FEWEST_CELLS
+        many_lines = math.prod(shape) >= max(fewest, 16 * shape[axis])
+        suits = (is_last or not basis.halved) and not (filters and basis.ends)
+        if self._is_tuned and suits and many_lines and radices(shape[axis]):
+            tuned = (MirroredLines if basis.ends else VectorLines)(basis, dtype)
+            try:
+                tuned.compile(is_last=is_last, filters=filters)
+                return tuned
+            except Exception as error:  # they reach into the compiler, which may have changed
+                self._is_tuned = False
+                cause = f"{type(error).__name__}: {error}".splitlines()[0][:200]
+                self._warnings.append(
+                    f"the tuned transforms cannot be built ({cause}), so FFTW's are used. They are "
+                    'as accurate, but slower. Set solver.fft = "fftw" to skip this.'
+                )
+        return LibraryLines(basis, dtype)
 
 
 def radices(size: int) -> tuple[int, ...] | None:
@@ -60,6 +77,10 @@ class VectorLines(Lines):
         self._forward, self._backward = (order, *shared), (-order % size, *shared)
         self._slopes, self._no_slopes = -basis.slopes.astype(real), np.zeros(0, real)
         self._unpacking = _unpacking(basis, real)
+
+    def compile(self, *, is_last: bool, filters: bool) -> object:
+        """Now, what an axis will need."""
+        return self._filters if filters else self._row_kernels if is_last else self._column_kernel
 
     def bind_forward(
         self,
@@ -133,11 +154,10 @@ class VectorLines(Lines):
 
 
 class MirroredLines(VectorLines):
-    """Cosines or sines. They take no `derivative`, and do not `add`."""
+    """Cosines or sines. They take no `derivative`, and do not `add` or `filter`."""
 
     def __init__(self, basis: Basis, dtype: np.dtype) -> None:
         super().__init__(basis, dtype)
-        self._library = LibraryLines(basis, dtype)
         self._tables = functools.cache(functools.partial(mirror_tables, basis))
 
     def bind_forward(
@@ -152,8 +172,8 @@ class MirroredLines(VectorLines):
         assert not any(options.values())
         return self._bind(modes, values, axis, *self._tables(1.0, is_forward=False))
 
-    def filter(self, values: np.ndarray, axis: int, factors: np.ndarray) -> None:
-        self._library.filter(values, axis, factors)
+    def compile(self, *, is_last: bool, filters: bool) -> object:
+        return self._kernels
 
     def _bind(
         self,

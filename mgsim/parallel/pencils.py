@@ -12,14 +12,16 @@ Slabs are the case q = 1, in which layouts 2 and 1 are the same. Arrays are alwa
 import itertools
 import math
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from mpi4py import MPI
 from mpi4py_fft.pencil import Pencil, Subcomm
 
+from mgsim.parallel.nodes import Nodes
 from mgsim.parallel.shared import Shared, shared_bytes
 from mgsim.parallel.tiles import PAGE, STAGGER
+from mgsim.parallel.transposes import AllToAll, ByNodes, Transpose
 
 FEWEST_SHARED = 1 << 14  # elements; a smaller array is transposed within the cache
 
@@ -63,21 +65,6 @@ class Block(NamedTuple):
     layout: Layout
 
 
-class Transpose:
-    """Moves arrays between the layouts for two neighbouring axes."""
-
-    def __init__(self, transfer: Any) -> None:
-        self._transfer = transfer
-
-    def down(self, source: np.ndarray, target: np.ndarray) -> None:
-        """From the layout for axis a + 1 to the one for axis a."""
-        self._transfer.forward(source, target)
-
-    def up(self, source: np.ndarray, target: np.ndarray) -> None:
-        """From the layout for axis a to the one for axis a + 1."""
-        self._transfer.backward(source, target)
-
-
 class Pencils:
     """A process grid. It owns the MPI objects behind its transposes, until it is closed."""
 
@@ -85,7 +72,8 @@ class Pencils:
         self.comm = comm
         self.ranks = ranks
         self._subcomm = Subcomm(comm, [*ranks, 1], reorder=False) if ranks else None
-        self._transfers: dict[tuple, Any] = {}
+        self._transposes: dict[tuple, Transpose] = {}
+        self._nodes: dict[int, Nodes] = {}
         self._offsets = itertools.count(0, STAGGER)  # the same on all ranks
 
     @property
@@ -108,10 +96,20 @@ class Pencils:
         if self.ranks[axis] == 1:
             return None
         key = (shape, np.dtype(dtype), axis)
-        if key not in self._transfers:
-            upper, lower = self._pencil(shape, axis + 1), self._pencil(shape, axis)
-            self._transfers[key] = upper.transfer(lower, dtype)
-        return Transpose(self._transfers[key])
+        if key not in self._transposes:
+            given = self._pencil(shape, axis + 1), self._pencil(shape, axis), np.dtype(dtype)
+            nodes = self.nodes_along(axis) if math.prod(shape) >= FEWEST_SHARED else None
+            is_shared = nodes is not None and len(nodes.groups) < self.ranks[axis]
+            self._transposes[key] = (
+                ByNodes(*given, nodes) if nodes and is_shared else AllToAll(*given)
+            )
+        return self._transposes[key]
+
+    def nodes_along(self, axis: int) -> Nodes:
+        """Of `ranks_along`. Collective."""
+        if axis not in self._nodes:
+            self._nodes[axis] = Nodes(self.ranks_along(axis))
+        return self._nodes[axis]
 
     def share(self, shape: tuple[int, ...], dtype: np.dtype) -> Shared | None:
         """Zeros that need no transpose, if the ranks hold slabs on one node. Collective."""
@@ -145,8 +143,9 @@ class Pencils:
         return below, above
 
     def close(self) -> None:
-        while self._transfers:
-            self._transfers.popitem()[1].destroy()
+        for owned in (self._transposes, self._nodes):
+            while owned:
+                owned.popitem()[1].close()
         if self._subcomm is not None:
             self._subcomm.destroy()
 

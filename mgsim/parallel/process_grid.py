@@ -6,25 +6,30 @@ from collections.abc import Iterator
 from mgsim.case.case import Case
 from mgsim.case.grid import ClosureGrid, Grid
 
+_PENCILS = 1.25  # the cost of a cell in pencils, with their second transpose, over that in slabs
+
 
 def automatic_grid(grid: Grid, ranks: int) -> tuple[int, ...]:
-    """Slabs while there are planes enough, since they need half the transposes; then pencils.
+    """The busiest rank sets the pace, so this takes the split whose largest block costs least.
 
-    A closure has no transposes, so it takes the smallest blocks.
-
-    The product is below `ranks` if the grid cannot give all of them work.
+    Of equal ones it takes that with the fewest messages. The product is below `ranks` if the grid
+    cannot give all of them work, or if more would not make that block smaller.
     """
-    shape, limits = grid.shape, grid.most_ranks
+    limits, has_transposes = grid.most_ranks, not isinstance(grid, ClosureGrid)
     if len(limits) < 2:
         return tuple(min(ranks, limit) for limit in limits)
-    if ranks <= limits[0] and not isinstance(grid, ClosureGrid):
-        return (ranks, 1)
 
-    def cost(split: tuple[int, ...]) -> tuple[int, ...]:
-        largest = math.prod(math.ceil(n / p) for n, p in zip(shape, split, strict=False))
-        return -math.prod(split), largest, sum(split), -split[0]
+    def cost(split: tuple[int, ...]) -> tuple[float, ...]:
+        work = 1 / balance(grid.shape, split) / math.prod(split)
+        work *= _PENCILS if has_transposes and split[1] > 1 else 1
+        return round(work * ranks, 9), -math.prod(split), sum(split), -split[0]
 
     return min(_splits(ranks, limits), key=cost)
+
+
+def balance(shape: tuple[int, ...], split: tuple[int, ...]) -> float:
+    """The mean block over the largest."""
+    return math.prod(n / p / math.ceil(n / p) for n, p in zip(shape, split, strict=False))
 
 
 def _splits(ranks: int, limits: tuple[int, ...]) -> Iterator[tuple[int, ...]]:

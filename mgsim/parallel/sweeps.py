@@ -39,10 +39,12 @@ class Sweeps:
         if shared := self._domain.pencils.share(self._domain.grid.shape, self._dtype):
             self._shared.append(shared)
             return shared.block
+        if self._transposes and self._transposes[-1]:
+            return self._transposes[-1].zeros()
         return aligned(self._domain.shape, self._dtype)
 
-    def along_outer(self, *jobs: tuple[np.ndarray, LineOperator]) -> None:
-        """Apply each operator along the outer axes, in order, and bring its field home."""
+    def along_outer(self, *jobs: tuple[np.ndarray, LineOperator], first: int = 0) -> None:
+        """Apply each operator along the outer axes from the `first`, and bring its field home."""
         shared = {id(block): lines for block, lines in self._shared}
         if all(id(field) in shared for field, _ in jobs):
             self._domain.comm.Barrier()
@@ -51,15 +53,15 @@ class Sweeps:
             self._domain.comm.Barrier()
             return
         for field, operator in jobs:
-            self._descend(field, len(self._transposes) - 1, operator)
+            self._descend(field, len(self._transposes) - 1, operator, first)
 
-    def _descend(self, array: np.ndarray, axis: int, operator: LineOperator) -> None:
-        if axis < 0:
+    def _descend(self, array: np.ndarray, axis: int, operator: LineOperator, first: int) -> None:
+        if axis < first:
             return
         transpose, lines = self._transposes[axis], self._buffers.get(axis, array)
         if transpose:
             transpose.down(array, lines)
-        self._descend(lines, axis - 1, operator)
+        self._descend(lines, axis - 1, operator, first)
         operator(lines, axis)
         if transpose:
             transpose.up(lines, array)

@@ -122,7 +122,7 @@ def test_the_stated_limits(tmp_path, addition, message):
         read_case(path)
 
 
-def test_the_process_grid_uses_all_the_ranks_that_can_have_work():
+def test_no_process_grid_has_a_much_smaller_block():
     generator = random.Random(0)
     for _ in range(150):
         cells = [generator.randint(1, 40) for _ in range(generator.choice([2, 3]))]
@@ -131,5 +131,14 @@ def test_the_process_grid_uses_all_the_ranks_that_can_have_work():
         chosen = automatic_grid(grid, ranks)
         modes = [*cells[:-1], cells[-1] // 2 + 1]
         assert all(1 <= p <= min(cells[a], modes[a + 1]) for a, p in enumerate(chosen))
-        products = (math.prod(n + 1 for n in index) for index in np.ndindex(*limits))
-        assert math.prod(chosen) == max(count for count in products if count <= ranks)
+        splits = (np.add(index, 1) for index in np.ndindex(*limits))
+        blocks = [math.prod(-(-np.array(cells[:-1]) // s)) for s in splits if s.prod() <= ranks]
+        assert math.prod(chosen) <= ranks
+        assert math.prod(-(-np.array(cells[:-1]) // chosen)) <= 1.25 * min(blocks)
+
+
+@pytest.mark.parametrize(("cells", "ranks"), [(128, 96), (512, 480)])
+def test_ranks_that_slabs_would_idle_get_pencils(cells, ranks):
+    p, q = automatic_grid(case_of(box(*[cells] * 3) + "[species.c]\n[time]\nend = 1").grid, ranks)
+    for a, b in [(cells, cells), (cells, cells // 2 + 1)]:  # on the grid, and in a spectrum
+        assert a * b / ranks / (-(-a // p) * -(-b // q)) >= 0.9

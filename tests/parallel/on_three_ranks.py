@@ -20,6 +20,7 @@ from mpi4py import MPI
 import mgsim
 from mgsim.cli.launch import run_under_mpi
 from mgsim.parallel import shared
+from mgsim.parallel.nodes import Nodes
 from mgsim.parallel.pencils import Block, Layout, Pencils
 from mgsim.parallel.process_grid import process_grid
 from mgsim.run.simulation import Simulation
@@ -30,7 +31,44 @@ from tests.support import advance, assert_same_run, box, case_of, cli, snapshot,
 WORLD, TABLES = MPI.COMM_WORLD, tomllib.loads(DECAY)
 
 
-def transposes_put_every_element_in_its_place(_):
+def on_nodes(*names):
+    """As if each rank lay on the node with its name. Long tests have real ones."""
+
+    def divide(nodes, comm, original=Nodes.__init__):
+        split = mock.Mock(side_effect=lambda _: comm.Split(names[WORLD.rank]))
+        original(nodes, mock.Mock(wraps=comm, rank=comm.rank, Split_type=split))
+        nodes.comm = comm
+
+    return mock.patch.object(Nodes, "__init__", divide)
+
+
+def adi_gives_one_ranks_values_on_any_nodes(_):
+    """Blocks go down to one plane, and the last case is so stiff that all planes feel each other."""
+
+    def solved(case, comm, ranks):
+        with contextlib.closing(Simulation(case, comm, ranks)) as simulation:
+            simulation.start()
+            return advance(simulation), simulation.domain.layout.slices
+
+    wave = species("c", diffusivity=1, initial="cos(2 * pi * x) * (2 + sin(2 * pi * y))")
+    settings = "solver.method=adi", "solver.linear=iterative", "time.step=1e-3", "time.end=2e-3"
+    for cells, periodic in [(4, True), (7, False), (40, True)]:
+        case = case_of(box(cells, 5, 3, periodic=periodic) + wave, *settings)
+        whole, _ = solved(case, MPI.COMM_SELF, (1, 1))
+        for names in [(0, 0, 0), (0, 0, 1), (0, 1, 1), (0, 1, 0)]:
+            with on_nodes(*names), mock.patch.object(Pencils, "transpose", return_value=None):
+                found, slices = solved(case, WORLD, (3, 1))
+            assert found[0] == pytest.approx(whole[0][slices], abs=1e-13)
+
+
+def transposes_put_every_element_in_its_place(folder):
+    _transposes_at_random(folder)
+    for names in [(0, 0, 0), (0, 0, 1), (0, 1, 1)]:
+        with on_nodes(*names), mock.patch("mgsim.parallel.pencils.FEWEST_SHARED", 0):
+            _transposes_at_random(folder)
+
+
+def _transposes_at_random(_):
     generator = random.Random(0)
     for _ in range(30):
         ranks = generator.choice([(3,), (3, 1), (1, 3)])
@@ -46,6 +84,9 @@ def transposes_put_every_element_in_its_place(_):
                 transpose.up(blocks[axis], upper := np.empty_like(blocks[axis + 1]))
                 assert np.array_equal(lower, blocks[axis])
                 assert np.array_equal(upper, blocks[axis + 1])
+                transpose.up(blocks[axis], own := transpose.zeros())
+                transpose.down(own, lower := np.empty_like(blocks[axis]))
+                assert np.array_equal(lower, blocks[axis])
         pencils.close()
 
 
@@ -59,6 +100,9 @@ def shared_memory_gives_the_bits_that_transposes_do(_):
     def refuse_on_one_rank(*address, original=shared._attach):
         return None if WORLD.rank == 1 else original(*address)
 
+    def no_transposes(*_):
+        return mock.Mock(down=mock.Mock(side_effect=AssertionError))
+
     cubic = '[species.c]\ndiffusivity = 0.1\nrate = "-c**3"\ninitial = "noise()"\n'
     grids = [box(64, 17, 64), box(7, 5, 3, periodic=False), box(5, 4)]  # by each kind of transform
     texts = [grid + cubic + method for grid in grids for method in ("", SPLIT)]
@@ -66,7 +110,7 @@ def shared_memory_gives_the_bits_that_transposes_do(_):
         with mock.patch("mgsim.parallel.pencils.FEWEST_SHARED", 0):
             with mock.patch.object(shared, "_attach", refuse_on_one_rank):
                 expected = solved(text)
-            with mock.patch("mgsim.parallel.pencils.Transpose.down", side_effect=AssertionError):
+            with mock.patch("mgsim.parallel.pencils.Pencils.transpose", side_effect=no_transposes):
                 assert np.array_equal(solved(text), expected)
 
 
@@ -272,6 +316,7 @@ def a_run_with_data_ends_at_its_stop(folder):
 SCRIPTS = [
     transposes_put_every_element_in_its_place,
     shared_memory_gives_the_bits_that_transposes_do,
+    adi_gives_one_ranks_values_on_any_nodes,
     two_teams_solve_different_cases,
     segments_cover_an_array_once_and_in_order,
     a_failed_write_ends_the_run_at_that_file,

@@ -14,7 +14,7 @@ from mgsim.kernels.butterfly import butterfly
 from mgsim.methods.spectral.combination import Combination, Modes, Part, Product
 from mgsim.methods.spectral.phi import phi_functions
 from mgsim.methods.spectral.scheme import matrix_products
-from tests.support import box, case_of, started
+from tests.support import advance, box, case_of, solve, species, started
 
 MATRICES = {
     "zero": np.zeros((2, 2)),
@@ -171,3 +171,16 @@ def test_phi_functions_of_uncoupled_groups():
         assert matrix @ applied[0, ..., k] == pytest.approx(
             (exponential[..., k] - np.eye(11)) @ directions
         )
+
+
+@pytest.mark.parametrize("method", ["exponential", "split"])
+def test_fftw_agrees_with_the_tuned_transforms_and_stands_in_for_them(method, monkeypatch):
+    text = box(64, 16, 64) + species("c", diffusivity=0.01, rate="-c**3", initial="noise()")
+    settings = f"solver.method={method}", "time.step=0.001", "time.end=0.002"
+    tuned, library = (solve(text, *settings, f"solver.fft={fft}") for fft in ("tuned", "fftw"))
+    assert 0 < np.abs(tuned - library).max() < 1e-13
+    monkeypatch.setattr(vector_lines, "compile_module", lambda *_, **__: 1 / 0)
+    with started(text, *settings) as simulation:
+        assert np.array_equal(advance(simulation), library)
+        (warning,) = simulation.stepper.warnings
+        assert "so FFTW's are used" in warning

@@ -15,7 +15,7 @@ from mpi4py import MPI
 
 from mgsim.expressions.nodes import Absolute
 from mgsim.kernels.statements import Kernel
-from mgsim.methods.finite_volume.equations import Equations
+from mgsim.methods.finite_volume.equations import Action, Equations
 from mgsim.methods.finite_volume.lines import LineSolver
 from mgsim.methods.finite_volume.partitioned import PartitionedSolve
 from mgsim.model.depletion import depletion_of
@@ -31,21 +31,19 @@ class Douglas:
         self._equations = equations
         self._lines = lines
         self._finish = self._compile()
-        domain, planes = equations.domain, equations.domain.grid.shape[0]
+        domain, self._partitioned = equations.domain, []
         alike = all(couplings[0].lower.size == domain.shape[0] for couplings in equations.couplings)
-        # Every rank gathers two planes of every other, which must not outweigh a transpose.
-        few_ranks = domain.pencils.outer_axes == 1 and domain.comm.size**2 <= planes
-        self._partitioned = []
-        if domain.comm.allreduce(alike, MPI.LAND) and few_ranks:
-            shared = domain.comm, math.prod(domain.shape[1:]), equations.case.dtype
+        if domain.comm.allreduce(alike, MPI.LAND) and domain.pencils.outer_axes:
+            nodes = domain.pencils.nodes_along(0)
+            shared = nodes, math.prod(domain.shape[1:]), equations.case.dtype
             self._partitioned = [PartitionedSolve(c[0], *shared) for c in equations.couplings]
+            # Beyond this, the planes from other nodes would outweigh a transpose.
+            self._most_reach = max(3, domain.grid.shape[0] // len(nodes.groups))
 
     def step(self, fields: np.ndarray, time: float, length: float, result: np.ndarray) -> bool:
         """Put the new fields in `result`, and say whether they can be trusted. Collective."""
         equations, (start, end), tau = self._equations, inside(time, length), length / 2
-        parts = (
-            self._partitioned if tau * self._lines.fastest[:, 0].max() < _ILL_CONDITIONED else []
-        )
+        parts = self._partitioned if self._suits_partitioning(tau) else []
         for part, change in zip(parts, result, strict=False):
             part.begin(change, tau)
         explicit = equations.rates(fields, start, length, result, [part.forward for part in parts])
@@ -54,7 +52,12 @@ class Douglas:
                 parts[species].join()
             else:
                 self._lines.along_outer(change, species, tau)
-        solves = [*(part.backward for part in parts), *self._lines.along_inner(result, tau)]
+        solves: list[Action] = [part.backward for part in parts]
+        if parts and equations.domain.pencils.outer_axes > 1:
+            for species, change in enumerate(result):
+                solves.pop(0)(slice(0, len(change)))
+                self._lines.along_outer(change, species, tau, first=1)
+        solves += self._lines.along_inner(result, tau)
         finish, found = self._finish.over([*fields, *result], [start, end, length]), []
         for chunk in reversed(equations.domain.slabs):
             for solve in solves:
@@ -80,6 +83,17 @@ class Douglas:
                 if is_negative[n]:
                     np.maximum(result[n], -equations.model.backgrounds[n], out=result[n])
         return True
+
+    def _suits_partitioning(self, tau: float) -> bool:
+        if not self._partitioned or tau * self._lines.fastest[:, 0].max() >= _ILL_CONDITIONED:
+            return False
+        reach = max(part.reach(tau) for part in self._partitioned)
+        domain = self._equations.domain
+        is_too_far = reach > self._most_reach
+        # The nodes along one line of ranks may differ from those along the next.
+        return not (
+            domain.comm.allreduce(is_too_far) if domain.pencils.outer_axes > 1 else is_too_far
+        )
 
     def _compile(self) -> Kernel:
         """Turns d into the new u, and returns six maxima for each species."""

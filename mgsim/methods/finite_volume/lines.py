@@ -31,15 +31,15 @@ class LineSolver:
         self._factors: OrderedDict[tuple, np.ndarray] = OrderedDict()
         self._stored = 0
 
-    def along_outer(self, field: np.ndarray, species: int, tau: float) -> None:
-        """In place, along the axes that are split between ranks or chunks. Collective."""
+    def along_outer(self, field: np.ndarray, species: int, tau: float, first: int = 0) -> None:
+        """In place, along the split axes from the `first`, of ranks or of chunks. Collective."""
 
         def solve(lines: np.ndarray, axis: int) -> None:
             if self.fastest[species, axis]:
                 self._prepare(lines, axis, species, tau)(slice(0, 1 if axis == 0 else len(lines)))
 
-        if self.fastest[species].any():
-            self._sweeps.along_outer((field, solve))
+        if self.fastest[species, first:].any():
+            self._sweeps.along_outer((field, solve), first=first)
 
     def along_inner(self, fields: np.ndarray, tau: float) -> list[Callable[[slice], None]]:
         """For each species and each other axis, a function that solves a chunk in place."""

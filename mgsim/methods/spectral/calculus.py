@@ -29,7 +29,7 @@ class Calculus:
                 dataclasses.replace(basis, ends=(ODD, ODD), is_rolled=True) if a in odd else basis
                 for a, basis in enumerate(self._even.bases)
             ]
-            self._transforms[key] = Transform(self._even.domain, bases, self._even.real_dtype)
+            self._transforms[key] = Transform(self._even.planner, bases, self._even.real_dtype)
         return self._transforms[key]
 
     def odd_after(self, orders: Sequence[int]) -> list[int]:

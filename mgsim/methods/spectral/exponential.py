@@ -126,7 +126,7 @@ class ExponentialStepper(
         pairs = zip(self.bases, self.case.grid.axes, strict=True)
         bases = [dataclasses.replace(basis, ends=ends(earlier(), axis)) for basis, axis in pairs]
         if [basis.ends for basis in bases] != [basis.ends for basis in self.bases]:
-            transform = Transform(self.domain, bases, self.case.dtype)
+            transform = Transform(self.planner, bases, self.case.dtype)
             for symbol in self.case.unknowns:
                 self.set_fields({symbol: transform.backward(self.spectrum(symbol))})
 

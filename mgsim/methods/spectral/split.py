@@ -13,7 +13,6 @@ from collections.abc import Callable
 import numpy as np
 from mpi4py import MPI
 
-from mgsim.fft.vector_lines import plan_lines
 from mgsim.methods.reaction import ReactionStep, reaction_order
 from mgsim.methods.spectral.step_check import check_step, is_check_due
 from mgsim.methods.spectral.stepper import SpectralStepper
@@ -69,7 +68,9 @@ class SplitStepper(Splitting):
         bases = [
             dataclasses.replace(b, halved=b.halved and a == last) for a, b in enumerate(self.bases)
         ]
-        self._lines = [plan_lines(b, case.dtype, domain, a) for a, b in enumerate(bases)]
+        self._lines = [
+            self.planner.lines(b, case.dtype, a, filters=True) for a, b in enumerate(bases)
+        ]
         self._factors = functools.lru_cache(maxsize=256)(self._tabulate)
         self._sweeps = Sweeps(domain, case.dtype)
         self.fields = {symbol: self._sweeps.zeros() for symbol in self.fields}

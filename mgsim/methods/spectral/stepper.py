@@ -11,6 +11,7 @@ from mgsim.expressions.nodes import deviation, unlabel
 from mgsim.fft.basis import EVEN, ODD, Basis
 from mgsim.fft.shells import Resolution, Shells
 from mgsim.fft.transform import Transform
+from mgsim.fft.vector_lines import Planner
 from mgsim.methods.spectral.calculus import Calculus
 from mgsim.methods.spectral.limits import ends
 from mgsim.model.model import Model
@@ -44,7 +45,11 @@ class SpectralStepper(
 
     @functools.cached_property
     def transform(self) -> Transform:
-        return Transform(self.domain, self.bases, self.case.dtype)
+        return Transform(self.planner, self.bases, self.case.dtype)
+
+    @functools.cached_property
+    def planner(self) -> Planner:
+        return Planner(self.domain, self.case.solver.fft, self.warnings)
 
     def spectrum(self, symbol: Expr) -> np.ndarray:
         """Not to be changed. The velocity's components may be along any orthogonal directions."""

@@ -1,0 +1,41 @@
+"""How to start ranks on the test hosts of `scripts/hosts.sh`."""
+
+import json
+import os
+import sys
+from collections.abc import Sequence
+
+from benchmarks import processes
+from benchmarks.report import ROOT
+
+NETWORK = {
+    "OMPI_MCA_plm_rsh_agent": "/run/enter",
+    "OMPI_MCA_plm_rsh_no_tree_spawn": "1",
+    "OMPI_MCA_btl": "self,vader,tcp",
+    "OMPI_MCA_btl_tcp_if_include": "10.77.0.0/24",
+    "OMPI_MCA_oob_tcp_if_include": "10.77.0.0/24",
+    "OMPI_MCA_mpi_yield_when_idle": "1",
+    "OMP_NUM_THREADS": "1",
+}
+COUNTING = NETWORK | {"OMPI_MCA_pml": "ob1,monitoring", "OMPI_MCA_pml_monitoring_enable": "1"}
+
+
+def placed(ranks: Sequence[int]) -> list[str]:
+    """The options of mpirun for so many ranks on each host."""
+    return ["--host", ",".join(f"host{n + 1}:{count}" for n, count in enumerate(ranks))]
+
+
+def traffic(cells: int, ranks: Sequence[int], grid: Sequence[int], *names: str) -> dict[str, list]:
+    """By method, as in `benchmarks.traffic`. It makes the hosts, unless they are there."""
+    command = [
+        *placed(ranks),
+        sys.executable,
+        "-m",
+        "benchmarks.traffic",
+        cells,
+        list(grid),
+        *names,
+    ]
+    within = [] if "MGSIM_TEST_HOSTS" in os.environ else ["bash", ROOT / "scripts/hosts.sh"]
+    printed = processes.finish(processes.start(command, sum(ranks), COUNTING, within))
+    return json.loads(next(line for line in printed.splitlines() if line.startswith("{")))

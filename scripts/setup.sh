@@ -144,7 +144,7 @@ finish() {
 missing_packages() {
     local package
     for package in "${PACKAGES[@]}"; do
-        dpkg-query -W -f '${db:Status-Status}\n' "$package" 2>/dev/null | grep -qx installed ||
+        grep -qx installed < <(dpkg-query -W -f '${db:Status-Status}\n' "$package" 2>/dev/null) ||
             printf '%s ' "$package"
     done
 }

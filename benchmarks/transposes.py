@@ -41,7 +41,7 @@ class Ways:
 
         basis = Basis(domain.grid.axes["x"], None, halved=False)
         factors = np.exp(-1e-4 * basis.wavenumbers**2) / basis.round_trip
-        lines = Planner(domain, "tuned", []).lines(basis, REAL, 0, filters=True)
+        lines = Planner(domain, "tuned", []).lines([basis] * 3, [REAL] * 3, filters=True)()[0]
         self._work = functools.partial(lines.filter, factors=factors)
 
     def alltoallw(self) -> None:

@@ -10,6 +10,7 @@ Slabs on one node share their mixed arrays, and sweep them in place of a transpo
 A spectrum is in the layout for axis 0. The forward transform carries the normalisation.
 """
 
+import functools
 import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -18,7 +19,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mgsim.fft.basis import Basis
-from mgsim.fft.lines import Call
+from mgsim.fft.lines import Call, Lines
 from mgsim.fft.vector_lines import Planner
 from mgsim.parallel.tiles import aligned
 
@@ -69,11 +70,15 @@ class Transform:
             self._forms[axis] = shape, kind
         self.real_dtype, self.dtype = dtype, self._forms[0][1]
         self.layout = self._pencils.layout(self._forms[0][0], 0)
-        self._lines = [planner.lines(b, self._forms[a + 1][1], a) for a, b in enumerate(bases)]
+        self._planned = planner.lines(bases, [self._forms[a + 1][1] for a in range(len(bases))])
         self._tiles: dict[tuple[int, ...], np.ndarray] = {}
         self._buffers: dict[str, np.ndarray] = {}
         self._mixed: list[_Mixed] = []
         self._passes: dict[tuple, list[_Pass]] = {}
+
+    @functools.cached_property
+    def _lines(self) -> list[Lines]:
+        return self._planned()
 
     def zeros(self) -> np.ndarray:
         """A new spectrum."""

@@ -1,8 +1,10 @@
 """Transforms along one axis by the kernels of `fft_kernels`, for the common lengths."""
 
+import contextlib
 import functools
 import itertools
 import math
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -11,7 +13,7 @@ from mgsim.fft.basis import Basis
 from mgsim.fft.lines import Call, LibraryLines, Lines
 from mgsim.fft.mirror_tables import mirror_tables
 from mgsim.kernels.butterfly import root_of_unity
-from mgsim.kernels.cache import Compiled, compile_module, vector_bytes
+from mgsim.kernels.cache import Compiled, compile_module, finished, vector_bytes
 from mgsim.parallel.domain import Domain
 from mgsim.parallel.tiles import TILE_BYTES, aligned, as_lines
 
@@ -25,27 +27,51 @@ class Planner:
     def __init__(self, domain: Domain, library: str, warnings: list[str]) -> None:
         self.domain, self._is_tuned, self._warnings = domain, library == "tuned", warnings
 
-    def lines(self, basis: Basis, dtype: np.dtype, axis: int, *, filters: bool = False) -> Lines:
-        """The fastest that can serve values of type `dtype`: to transform, or if it `filters`."""
+    def lines(
+        self, bases: Sequence[Basis], dtypes: Sequence[np.dtype], *, filters: bool = False
+    ) -> Callable[[], list[Lines]]:
+        """For each axis and its values' type: to transform, or if it `filters`, only for that.
+
+        The compiling starts now. Call the result as late as may be, since it waits for that.
+        """
+        kinds = list(zip(bases, dtypes, strict=True))
+        found = [self._fastest(axis, *kind, filters=filters) for axis, kind in enumerate(kinds)]
+
+        def kernels() -> list[Compiled]:
+            tuned = [(a, each) for a, each in enumerate(found) if isinstance(each, VectorLines)]
+            uses = (each.kernels(is_last=a == len(found) - 1, filters=filters) for a, each in tuned)
+            return [kernel for use in uses for kernel in use]
+
+        def finish() -> list[Lines]:
+            try:
+                list(map(finished, kernels()))
+            except Exception as error:  # they reach into the compiler, which may have changed
+                self._give_up(error)
+                return [LibraryLines(*kind) for kind in kinds]
+            return found
+
+        with contextlib.suppress(Exception):  # `finish` meets it again
+            kernels()
+        return functools.cache(finish)
+
+    def _fastest(self, axis: int, basis: Basis, dtype: np.dtype, *, filters: bool) -> Lines:
         shape = self.domain.grid.shape
-        is_last = axis == len(shape) - 1
         # FFTW's cosines and sines are its slowest, so there the gain repays it sooner.
         fewest = FEWEST_CELLS // 2 + 1 if basis.ends else FEWEST_CELLS
         many_lines = math.prod(shape) >= max(fewest, 16 * shape[axis])
-        suits = (is_last or not basis.halved) and not (filters and basis.ends)
+        suits = (axis == len(shape) - 1 or not basis.halved) and not (filters and basis.ends)
         if self._is_tuned and suits and many_lines and radices(shape[axis]):
-            tuned = (MirroredLines if basis.ends else VectorLines)(basis, dtype)
-            try:
-                tuned.compile(is_last=is_last, filters=filters)
-                return tuned
-            except Exception as error:  # they reach into the compiler, which may have changed
-                self._is_tuned = False
-                cause = f"{type(error).__name__}: {error}".splitlines()[0][:200]
-                self._warnings.append(
-                    f"the tuned transforms cannot be built ({cause}), so FFTW's are used. They are "
-                    'as accurate, but slower. Set solver.fft = "fftw" to skip this.'
-                )
+            return (MirroredLines if basis.ends else VectorLines)(basis, dtype)
         return LibraryLines(basis, dtype)
+
+    def _give_up(self, error: Exception) -> None:
+        if self._is_tuned:
+            cause = f"{type(error).__name__}: {error}".splitlines()[0][:200]
+            self._warnings.append(
+                f"the tuned transforms cannot be built ({cause}), so FFTW's are used. They are as "
+                'accurate, but slower. Set solver.fft = "fftw" to skip this.'
+            )
+        self._is_tuned = False
 
 
 def radices(size: int) -> tuple[int, ...] | None:
@@ -78,9 +104,11 @@ class VectorLines(Lines):
         self._slopes, self._no_slopes = -basis.slopes.astype(real), np.zeros(0, real)
         self._unpacking = _unpacking(basis, real)
 
-    def compile(self, *, is_last: bool, filters: bool) -> object:
-        """Now, what an axis will need."""
-        return self._filters if filters else self._row_kernels if is_last else self._column_kernel
+    def kernels(self, *, is_last: bool, filters: bool) -> list[Compiled]:
+        """Those that an axis will need."""
+        if filters:
+            return [*self._filters.values()]
+        return [*self._row_kernels.values()] if is_last else [self._column_kernel]
 
     def bind_forward(
         self,
@@ -172,8 +200,8 @@ class MirroredLines(VectorLines):
         assert not any(options.values())
         return self._bind(modes, values, axis, *self._tables(1.0, is_forward=False))
 
-    def compile(self, *, is_last: bool, filters: bool) -> object:
-        return self._kernels
+    def kernels(self, *, is_last: bool, filters: bool) -> list[Compiled]:
+        return [*self._kernels.values()]
 
     def _bind(
         self,

@@ -1,8 +1,11 @@
 """Compiles source text with Numba, and keeps the machine code on disk between runs.
 
 Each kernel has one signature and a folder of its own, named by a hash of all that its code depends
-on. One process builds the folder while the others wait on a lock, and a checksum of the result is
-written last. So ranks and jobs can start cold together, and a damaged entry is built again.
+on. One process builds the folder under a lock, and a checksum of the result is written last. So
+ranks and jobs can start cold together, and a damaged entry is built again.
+
+A process that finds the lock taken goes on with its set-up, and waits only when it first calls that
+kernel. Meanwhile it builds the next one, so ranks share the compiling without a plan or a message.
 """
 
 import ast
@@ -83,7 +86,34 @@ def vector_bytes() -> int:
     return 64 if "+avx512f" in features else 32 if "+avx" in features else 16
 
 
+class Pending:
+    """A kernel that another process is building."""
+
+    def __init__(self, finish: Callable[[], dict[str, Compiled]], name: str) -> None:
+        self._finish, self._name = finish, name
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self._finish()[self._name](*arguments)
+
+
+def finished(kernel: Compiled) -> Compiled:
+    """Wait for one that is pending, and raise any error that building it does."""
+    return kernel._finish()[kernel._name] if isinstance(kernel, Pending) else kernel
+
+
+class _BusyError(Exception):
+    pass
+
+
 def _compile(source: str, signatures: Signatures) -> dict[str, Compiled]:
+    try:
+        return _build(source, signatures, waits=False)
+    except _BusyError:
+        finish = functools.cache(functools.partial(_build, source, signatures, waits=True))
+        return {name: Pending(finish, name) for name, _ in signatures}
+
+
+def _build(source: str, signatures: Signatures, *, waits: bool) -> dict[str, Compiled]:
     definitions = ast.parse(source).body
     source += f"\nALLOCATES = {'np.empty' in source}\n"
     for name, _ in signatures:
@@ -96,7 +126,7 @@ def _compile(source: str, signatures: Signatures) -> dict[str, Compiled]:
         key = "mgsim_kernel_" + hashlib.sha256((_toolchain() + text).encode()).hexdigest()[:32]
         for root in _cache_roots():
             with contextlib.suppress(OSError), _beside_the_source():
-                return _from_cache(root / key, text)
+                return _from_cache(root / key, text, waits=waits)
         return _load(key, text, None)
 
 
@@ -112,6 +142,8 @@ def _explaining_failure() -> Iterator[None]:
         )
     try:
         yield
+    except _BusyError:
+        raise
     except Exception as error:
         version = tuple(map(int, re.findall(r"\d+", numba.__version__)[:2]))
         if version < UNTESTED_NUMBA and not isinstance(error, ImportError | AttributeError):
@@ -144,9 +176,9 @@ def _setting(name: str) -> Any:
     return getattr(numba.config, name, None)
 
 
-def _from_cache(folder: Path, text: str) -> dict[str, Compiled]:
+def _from_cache(folder: Path, text: str, *, waits: bool) -> dict[str, Compiled]:
     if not _is_sound(folder):
-        with _lock(folder.with_suffix(".lock")):
+        with _lock(folder.with_suffix(".lock"), waits=waits):
             if not _is_sound(folder):
                 shutil.rmtree(folder, ignore_errors=True)
                 # Built under another name, in case the file system does not honour the lock.
@@ -208,10 +240,14 @@ def _is_sound(folder: Path) -> bool:
 
 
 @contextlib.contextmanager
-def _lock(path: Path) -> Iterator[None]:
+def _lock(path: Path, *, waits: bool) -> Iterator[None]:
     with path.open("a") as file:
-        with contextlib.suppress(OSError):  # some cluster file systems have no locks
-            fcntl.flock(file, fcntl.LOCK_EX)
+        try:
+            fcntl.flock(file, fcntl.LOCK_EX | (0 if waits else fcntl.LOCK_NB))
+        except BlockingIOError:
+            raise _BusyError from None
+        except OSError:  # some cluster file systems have no locks
+            pass
         yield
 
 

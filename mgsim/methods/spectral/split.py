@@ -68,9 +68,7 @@ class SplitStepper(Splitting):
         bases = [
             dataclasses.replace(b, halved=b.halved and a == last) for a, b in enumerate(self.bases)
         ]
-        self._lines = [
-            self.planner.lines(b, case.dtype, a, filters=True) for a, b in enumerate(bases)
-        ]
+        self._lines = self.planner.lines(bases, [case.dtype] * len(bases), filters=True)
         self._factors = functools.lru_cache(maxsize=256)(self._tabulate)
         self._sweeps = Sweeps(domain, case.dtype)
         self.fields = {symbol: self._sweeps.zeros() for symbol in self.fields}
@@ -106,7 +104,7 @@ class SplitStepper(Splitting):
 
     def _diffuse(self, spreads: np.ndarray, array: np.ndarray, axis: int) -> None:
         if spreads[axis]:
-            self._lines[axis].filter(array, axis, self._factors(axis, spreads[axis]))
+            self._lines()[axis].filter(array, axis, self._factors(axis, spreads[axis]))
 
     def _tabulate(self, axis: int, spread: float) -> np.ndarray:
         """exp(-D h k^2) for `spread` = D h, with the transforms' normalisation."""

@@ -32,25 +32,25 @@ def _ill_posed_term(
     if (transport := reactions.transport) is None:
         return None
     # The extremes of several species need not meet in any cell.
-    for state in [full.middles, *(full if len(full.lows) == 1 else ())]:
-        values = reactions.values(state, place := patches.positions | {TIME: time})
-        waves = reactions.waves(np.array([1, _BEYOND]))
-        matrices = reactions.jacobian(state, place)[:, None] + transport.matrices(values, waves)
-        found = np.linalg.eigvals(matrices)
-        rates = found.real.max(axis=-1) - 1e-7 * np.abs(found).max(axis=-1)
-        shortest, beyond = np.split(rates, 2, axis=1)
-        is_ill = (shortest * reactions.case.time.end > _FELT) & (beyond > 10 * shortest)
-        if is_ill.any():
-            patch, wave = np.unravel_index(np.argmax(shortest * is_ill), is_ill.shape)
-            far = waves[[len(waves) // 2 + wave]]
-            scores = []
-            for _, term in (suspects := reactions.model.general_transport):
-                own = transport.matrices(values, far, term)[patch, 0]
-                scores.append((np.linalg.eigvals(own).real.max(), np.abs(own).max()))
-            name, term = suspects[scores.index(max(scores))]
-            return name, (
-                f"near {patches.place(int(patch))}, its term {term.text} makes ever shorter waves "
-                "grow ever faster, as backward diffusion does. So the problem is ill-posed. Check "
-                "the signs. If it is a diffusivity that vanishes there, write it as in max(c, 0)"
-            )
-    return None
+    states = [full.middles, *(full if len(full.lows) == 1 else ())]
+    place = {TIME: time, **{x: np.tile(at, len(states)) for x, at in patches.positions.items()}}
+    values = reactions.values(state := np.hstack(states), place)
+    waves = reactions.waves(np.array([1, _BEYOND]))
+    matrices = reactions.jacobian(state, place)[:, None] + transport.matrices(values, waves)
+    found = np.linalg.eigvals(matrices) if len(state) > 1 else matrices[..., 0]
+    rates = found.real.max(axis=-1) - 1e-7 * np.abs(found).max(axis=-1)
+    shortest, beyond = np.split(rates, 2, axis=1)
+    is_ill = (shortest * reactions.case.time.end > _FELT) & (beyond > 10 * shortest)
+    if not is_ill.any():
+        return None
+    point, wave = np.unravel_index(np.argmax(shortest * is_ill), is_ill.shape)
+    far, scores = waves[[len(waves) // 2 + wave]], []
+    for _, term in (suspects := reactions.model.general_transport):
+        own = transport.matrices(values, far, term)[point, 0]
+        scores.append((np.linalg.eigvals(own).real.max(), np.abs(own).max()))
+    name, term = suspects[scores.index(max(scores))]
+    return name, (
+        f"near {patches.place(int(point) % full.lows.shape[1])}, its term {term.text} makes ever "
+        "shorter waves grow ever faster, as backward diffusion does. So the problem is ill-posed. "
+        "Check the signs. If it is a diffusivity that vanishes there, write it as in max(c, 0)"
+    )

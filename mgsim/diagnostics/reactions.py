@@ -91,11 +91,12 @@ class Reactions:
 
     def waves(self, fractions: np.ndarray) -> np.ndarray:
         """Along each axis and along the diagonal, as fractions of the grid's highest k."""
-        highest = np.array(
-            [np.pi * axis.size / axis.length for axis in self.case.grid.axes.values()]
-        )
-        ends = np.unique([*np.diag(highest), highest], axis=0)
-        return np.multiply.outer(fractions, ends).reshape(-1, len(highest))
+        return np.multiply.outer(fractions, self._shortest_waves).reshape(-1, len(self.model.axes))
+
+    @functools.cached_property
+    def _shortest_waves(self) -> np.ndarray:
+        highest = [np.pi * axis.size / axis.length for axis in self.case.grid.axes.values()]
+        return np.unique([*np.diag(highest), highest], axis=0)
 
     def decays(self, members: np.ndarray) -> np.ndarray:
         """D k^2 of some species for a range of waves, shape (waves, members)."""

@@ -136,6 +136,8 @@ class _Writer:
                 return f"np.sqrt({text(base)})"
             if exponent.is_Integer and 1 <= exponent <= 8:
                 return f"({' * '.join([text(base)] * int(exponent))})"
+            if exponent.is_Rational and exponent.q == 2 and 1 < exponent < 8:
+                return f"({power(base, exponent - S.Half)} * {power(base, S.Half)})"
             return f"({text(base)} ** {text(exponent)})"
 
         return text(expression)

@@ -53,6 +53,10 @@ class TapeKernel(Kernel):
         addresses = np.array([array.__array_interface__["data"][0] for array in held], np.intp)
         arguments = self._prologue, self._numbers, self._tape, self._registers, addresses, cells
         slots, maxima = self._numbers[: self._scalars, 0], self._maxima
+        if not (self._scalars or len(maxima)):  # a wrapper would cost as much as a small kernel
+            direct = functools.partial(self._run, *arguments, maxima)
+            vars(direct)["alive"] = self, held
+            return direct
 
         def run(*scalars: float, _alive: object = held) -> list[float]:
             slots[:] = scalars
@@ -130,6 +134,8 @@ class _Recorder:
             return self._emit(codes.ROOT, self._value(base))
         if exponent.is_Integer and 1 <= exponent <= 8:
             return self._product([self._value(base)] * int(exponent))
+        if exponent.is_Rational and exponent.q == 2 and 1 < exponent < 8:
+            return self._product([self._power(base, exponent - S.Half), self._power(base, S.Half)])
         return self._emit(codes.POWER, self._value(base), self._value(exponent))
 
     def _product(self, factors: list[int]) -> int:

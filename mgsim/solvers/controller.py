@@ -1,5 +1,6 @@
 """The step controller, for steps in time, in pseudo-time and in arclength."""
 
+import functools
 import math
 from fractions import Fraction
 
@@ -45,4 +46,7 @@ class StepController:
 def rung_below(length: float) -> Fraction:
     """The largest of 1, 1.25, 1.5 or 1.75 times a power of 2 that does not exceed `length`."""
     mantissa, exponent = math.frexp(length)
-    return Fraction(math.ldexp(math.floor(8 * mantissa), exponent - 3))
+    return _exactly(math.ldexp(math.floor(8 * mantissa), exponent - 3))
+
+
+_exactly = functools.lru_cache(maxsize=256)(Fraction)

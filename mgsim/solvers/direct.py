@@ -1,15 +1,18 @@
 """Direct factorisations of 1 - tau J, for a sparse J whose pattern stays the same.
 
-The unknowns are ordered once. If that leaves a narrow band it goes to LAPACK, and otherwise to
-SuperLU, with a minimum-degree order. Both come with SciPy.
+The unknowns are ordered once. If that leaves a narrow band it goes to `band_kernels`, and otherwise
+to SciPy's SuperLU, with a minimum-degree order.
 """
 
+import functools
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from mgsim.activity import doing
+from mgsim.kernels.cache import Compiled, compile_module
 
 _WIDEST_BAND = 24
 Solve = Callable[[np.ndarray], np.ndarray]
@@ -19,8 +22,9 @@ class SparseLU:
     """J has entries at the `rows` and `columns`, and those that share a place add up. One whose
     row is negative is left out. So is an unknown with no entry, whose row is that of the identity.
 
-    LAPACK compares rows to choose its pivots. So it is not used unless they `are_comparable`.
+    A band's pivots are chosen by comparing rows. So one is not used unless they `are_comparable`.
     SuperLU leaves the diagonal for a pivot that is below the share `least_pivot` of its column.
+    `entries` counts those of the factors.
     """
 
     @doing("ordering the sparse matrix")
@@ -44,12 +48,13 @@ class SparseLU:
         position = np.argsort(order)
         self._width = width = int(np.abs(position[i] - position[j]).max(initial=0))
         self.is_banded = width <= _WIDEST_BAND and are_comparable
-        if self.is_banded:  # LAPACK's layout, transposed
+        if self.is_banded:
             places = position[j] * (3 * width + 1) + 2 * width + position[i] - position[j]
-            self._length = size * (3 * width + 1)
+            self.entries = self._length = size * (3 * width + 1)
         else:
             pattern.setdiag(np.asarray((pattern + pattern.T).sum(axis=0)).ravel())
-            position = _superlu(pattern, "MMD_AT_PLUS_A").perm_c.astype(np.intp)
+            trial = _superlu(pattern, "MMD_AT_PLUS_A")
+            position, self.entries = trial.perm_c.astype(np.intp), trial.nnz
             keys, places = np.unique(position[j] * size + position[i], return_inverse=True)
             starts = np.searchsorted(keys, size * np.arange(size + 1))
             self._matrix = csc_matrix((np.zeros(len(keys)), keys % size, starts), (size, size))
@@ -62,28 +67,46 @@ class SparseLU:
         """A function that solves the system for an array of any shape, and may overwrite it.
 
         `mass` takes the place of the 1 for each unknown. If it is complex, so are the arrays.
-        A singular matrix gives NaN.
+        A singular matrix gives values that are not finite.
         """
         data = -tau * np.bincount(self._places, values, self._length + 1)[:-1]
         data = data.astype(kind := np.result_type(float, 1 if mass is None else mass), copy=False)
         data[self._diagonal] += 1 if mass is None else mass[self._active]
-        order, inverse = self._order, self._banded(data) if self.is_banded else self._sparse(data)
+        if not len(order := self._order):
+            return lambda right_side: right_side
+        if self.is_banded and kind == np.float64:
+            return self._real_band(data)
+        inverse = self._complex_band(data) if self.is_banded else self._sparse(data)
 
         def solve(right_side: np.ndarray) -> np.ndarray:
             flat = right_side.reshape(-1)
             flat[order] = inverse(flat[order].astype(kind, copy=False))
             return right_side
 
-        return solve if len(order) else lambda right_side: right_side
+        return solve
 
-    def _banded(self, data: np.ndarray) -> Solve:
-        from scipy.linalg.lapack import get_lapack_funcs
+    def _real_band(self, data: np.ndarray) -> Solve:
+        kernels, size = _band_kernels(), len(self._order)
+        band, pivots = data.reshape(size, -1), np.empty(size, np.intp)
+        reach, work = kernels["factorise"](band, pivots), np.zeros(size + 3 * self._width)
+        in_place = functools.partial(kernels["solve"], band, pivots, reach, self._order, work)
 
-        if not len(data):
-            return np.copy
-        width, (gbtrf, gbtrs) = self._width, get_lapack_funcs(("gbtrf", "gbtrs"), [data])
-        factors, pivots, _ = gbtrf(data.reshape(-1, 3 * width + 1).T, width, width, overwrite_ab=1)
-        return lambda b: gbtrs(factors, width, width, b, pivots, overwrite_b=1)[0]
+        def solve(right_side: np.ndarray) -> np.ndarray:
+            found = np.ascontiguousarray(right_side, np.float64)
+            in_place(found.ravel())
+            if found is not right_side:
+                right_side[...] = found
+            return right_side
+
+        return solve
+
+    def _complex_band(self, data: np.ndarray) -> Solve:
+        """By LAPACK, since there are too few to repay a compilation."""
+        from scipy.linalg.lapack import zgbtrf, zgbtrs
+
+        width = self._width
+        factors, pivots, _ = zgbtrf(data.reshape(-1, 3 * width + 1).T, width, width, overwrite_ab=1)
+        return lambda b: zgbtrs(factors, width, width, b, pivots, overwrite_b=1)[0]
 
     def _sparse(self, data: np.ndarray) -> Solve:
         self._matrix.data = data
@@ -91,6 +114,16 @@ class SparseLU:
             return _superlu(self._matrix, "NATURAL", self._least_pivot).solve
         except RuntimeError:
             return lambda b: np.full_like(b, np.nan)
+
+
+@functools.cache
+def _band_kernels() -> dict[str, Compiled]:
+    factors = "float64[:, ::1], intp[::1]"
+    signatures = (
+        ("factorise", f"intp({factors})"),
+        ("solve", f"void({factors}, intp, intp[::1], float64[::1], float64[::1])"),
+    )
+    return compile_module(Path(__file__).with_name("band_kernels.py"), signatures)
 
 
 def _superlu(matrix: object, order: str, least_pivot: float = 0.0) -> Any:

@@ -92,6 +92,8 @@ class StageSolver:
         constraints: Sequence[int] = (),
         apart: Sequence[int] = (),
         read: Sequence[int] = (),
+        *,
+        reacts: bool = True,
     ) -> None:
         self._constraints, self._apart = list(constraints), [*constraints, *apart, *read]
         self._read = list(read)
@@ -100,7 +102,7 @@ class StageSolver:
         self._state, self._residual, self._update = map(_rows, self._arrays)
         species, dtype = len(self._state), self._state.dtype
         #: `Jacobian.diagonal` at the latest iterate, if that can change.
-        self.diagonal = None if system.has_constant_jacobian else system.zeros()
+        self.diagonal = system.zeros() if reacts and not system.has_constant_jacobian else None
         self._rates = system.bind(self._arrays[0], self._arrays[1], self.diagonal)
         self._kernels, self._epsilon = field_kernels(dtype), float(np.finfo(dtype).eps)
         self._levels, self._no_levels = level_table(system.levels), level_table([])
@@ -129,7 +131,7 @@ class StageSolver:
 
     def fastest_growth(self) -> float:
         """The largest dR_i/du_i, after a solve."""
-        own = float((self._jacobian.diagonal if self.diagonal is None else self.diagonal).max())
+        own = self._growth if self.diagonal is None else float(self.diagonal.max())
         return self._comm.allreduce(own, MPI.MAX) if self._comm else own
 
     def towards(self, fields: np.ndarray, change: np.ndarray) -> np.ndarray:
@@ -214,7 +216,9 @@ class StageSolver:
     def _renew(self, state: np.ndarray, time: float, tau: float) -> None:
         self._jacobian = jacobian = self._system.jacobian(state, time)
         self.inverse, self.made_for = self._linear(jacobian, tau), (time, tau)
-        if self.diagonal is not None:
+        if self.diagonal is None:
+            self._growth = float(jacobian.diagonal.max())
+        else:
             self._diagonals = _rows(jacobian.diagonal), _rows(self.diagonal)
         if self._point is not None:
             np.copyto(self._point, state)

@@ -12,7 +12,6 @@ The past is held as the changes in the last steps. So a steady state stays exact
 total that the equations conserve is conserved.
 """
 
-import functools
 import itertools
 from pathlib import Path
 from typing import NamedTuple
@@ -46,12 +45,14 @@ class Bdf:
     def __init__(self, stages: StageSolver, changes: np.ndarray, comm: MPI.Comm) -> None:
         self._stages, self._comm, self.past = stages, comm, Past()
         self._changes = changes.reshape(*changes.shape[:2], -1)
-        self._work = np.zeros((3, *changes.shape[1:]), changes.dtype)
-        self._flat = self._work.reshape(3, *self._changes.shape[1:])
+        work = np.zeros((3, *changes.shape[1:]), changes.dtype)
+        self._work, self._flat = tuple(work), tuple(work.reshape(3, *self._changes.shape[1:]))
         stack, fields = (f"{changes.dtype.name}[{':, ' * n}::1], " for n in (2, 1))
+        table = "float64[:, ::1]"
         signatures = (
-            ("predict", f"void({stack}float64[:, ::1], {fields * 2})"),
-            ("misses", f"void({stack}float64[:, ::1], {fields * 3}float64[:, ::1])"),
+            ("weigh", f"float64(float64[::1], intp, {table})"),
+            ("predict", f"void({stack}{table}, intp, {fields * 2})"),
+            ("misses", f"void({stack}{table}, intp, {fields * 3}{table})"),
             ("remember", f"void({stack}{fields * 2})"),
         )
         self._kernels = compile_module(Path(__file__).with_name("bdf_kernels.py"), signatures)
@@ -65,12 +66,15 @@ class Bdf:
     def step(self, fields: np.ndarray, time: float, length: float) -> tuple[Step, np.ndarray]:
         """Also returns each species' largest error for the orders k - 1, k and k + 1."""
         (lengths, order, _), (change, known, error) = self.past, self._work
-        predicting, missing, leading = _weights(tuple(h / length for h in lengths), order)
-        self._kernels["predict"](self._changes, predicting, self._flat[0], self._flat[1])
+        gaps = np.array([*itertools.accumulate([h / length for h in lengths], initial=1.0)])
+        kernels, flat, shape = self._kernels, self._flat, self._flat[0].shape
+        leading = kernels["weigh"](gaps, order, weights := np.zeros((5, HIGHEST + 1)))
+        kernels["predict"](self._changes, weights, order, flat[0], flat[1])
         guess, end = self._stages.towards(fields, change), inside(time, length)[1]
         new = self._stages.solve(fields, known, guess, end, length / leading)
-        maxima, pair = np.empty((3, len(fields))), (a.reshape(len(a), -1) for a in (fields, new))
-        self._kernels["misses"](self._changes, missing, *pair, self._flat[2], maxima)
+        maxima, pair = np.empty((3, len(fields))), (fields.reshape(shape), new.reshape(shape))
+        count = min(order + 1, len(lengths))
+        kernels["misses"](self._changes, weights, count, *pair, flat[2], maxima)
         if self._comm.size > 1:
             self._comm.Allreduce(MPI.IN_PLACE, maxima, MPI.MAX)
         return Step(new, error), maxima
@@ -92,39 +96,7 @@ class Bdf:
         return min(error, 1.0) if errors[1] <= 1 else max(error, 1.5)
 
     def remember(self, old: np.ndarray, new: np.ndarray, length: float) -> None:
-        self._kernels["remember"](self._changes, *(a.reshape(len(a), -1) for a in (old, new)))
+        shape = self._flat[0].shape
+        self._kernels["remember"](self._changes, old.reshape(shape), new.reshape(shape))
         lengths, order, repeats = self.past
         self.past = Past((length, *lengths[: HIGHEST - 1]), order, repeats + 1)
-
-
-@functools.lru_cache(maxsize=1024)
-def _weights(lengths: tuple[float, ...], order: int) -> tuple[np.ndarray, np.ndarray, float]:
-    """For past steps in units of this one, the weights of their changes, and h / tau.
-
-    The first two rows give P(t + h) - u(t), and that less tau P'(t + h). The other three give the
-    errors of the orders k - 1, k and k + 1, and begin with a weight for this step's own change.
-    """
-    gaps, missing = list(itertools.accumulate([1.0, *lengths])), np.zeros((3, order + 2))
-    for row, k in enumerate(range(order - 1, min(order + 1, len(lengths)) + 1)):
-        leading, exact = sum(1 / j for j in range(1, k + 1)), sum(1 / gap for gap in gaps[:k])
-        values, slopes = _extrapolation(gaps[: k + 1])
-        constant = max(abs(1 / gaps[k] + exact - leading), 1 / gaps[k])
-        missing[row, : k + 1] = constant, *(-constant * value for value in values)
-        if k == order:
-            found = np.array([values, np.subtract(values, np.divide(slopes, leading))]), leading
-    return found[0], missing[:, : len(lengths) + 1].copy(), found[1]
-
-
-def _extrapolation(gaps: list[float]) -> tuple[list[float], list[float]]:
-    """The weights of the changes between points so far back, in P(0) - P(-gaps[0]) and in P'(0)."""
-    values: list[float] = []
-    slopes: list[float] = []
-    value = slope = 0.0
-    for j in range(len(gaps) - 1, 0, -1):  # Lagrange's weight of each point, summed from the oldest
-        own, others = 1.0, gaps[:j] + gaps[j + 1 :]
-        for gap in others:
-            own *= gap / (gap - gaps[j])
-        value, slope = value - own, slope - own * sum(1 / gap for gap in others)
-        values.insert(0, value)
-        slopes.insert(0, slope)
-    return values, slopes

@@ -54,8 +54,7 @@ class Bounds:
     def depths(self, found: Extremes) -> np.ndarray:
         """How far below zero each species has gone that should not have."""
         depths = np.zeros(len(found.deficits))
-        if max(found.deficits.tolist()) > 0:
-            rows = self._concentrations(found)
+        if max(found.deficits.tolist()) > 0 and (rows := self._concentrations(found)):
             depths[rows] = np.maximum(found.deficits[rows], 0)
         return depths
 
@@ -82,8 +81,9 @@ class Bounds:
         return lowest.astype(fields.dtype)
 
     def _concentrations(self, found: Extremes) -> list[int]:
-        is_signed = found.old_deficits > 1000 * self._epsilon * found.old_sizes
-        return sorted(self._kept(frozenset(np.flatnonzero(is_signed).tolist())))
+        pairs = enumerate(zip(found.old_deficits.tolist(), found.old_sizes.tolist(), strict=True))
+        signed = (row for row, (depth, size) in pairs if depth > 1000 * self._epsilon * size)
+        return sorted(self._kept(frozenset(signed)))
 
     def _totals(self, *fields: np.ndarray) -> np.ndarray:
         """Their integrals, to the same bits on any number of ranks."""

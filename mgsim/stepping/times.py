@@ -1,5 +1,6 @@
 """Simulated time, as exact fractions, so that no sum of steps drifts past an output time."""
 
+import functools
 import math
 from fractions import Fraction
 
@@ -8,6 +9,7 @@ _SAME = Fraction(1, 10**13)
 _NEARLY, _SLIVER = 1 - _SAME, Fraction(1, 10**9)
 
 
+@functools.lru_cache(maxsize=16)
 def exact_time(value: float) -> Fraction:
     """The simplest fraction that is `value` up to rounding: 1/10 for 0.1, and 1/6 for 1 / 6."""
     exact, limit = Fraction(value), 1
@@ -17,7 +19,11 @@ def exact_time(value: float) -> Fraction:
 
 
 def reached(time: Fraction, event: Fraction) -> bool:
-    return time >= event * _NEARLY
+    """time >= event (1 - _SAME), in integers, since a product of fractions is slow."""
+    whole = _SAME.denominator
+    return time.numerator * event.denominator * whole >= event.numerator * time.denominator * (
+        whole - 1
+    )
 
 
 class Schedule:

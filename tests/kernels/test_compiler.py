@@ -19,6 +19,7 @@ def test_every_function_compiles_to_what_numpy_gives(dtype, accuracy, as_tape):
     texts = [f"{name}(u)" for name, function in BY_NAME.items() if function.arguments == 1]
     texts += ["acosh(1 + u)", "atan2(u, x)", "min(u, x) - max(u, t)", "u**1.7 / sqrt(u + x) / u**3"]
     texts += ["where(u < x and not u >= 0.5 or u == t, log(u), exp(-x * t))", "max(log(-u), 1)"]
+    texts += ["u**(3 / 2) + (u + x)**(-5 / 2)", "(-u)**(3 / 2)"]
     expressions = [parse(text, Scope({"u": u, "x": x, "t": TIME})) for text in texts]
     values, positions = np.random.default_rng(0).uniform(0.05, 0.95, (2, 300)).astype(dtype)
 

@@ -11,7 +11,6 @@ from scipy.special import erfc
 from mgsim.errors import InputError
 from mgsim.methods.finite_volume.general.equations import GeneralEquations
 from mgsim.methods.finite_volume.general.fluxes import Upwind
-from mgsim.methods.finite_volume.general.sparse import Diagonals
 from mgsim.model.model import model_of
 from mgsim.parallel.domain import Domain
 from tests.problems import CHANNEL
@@ -42,9 +41,10 @@ GRIDS = [
     ("cylindrical", "r", 40), ("cylindrical", "rz", 16), ("spherical", "r", 40),
     ("cartesian", "xy", 16), ("cylindrical", "rz", 16),
 ]  # fmt: skip
+AGAIN = [pytest.param(seed, marks=pytest.mark.long) for seed in (6, 7)]  # other laws on two of them
 
 
-@pytest.mark.parametrize("seed", range(len(GRIDS)))
+@pytest.mark.parametrize("seed", [*range(6), *AGAIN])
 def test_random_laws_with_a_manufactured_solution_are_of_second_order(seed):
     """SymPy works out the sources and the boundaries' fluxes by itself."""
     random, (coordinates, names, cells) = np.random.default_rng(seed), GRIDS[seed]
@@ -292,17 +292,8 @@ def test_the_jacobian_is_that_of_differences():
         expected = (outputs(state + 1e-7 * change**9) - outputs(state - 1e-7 * change**9)) / 2e-7
         outputs(state)
         rows, columns = plan.pattern
-        found = np.bincount(rows, plan.jacobian(0.3) * change[columns] ** 9, len(expected))
+        found = np.bincount(rows, plan.slopes.values() * change[columns] ** 9, len(expected))
     assert found == pytest.approx(expected, abs=1e-6 * np.abs(expected).max())
-
-
-def test_a_product_by_diagonals_is_that_of_the_dense_matrix():
-    random = np.random.default_rng(0)
-    dense = random.normal(size=(30, 41)) * (random.random((30, 41)) < 0.6)
-    rows, columns = random.permutation(np.argwhere(dense)).T
-    vector, found = random.normal(size=41), np.full(30, np.nan)
-    Diagonals(rows, columns).with_values(dense[rows, columns])(vector, found)
-    assert found == pytest.approx(dense @ vector)
 
 
 def test_the_upwind_kernel_is_its_formula():
@@ -322,9 +313,10 @@ def test_the_upwind_kernel_is_its_formula():
         mean = (up * limited(below, above) + down * limited(above, below)) / (up + down)
         return -(a * gap * (0.5 + q) - d) * (own - mean)
 
-    Upwind(999).evaluate(list(inputs), found := np.zeros((1, 999)), 0.0)
+    Upwind(999).bind(list(inputs), found := np.zeros((1, 999)), float)()
     assert found[0] == pytest.approx(formula(*inputs), rel=1e-6, abs=1e-9)
-    for number, slopes in enumerate(Upwind(999).slopes(list(inputs))[0, :-1]):
+    Upwind(999).differentiate(list(inputs), found := np.ones((1, 7, 999)))
+    for number, slopes in enumerate(found[0, :-1]):
         step = 1e-4 * inputs * np.eye(7)[number, :, None]
         expected = (formula(*inputs + step) - formula(*inputs - step)) / (2 * step[number])
         assert (

@@ -62,7 +62,9 @@ class Integrator:
             most += 30 if is_adaptive else 4 * max(case.grid.shape)
         point = self.history[0] if arrays else None
         special = model.constraints, model.variables, model.surface_species
-        self._stages = stages = StageSolver(equations, linear, accuracy, most, point, *special)
+        reacts = bool(depletion.kinetics.jacobian)
+        stages = StageSolver(equations, linear, accuracy, most, point, *special, reacts=reacts)
+        self._stages = stages
         kept: Callable = depletion.positivity.kept if is_monotone else lambda _: frozenset()
         self._bounds = Bounds(equations.domain, case.dtype, model.backgrounds, kept)
         self.scheme = TrBdf2(stages, self._bounds)
@@ -75,6 +77,7 @@ class Integrator:
     def memory(self) -> dict[str, Any]:
         return {
             "inverse": self._stages.made_for if len(self.history) else None,
+            "credit": getattr(self.linear, "credit", None),
             "floors": self._stages.floors.tolist(),
             "past": self._bdf.past if self._bdf else None,
         }
@@ -84,6 +87,8 @@ class Integrator:
         np.copyto(self.history, history)
         with np.errstate(all="ignore"):
             self._stages.resume(memory.get("inverse"))
+        if (credit := memory.get("credit")) is not None and hasattr(self.linear, "credit"):
+            self.linear.credit = credit
         self._stages.floors[:] = memory.get("floors", 0)
         if self._bdf:
             lengths, *rest = memory.get("past") or Past()

@@ -115,7 +115,7 @@ class Boundaries:
             far = self.held.beyond(self._rows[row], links)
             if (ratio := links.constant(links.ratio(row))) != 1:
                 far = (far + background * nodes.Bracket(1 - ratio)) / ratio
-            widths = np.diff(self._mesh.medium.axes[links.axis].faces)
+            widths = self._mesh.widths(links.axis)
             own, other = (
                 widths[c[links.axis]]
                 for c in (links.place[0], self._mesh.medium.across(*links.place)[0])
@@ -281,12 +281,17 @@ class _Reaction(Routine):
         )
         self.reads, self.changes = self._solver.reads, self._solver.changes
 
-    def evaluate(self, inputs: Sequence[np.ndarray], outputs: np.ndarray, time: float) -> None:
-        for place, values in zip(itertools.product((0, 1), self.reads), inputs, strict=True):
-            self._arrays[place] = values
-        self._solver.solve(time)
-        outputs[...] = self._arrays[2, self.changes]
+    def bind(
+        self, inputs: Sequence[np.ndarray], outputs: np.ndarray, time: Callable[[], float]
+    ) -> Callable[[], object]:
+        def evaluate() -> None:
+            for place, values in zip(itertools.product((0, 1), self.reads), inputs, strict=True):
+                self._arrays[place] = values
+            self._solver.solve(time())
+            outputs[...] = self._arrays[2, self.changes]
 
-    def slopes(self, inputs: Sequence[np.ndarray]) -> np.ndarray:
+        return evaluate
+
+    def differentiate(self, inputs: Sequence[np.ndarray], slopes: np.ndarray) -> None:
         by_means = self._solver.sensitivity()
-        return np.hstack([by_means, by_means * self._arrays[2, self.reads]])
+        slopes[...] = np.hstack([by_means, by_means * self._arrays[2, self.reads]])

@@ -104,7 +104,7 @@ class Calculus:
         axis, inner = self._labels.index(label), _less(leaf, label)
         if _order_along(inner, label) % 2 == 0:
             return self._graph.staged(self._mesh.cells, sum(self.sides(inner, axis)) / 2)
-        widths = np.diff(self._mesh.medium.axes[axis].faces)[self._mesh.indices()[axis]]
+        widths = self._mesh.widths(axis)[self._mesh.indices()[axis]]
         lower, upper = self._on_sides(inner, axis, lambda links, _: self.on_links(inner, links))
         return self._graph.staged(
             self._mesh.cells, (upper - lower) / self._mesh.cells.constant(widths)

@@ -43,11 +43,11 @@ class GeneralEquations:
     @functools.cached_property
     def is_linear(self) -> bool:
         """An exact solver has the whole grid on one rank, so no other rank need agree."""
-        return self._exact and self.plan.is_linear
+        return self._exact and self.plan.slopes.is_linear
 
     @functools.cached_property
     def has_constant_jacobian(self) -> bool:
-        return self.is_linear and self.plan.has_constant_jacobian
+        return self.is_linear and self.plan.slopes.are_constant
 
     @functools.cached_property
     def plan(self) -> Plan:
@@ -79,7 +79,7 @@ class GeneralEquations:
         self._run(plan := self.plan, fields, time)
         diagonal = np.array([plan[symbol] for symbol in self._diagonal], self.case.dtype)
         diagonal[~np.isfinite(diagonal)] = 0
-        return Jacobian(plan.jacobian(time), diagonal.reshape(fields.shape))
+        return Jacobian(plan.slopes.values(), diagonal.reshape(fields.shape))
 
     def read(self, symbols: Sequence[Expr], fields: np.ndarray, time: float) -> list[np.ndarray]:
         """Any arrays of the graph, to be used before the next reading."""

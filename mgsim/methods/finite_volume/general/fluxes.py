@@ -8,7 +8,7 @@ as its two cells do in series. A drift also gets the flux of `upwind_kernel`.
 
 import functools
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -136,13 +136,14 @@ class Upwind(Routine):
         path = Path(__file__).with_name("upwind_kernel.py")
         self._kernel, self._none = compile_module(path, (signature,))["upwind"], np.zeros((6, 0))
 
-    def evaluate(self, inputs: Sequence[np.ndarray], outputs: np.ndarray, time: float) -> None:
-        self._kernel(*inputs, self._known, outputs[0], self._none)
+    def bind(
+        self, inputs: Sequence[np.ndarray], outputs: np.ndarray, time: Callable[[], float]
+    ) -> Callable[[], object]:
+        return functools.partial(self._kernel, *inputs, self._known, outputs[0], self._none)
 
-    def slopes(self, inputs: Sequence[np.ndarray]) -> np.ndarray:
-        found = np.zeros((1, len(inputs), len(inputs[0])))
-        self._kernel(*inputs, self._known, np.empty_like(inputs[0]), found[0, :-1])
-        return found
+    def differentiate(self, inputs: Sequence[np.ndarray], slopes: np.ndarray) -> None:
+        slopes[...] = 0
+        self._kernel(*inputs, self._known, np.empty_like(inputs[0]), slopes[0, :-1])
 
 
 def _largest(speeds: Sequence[Expr]) -> Expr:

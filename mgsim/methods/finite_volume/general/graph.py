@@ -6,8 +6,9 @@ point, and so is a *routine*, which brings its own code. Building a graph comput
 """
 
 import abc
+import hashlib
 import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -42,12 +43,14 @@ class Space:
 
 class Routine(abc.ABC):
     @abc.abstractmethod
-    def evaluate(self, inputs: Sequence[np.ndarray], outputs: np.ndarray, time: float) -> None:
-        """`outputs` has the shape (outputs, points)."""
+    def bind(
+        self, inputs: Sequence[np.ndarray], outputs: np.ndarray, time: Callable[[], float]
+    ) -> Callable[[], object]:
+        """A function that sets the `outputs`, which have the shape (outputs, points)."""
 
     @abc.abstractmethod
-    def slopes(self, inputs: Sequence[np.ndarray]) -> np.ndarray:
-        """After `evaluate`, the derivatives, with the shape (outputs, inputs, points)."""
+    def differentiate(self, inputs: Sequence[np.ndarray], slopes: np.ndarray) -> None:
+        """At the last evaluation. `slopes` has the shape (outputs, inputs, points)."""
 
 
 class Node(NamedTuple):
@@ -68,7 +71,7 @@ class Graph:
         self.nodes: dict[Expr, Node] = {}
         self.inputs: list[Expr] = []
         self._symbols = (nodes.label(f"array {number:05}") for number in itertools.count())
-        self._known: dict[tuple[Space, Expr], Expr] = {}
+        self._known: dict[tuple, Expr] = {}  # so that no array is computed twice
 
     def input(self, space: Space, symbol: Expr | None = None) -> Expr:
         self.inputs.append(symbol := symbol or next(self._symbols))
@@ -80,12 +83,21 @@ class Graph:
         kept = [(m, self.array(source, e)) for m, source, e in parts if m.nnz and e != 0]
         if not kept:
             return S.Zero
-        return self._add(space, [symbol for _, symbol in kept], [m for m, _ in kept])[0]
+        if (key := (space, *((_digest(m), symbol) for m, symbol in kept))) not in self._known:
+            matrices, symbols = map(list, zip(*kept, strict=True))
+            (self._known[key],) = self._add(space, symbols, matrices)
+        return self._known[key]
 
     def take(self, space: Space, places: np.ndarray, source: Space, expression: Expr) -> Expr:
         """An expression on another space, at one place there for each point. Place -1 gives 0."""
         rows = np.flatnonzero(places >= 0)
         matrix = weights(space, source, rows, places[rows], 1.0)
+        node = self.nodes.get(expression)
+        if node and node.space is source and isinstance(node.action, list):
+            counts = np.sum([np.diff(m.indptr) for m in node.action], axis=0)
+            if counts.max() <= 1:  # go straight to what that one takes
+                pairs = zip(node.action, node.inputs, strict=True)
+                return self.gather(space, [(matrix @ m, self.nodes[s].space, s) for m, s in pairs])
         return self.gather(space, [(matrix, source, expression)])
 
     def array(self, space: Space, expression: Expr) -> Expr:
@@ -131,6 +143,10 @@ class Graph:
         outputs = [next(self._symbols) for _ in range(count)]
         self.nodes |= dict.fromkeys(outputs, Node(space, inputs, outputs, action, level))
         return outputs
+
+
+def _digest(matrix: csr_matrix) -> bytes:
+    return hashlib.sha256(b"".join([matrix.indptr, matrix.indices, matrix.data])).digest()
 
 
 def weights(

@@ -4,28 +4,33 @@ With the scalars' changes y as further unknowns, that is the sparse system
 
     (m - tau A) x - tau B y = b,        y = C x + E y.
 
-The few columns of B are solved for once, and then eliminated. While a step is so short that the
-diagonal of 1 - tau A dominates, a few sweeps of Jacobi's iteration replace a factorisation.
+The few columns of B are solved for once, and then eliminated. While a step is not too long for
+them, `sweeps` replace a factorisation.
 """
 
 import functools
-import math
 from collections.abc import Callable
 
 import numpy as np
-from mpi4py import MPI
 
 from mgsim.methods.finite_volume.general.equations import GeneralEquations, Jacobian
-from mgsim.methods.finite_volume.general.sparse import Diagonals
+from mgsim.methods.finite_volume.general.sweeps import Splitting, Sweeps
+from mgsim.model.traces import regrowing_rows
 from mgsim.parallel.collective import summed
 from mgsim.solvers.direct import SparseLU
 from mgsim.solvers.stages import Inverse
 
-_MOST_SWEEPS, _LEFT = 30, 0.03  # those that are cheaper than a factorisation, and the error left
+_STAKE = 5  # exact solves, which is about a quarter of a factorisation
+_OVERHEAD = 10_000  # the entries that take as long as the calls of one iteration
 
 
 class GeneralInverse:
-    """By LU if it `is_factorised`, which needs the whole grid, and otherwise by PETSc's GMRES."""
+    """By LU if it `is_factorised`, which needs the whole grid, and otherwise by PETSc's GMRES.
+
+    An incomplete LU stands in for an exact one while it has `credit`, which counts its iterations.
+    Each matrix begins with a stake, and each solve earns what an exact one would have cost. Later
+    solves depend on the credit, so a checkpoint keeps it.
+    """
 
     is_direct = True  # each solve stands by itself
 
@@ -38,10 +43,12 @@ class GeneralInverse:
         self._mass = np.repeat(
             [float(row not in model.constraints) for row in range(count)], len(mesh.own)
         )
+        self.credit = self._earning = 0.0
         self._factorise: Callable[[np.ndarray, float, np.ndarray], Inverse]
         if is_factorised:
             matrix = SparseLU(rows[kept], columns[kept], are_comparable=not model.constraints)
             self._factorise, self.is_costly = matrix.factorise, not matrix.is_banded
+            self._earning = matrix.entries / (np.count_nonzero(kept) + _OVERHEAD)
         else:
             from mgsim.solvers.petsc.sparse import SparseKrylov
 
@@ -51,6 +58,11 @@ class GeneralInverse:
             self._krylov.set_pattern(rows[kept], numbers[columns[kept]])
             self._factorise, self.is_costly = self._krylov.factorise, False
         self._is_banded, self.patience = is_factorised and not self.is_costly, 3
+        # Traces, scalars, bound species and fixed steps need more digits than a few sweeps give.
+        needs_digits = (
+            equations.balance.scalars or model.surface_species or len(regrowing_rows(model))
+        )
+        self._may_be_rough = not needs_digits and model.case.time.step is None
 
     def __call__(self, jacobian: Jacobian, tau: float) -> Inverse:
         return self._inverse(jacobian.values, tau)
@@ -65,69 +77,37 @@ class GeneralInverse:
             self._krylov.close()
 
     @functools.cached_property
-    def _layout(self) -> tuple[Diagonals, np.ndarray]:
-        """The pattern of A, and which of its entries join an unknown to itself."""
-        rows, columns, own = (
-            self._rows[self._is_sparse],
-            self._columns[self._is_sparse],
-            self._mesh.own,
-        )
-        row, cell = np.divmod(rows, len(own))
-        return Diagonals(rows, columns), columns == row * self._mesh.cells.size + own[cell]
+    def _splitting(self) -> Splitting:
+        pattern = self._rows[self._is_sparse], self._columns[self._is_sparse]
+        return Splitting(self._mesh, len(self._equations.model.species), *pattern)
 
-    def _sweeps(self, values: np.ndarray) -> Inverse | None:
-        """None unless they converge quickly. With D the decay on the diagonal of 1 - tau A, each is
-
-            x += (b + tau A x - x) / D.
-
-        The last has D = 1, and so keeps every total that the equations conserve.
-        """
-        equations, extended = self._equations, np.zeros(self._shape[1])
-        if equations.is_linear or equations.model.constraints:  # one exact solve does, or is needed
-            return None
-        (pattern, is_own), shape = self._layout, equations.zeros().shape
-
-        def product(multiply: Callable, array: np.ndarray) -> np.ndarray:
-            self._mesh.extend(array, extended)
-            multiply(extended, (result := np.empty(shape)).reshape(-1))
-            return result
-
-        decays = np.where(is_own & (values < 0), -values, 0)
-        diagonal = 1 + np.bincount(self._rows[self._is_sparse], decays, self._shape[0]).reshape(
-            shape
-        )
-        # Collatz's bound on the spectral radius, with weights that even out the species' units.
-        sizes, weights = pattern.with_values(np.abs(values + decays)), np.ones(shape)
-        for _ in range(3):
-            weights = product(sizes, weights) / diagonal + weights / 4
-        ratios = product(sizes, weights) / weights
-        bounds = np.nan_to_num(
-            [(ratios / diagonal).max(), (ratios + diagonal).max() - 1], nan=np.inf
-        )
-        equations.domain.comm.Allreduce(MPI.IN_PLACE, bounds, MPI.MAX)
-        radius, gain = np.maximum(bounds, 1e-30).tolist()
-        if not radius**_MOST_SWEEPS * gain < _LEFT or radius >= 1:
-            return None
-        count = max(1, math.ceil(math.log(_LEFT / gain, radius)))
-        others, whole = map(pattern.with_values, (values + decays, values))
+    def _sparse_inverse(self, values: np.ndarray, tau: float) -> Inverse:
+        """Of m - tau A, by the cheapest means that serves."""
+        equations, self.credit = self._equations, _STAKE * self._earning
+        factorise = functools.partial(self._factorise, values, tau, self._mass)
+        # For the last two, one exact solve does, or is needed.
+        if self._is_banded or equations.is_linear or equations.model.constraints:
+            return factorise()
+        sweeps = Sweeps(self._splitting, values, tau)
+        if sweeps.count:
+            return functools.partial(sweeps.by_jacobi, may_end_early=self._may_be_rough)
+        if not (self.credit and self._may_be_rough and sweeps.is_mild):
+            return factorise()
+        exact = functools.cache(factorise)
 
         def solve(right_side: np.ndarray) -> np.ndarray:
-            found = right_side / diagonal
-            for _ in range(count - 1):
-                found = product(others, found)
-                found += right_side
-                found /= diagonal
-            right_side += product(whole, found)
-            return right_side
+            if self.credit and (count := sweeps.by_incomplete_lu(right_side, int(self.credit))):
+                self.credit = min(self.credit - count + self._earning, _STAKE * self._earning)
+                return right_side
+            self.credit = 0.0
+            return exact()(right_side)
 
         return solve
 
     def _inverse(self, values: np.ndarray, tau: float) -> Inverse:
-        own = values[self._is_sparse]
-        sweeps = None if self._is_banded else self._sweeps(tau * own)
-        sparse = sweeps or self._factorise(own, tau, self._mass)
         if not (count := len(self._equations.balance.scalars)):
-            return sparse
+            return self._sparse_inverse(values, tau)
+        sparse = self._sparse_inverse(values[self._is_sparse], tau)
         (height, width), comm = self._shape, self._equations.domain.comm
         rows, columns, values = (a[~self._is_sparse] for a in (self._rows, self._columns, values))
         borders, defining = np.zeros((count, height)), np.zeros((count, width + count))

@@ -46,9 +46,7 @@ class Links(Space):
         self.place = mesh.indices(self.near), axis, side
         line, x = medium.axes[axis], medium.model.axes[axis]
         index = [mesh.indices(self.near if c is None else c)[axis] for c in ends]
-        widths = [
-            np.diff(line.faces)[i] * (c is not None) for i, c in zip(index, ends, strict=True)
-        ]
+        widths = [mesh.widths(axis)[i] * (c is not None) for i, c in zip(index, ends, strict=True)]
         positions, stretch = medium.face_positions(*self.place), np.ones(())
         if self.side is not None:
             positions, gap, stretch = medium.patches(*self.place)
@@ -112,6 +110,11 @@ class Mesh:
         """Global, along each axis."""
         places = np.unravel_index(self._numbers.ravel() if cells is None else cells, self.shape)
         return [line[place] for line, place in zip(self._lines, places, strict=True)]
+
+    def widths(self, axis: int) -> np.ndarray:
+        """Of all cells along an axis. Equal ones are so to the last bit, and then need no array."""
+        line = self.medium.axes[axis]
+        return np.full(line.size, line.length / line.size) if line.uniform else np.diff(line.faces)
 
     def has_outer_link(self, indices: Cells, axis: int, side: int) -> np.ndarray:
         """Whether an outer link lies on that side of each cell."""

@@ -45,6 +45,7 @@ bench: setup .venv-peers/installed
 	.venv/bin/python -m benchmarks.study --write
 	.venv/bin/python -m benchmarks.flames --write
 	.venv/bin/python -m benchmarks.implicit --write
+	.venv/bin/python -m benchmarks.transport --write
 	.venv/bin/python -m benchmarks.sensors --write
 	.venv/bin/python -m benchmarks.branches --write
 	.venv/bin/python -m benchmarks.steady --write

@@ -75,6 +75,35 @@ class StopTest:
         self._numbers = range(len(comparisons))
         #: After the last three steps. A checkpoint saves them.
         self.readings: list[Reading] = []
+        self.saved: SavedState | None = None  # to be dropped with its stepper
+        self._can_repeat = not case.noises  # a step that is taken again would have other noise
+
+    def step(
+        self,
+        step_from: Callable[[Fraction, Fraction], Fraction],
+        start: Fraction,
+        target: Fraction,
+        state: tuple[Solution, Control, dict[str, Any]],
+    ) -> Fraction:
+        """One step, which ends early if the test comes true in it. Returns its length, as
+        `step_from` does. The `state` is as for a `SavedState`.
+        """
+        if not self.readings:  # a steady solve
+            return step_from(start, target)
+        if not self._can_repeat:
+            return self._cut_short(start, step_from(start, target), None)
+        saved = self.saved = self.saved or SavedState(*state)
+        saved.save()
+
+        def repeat(length: Fraction) -> None:
+            saved.restore()
+            now = start
+            while now < start + length:
+                now += step_from(now, start + length)
+
+        _, control, _ = state
+        control.limit(self._longest_step())
+        return self._cut_short(start, step_from(start, target), repeat)
 
     def read(self, time: float) -> Reading:
         found = self._measure(time).series(self._parts)
@@ -87,7 +116,7 @@ class StopTest:
         earlier = [each for each in self.readings if each.time < reading.time]
         self.readings = [*earlier[-2:], reading]
 
-    def longest_step(self) -> float:
+    def _longest_step(self) -> float:
         """With h^2 |g''| < |g|, a margin stays within |g| / 8 of its chord over the step."""
         if len(self.readings) < 3:
             return math.inf
@@ -104,7 +133,7 @@ class StopTest:
                 longest = min(longest, 2 * room / abs(slope))
         return max(longest, (t2 - t1) / 8, self._tolerance * t2)
 
-    def cut_short(
+    def _cut_short(
         self, time: Fraction, length: Fraction, repeat: Callable[[Fraction], None] | None
     ) -> Fraction:
         """After a step from `time`: returns its length, which is less if the test came true in it.

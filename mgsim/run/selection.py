@@ -5,10 +5,8 @@ changes to one without if their error would spoil a front, if a species regrows 
 out, or if the reactions prove stiff. Where the method may not change, it warns instead.
 """
 
-import enum
-import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import sympy
@@ -28,8 +26,9 @@ from mgsim.diagnostics.stiffness import INTERVAL, STIFF, StepHistory, fastest_re
 from mgsim.methods.method import Method, Trait
 from mgsim.model.model import model_of
 from mgsim.parallel.domain import Domain
-from mgsim.registry import choose_method, method_named, stand_in
-from mgsim.run.resources import has_memory_for
+from mgsim.registry import choose_method, method_named
+from mgsim.run.plan import Action, Plan
+from mgsim.run.remedies import Remedies
 from mgsim.stepping.abilities import HasRoundingError
 from mgsim.stepping.stepper import Solution
 
@@ -39,40 +38,12 @@ Deviations = Callable[[str, Expr], np.ndarray]
 _WORTH_EXPANDING = 500  # steps left
 
 
-class Plan(NamedTuple):
-    method: Method
-    reason: str
-    backgrounds: dict[str, Expr]  # those that were found, of species that declare none
-
-    def is_solved_as(self, other: "Plan | None") -> bool:
-        return other is not None and self._replace(reason=other.reason) == other
-
-    def describe(self, earlier: "Plan | None" = None) -> str:
-        """For the log: all of it, or what has changed."""
-        sentences = []
-        if earlier is None or earlier.method != self.method:
-            sentences.append(f"Using the {self.method.name} method: {self.reason}.")
-        if self.backgrounds != (earlier.backgrounds if earlier else {}):
-            found = ", ".join(f"{n} = {float(value):.6g}" for n, value in self.backgrounds.items())
-            state = f"the steady values {found}" if found else "the input's backgrounds again"
-            sentences.append(f"Expanding the equations about {state}.")
-        return " ".join(sentences)
-
-
-class Action(enum.Enum):
-    """What to do about a plan that has changed."""
-
-    CARRY_ON = enum.auto()  # from the present fields
-    START_AGAIN = enum.auto()  # the present fields hold an error that would go on growing
-
-
 class Selection:
     """Every method is collective. `plan` is what should be in use."""
 
     def __init__(self, case: Case, domain: Domain) -> None:
-        self._case, self._domain = case, domain
+        self._case = case
         self._default = self.plan = Plan(*choose_method(case), {})
-        self._is_pinned = False  # to the method of a checkpoint that had no such choice
         self._has_inherited_error = False  # whether the fields may have come from transforms
         self._patches, self._history = Patches(domain), StepHistory(case)
         self._reacts = bool(case.species) and not case.is_closure
@@ -82,13 +53,7 @@ class Selection:
         self._exhaustion = Exhaustion(self._reactions, self._patches)
         self._rounding = RoundingGrowth(self._reactions, self._patches)
         self._regrowth = Regrowth(self._reactions, self._patches)
-        self._troubles: dict[str, str] = {}  # those that have been reported, by kind
-        self.warnings: list[str] = []
-
-    @property
-    def known_trouble(self) -> str:
-        """What the warnings have said, for the message of a run that then fails."""
-        return " ".join(f"The likely cause: {text}" for text in self._troubles.values())
+        self.remedies = Remedies(case, domain, self._reactions)
 
     def start(self, deviations: Deviations, time: float, *, are_given: bool = False) -> None:
         """Choose at the start, or after a jump. Fields that `are_given` come from a program."""
@@ -111,7 +76,7 @@ class Selection:
             if plan.method.has(Trait.TRANSFORMS) and not self._case.noises:
                 if plan.backgrounds:
                     fields = self._extremes(deviations, plan.backgrounds)
-                is_free = self._is_free(plan)
+                is_free = self.remedies.is_free(plan)
                 origins = backgrounds.all_backgrounds(self._case, plan.backgrounds)
                 if spoiling := self._rounding.look(fields, origins, time, cautious=is_free):
                     plan = self._avoid_rounding(plan, spoiling, can_start_again=True)
@@ -121,7 +86,7 @@ class Selection:
         """For fields whose past is unknown, or followed other equations."""
         self._history.start_afresh()
         self._rounding.start_afresh(is_exact=False)
-        self._troubles, self._regrowth.stages = {}, {}
+        self.remedies.troubles, self._regrowth.stages = {}, {}
 
     def review(
         self, stepper: Solution, time: float, steps: int, length: float, *, can_start_again: bool
@@ -146,9 +111,9 @@ class Selection:
         return {
             "reason": self.plan.reason,
             "backgrounds": {name: str(value) for name, value in self.plan.backgrounds.items()},
-            "is_pinned": self._is_pinned,
+            "is_pinned": self.remedies.is_pinned,
             "has_inherited_error": self._has_inherited_error,
-            "troubles": self._troubles,
+            "troubles": self.remedies.troubles,
             "regrowth": self._regrowth.stages,
             "exhaustion": self._exhaustion.peaks,
             "steps": self._history.record(),
@@ -161,7 +126,7 @@ class Selection:
         method = method_named(name)
         assert method is not None
         self.plan = Plan(method, "the checkpoint was written with it", {})
-        self._is_pinned = record is None or record["is_pinned"]
+        self.remedies.is_pinned = record is None or record["is_pinned"]
         if record is not None:
             found = {n: sympy.Rational(value) for n, value in record["backgrounds"].items()}
             kept = {
@@ -170,7 +135,7 @@ class Selection:
                 if backgrounds.may_move(self._case, n, method)
             }
             self.plan = Plan(method, record["reason"], kept)
-            self._troubles = dict(record["troubles"])
+            self.remedies.troubles = dict(record["troubles"])
             self._has_inherited_error = record["has_inherited_error"]
             self._regrowth.stages = record["regrowth"]
             if len(peaks := record.get("exhaustion", [])) == len(self._exhaustion.peaks):
@@ -183,8 +148,8 @@ class Selection:
         if self._case.solver.method in (None, self.plan.method.name):
             return False
         self.plan = self._default._replace(backgrounds=self.plan.backgrounds)
-        self._troubles.pop("stiffness", None)
-        self._troubles.pop("exhaustion", None)
+        self.remedies.troubles.pop("stiffness", None)
+        self.remedies.troubles.pop("exhaustion", None)
         self._has_inherited_error = True
         return True
 
@@ -196,10 +161,10 @@ class Selection:
         method, is_fixed = self.plan.method, self._case.time.step is not None
         is_power_of_four = steps.bit_count() == steps.bit_length() % 2 == 1
         if method.has(Trait.SPLITTING) and is_fixed and is_power_of_four:
-            self._report("stiffness", long_split_step(stepper, time, length))
+            self.remedies.report("stiffness", long_split_step(stepper, time, length))
         if steps in (4, 64):
             warning = coarse_front(stepper, method, self._reactions, self._patches, time)
-            self._report("front", warning)
+            self.remedies.report("front", warning)
 
     def _act_on_transport(
         self, stepper: Solution, time: float, steps: int, *, can_start_again: bool
@@ -286,66 +251,30 @@ class Selection:
     def _avoid_ringing(
         self, plan: Plan, full: Extremes, time: float, roughness: np.ndarray
     ) -> Plan:
-        if not self._is_free(plan) or self._case.noises:
+        if not self.remedies.is_free(plan) or self._case.noises:
             return plan
         cause = sharp_fronts(self._reactions, self._patches, full, time, roughness)
-        return (
-            self._turn_local(plan, cause)._replace(backgrounds={})
-            if cause and self._has_memory()
-            else plan
-        )
+        return self.remedies.for_ringing(plan, cause) if cause else plan
 
     def _start_again(self) -> None:
         self._rounding.start_afresh(is_exact=not self._case.array_files)
 
-    def _is_free(self, plan: Plan) -> bool:
-        """Whether a method without transforms may take over."""
-        return self._may_change and plan.method.has(Trait.TRANSFORMS) and self._local is not None
-
-    @property
-    def _may_change(self) -> bool:
-        return self._case.solver.method is None and not self._is_pinned
-
-    @functools.cached_property
-    def _local(self) -> Method | None:
-        """One without the faults of transforms, and as accurate if the transport allows."""
-        order = Trait.NONE if self._reactions.transport else Trait.HIGH_ORDER
-        return stand_in(self._case, order | Trait.IMPLICIT)
-
-    def _turn_local(self, plan: Plan, cause: str) -> Plan:
-        assert self._local is not None
-        return plan._replace(method=self._local, reason=cause)
-
-    def _new_run(self, otherwise: str) -> str:
-        return (
-            f'Start a new run with solver.method = "{self._local.name}"'
-            if self._local
-            else otherwise
-        )
-
     @property
     def _may_run_out(self) -> bool:
-        is_safe = self.plan.method.has(Trait.POSITIVE) or "exhaustion" in self._troubles
+        is_safe = self.plan.method.has(Trait.POSITIVE) or "exhaustion" in self.remedies.troubles
         return bool(self._exhaustion.levels) and not is_safe
 
     def _avoid_exhaustion(self, plan: Plan, full: Extremes, time: float) -> Plan:
         if plan.method.has(Trait.POSITIVE) or (found := self._exhaustion.look(full, time)) is None:
             return plan
-        cause, method = f"by t = {time:.3g}, {found}", stand_in(self._case, Trait.POSITIVE)
-        if method and self._may_change and has_memory_for(self._case, method, self._domain):
-            return Plan(method, cause, {})
-        remedy = f'Set solver.method = "{method.name}"' if method else "Smooth that rate"
-        self._report(
-            "exhaustion", f"{cause}, so the steps may stall or leave it negative. {remedy}."
-        )
-        return plan
+        return self.remedies.for_exhaustion(plan, f"by t = {time:.3g}, {found}")
 
     @property
     def _has_global_error(self) -> bool:
         return self.plan.method.has(Trait.TRANSFORMS) or self._has_inherited_error
 
     def _rounding_is_due(self, stepper: Solution, time: float, steps: int) -> bool:
-        if not self._reacts or "rounding" in self._troubles:
+        if not self._reacts or "rounding" in self.remedies.troubles:
             return False
         if self._has_global_error:
             return steps % INTERVAL == 0 or steps in (1, 4, 16) or time >= self._rounding.due
@@ -358,7 +287,7 @@ class Selection:
         state = fields, backgrounds.all_backgrounds(self._case, self.plan.backgrounds), time
         if self._has_global_error:
             roughness = stepper.roughness if isinstance(stepper, HasRoundingError) else np.zeros(())
-            is_free = self._is_free(self.plan) and can_start_again
+            is_free = self.remedies.is_free(self.plan) and can_start_again
             is_renewed = self.plan.method.has(Trait.TRANSFORMS)
             spoiling = self._rounding.look(
                 *state, roughness * is_renewed, cautious=is_free, is_renewed=is_renewed
@@ -373,12 +302,10 @@ class Selection:
         if (found := self._regrowth.look(full, time)) is None:
             return
         cause = f"by t = {time:.3g}, {found} can regrow from a trace that fell below the tolerance"
-        if self._is_free(self.plan) and can_start_again and self._has_memory():
+        plan = self.remedies.for_a_trace(self.plan, cause, can_start_again=can_start_again)
+        if plan != self.plan:
             self._start_again()
-            self.plan = self._turn_local(self.plan, cause)
-            return
-        remedy = self._new_run("Lower time.tolerance")
-        self._report("trace", f"{cause}, so it may come back at a wrong time. {remedy}.")
+        self.plan = plan
 
     def _review_backgrounds(self, fields: Extremes, time: float, steps: int, length: float) -> None:
         plan, settings = self.plan, self._case.time
@@ -388,37 +315,24 @@ class Selection:
         is_due = (
             plan.method.has(Trait.EXACT_LINEAR_PART) and steps >= 128 and steps.bit_count() == 1
         )
-        if is_long and is_due and not (plan.backgrounds or self._is_pinned):
+        if is_long and is_due and not (plan.backgrounds or self.remedies.is_pinned):
             found = self._find_backgrounds(plan.method, fields, time, length)
         self.plan = plan._replace(backgrounds=found)
 
     def _avoid_rounding(self, plan: Plan, spoiling: Spoiling, *, can_start_again: bool) -> Plan:
-        is_global = plan.method.has(Trait.TRANSFORMS) or self._has_inherited_error
-        source = "transforms" if is_global else "implicit steps"
-        cause = (
-            f"the state near {spoiling.place} is flat and unstable, so the rounding error of "
-            f"{source} grows there, and would pass the tolerance by t = {spoiling.time:.3g}"
+        found = self.remedies.for_rounding(
+            plan, spoiling, is_inherited=self._has_inherited_error, can_start_again=can_start_again
         )
-        if self._is_free(plan) and can_start_again and self._has_memory():
+        if found != plan:
             self._start_again()
-            return self._turn_local(plan, cause)
-        remedy = "End the run sooner, or seed that state with noise() of a size that you choose"
-        if plan.method is not self._local or is_global:
-            remedy = self._new_run(remedy)
-        if self._has_inherited_error and not plan.method.has(Trait.TRANSFORMS):
-            remedy = (
-                "The fields held that error before this method began. Start from formulas, or from "
-                "a run that no spectral method has touched"
-            )
-        self._report("rounding", f"{cause}. A false front or pattern may follow. {remedy}.")
-        return plan
+        return found
 
     def _avoid_stiffness(self, stepper: Solution, time: float) -> None:
         step = self._history.step
         if (
             not self._reacts
             or not self.plan.method.has(Trait.TRANSFORMS)
-            or "stiffness" in self._troubles
+            or "stiffness" in self.remedies.troubles
         ):
             return
         rate, place = fastest_reaction(stepper, time)
@@ -428,23 +342,10 @@ class Selection:
             f"by t = {time:.3g} the reactions are stiff. The fastest takes {1 / rate:.2g} at "
             f"{place}, and holds the steps to {step:.2g} though the solution hardly changes"
         )
-        if self._is_free(self.plan) and self._has_memory():
-            self.plan = self._turn_local(self.plan, cause)
+        plan = self.remedies.for_stiffness(self.plan, cause, self._history.steps_left(time, step))
+        if plan != self.plan:
             self._history.start_afresh()
-            return
-        remedy = "Give each species its steady state as background, or slow the fastest reaction"
-        if self._local:
-            remedy = f'Set solver.method = "{self._local.name}", with which --restart continues'
-        left = self._history.steps_left(time, step)
-        self._report("stiffness", f"{cause}. About {left:.1g} steps remain. {remedy}.")
-
-    def _report(self, kind: str, text: str | None) -> None:
-        if text and kind not in self._troubles:
-            self._troubles[kind] = text
-            self.warnings.append(text)
-
-    def _has_memory(self) -> bool:
-        return self._local is not None and has_memory_for(self._case, self._local, self._domain)
+        self.plan = plan
 
     def _find_backgrounds(
         self, method: Method, fields: Extremes, time: float, step: float | None

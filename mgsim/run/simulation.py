@@ -11,7 +11,6 @@ from mpi4py import MPI
 from sympy import Expr, S
 
 from mgsim.case.case import Case
-from mgsim.case.data import beyond_range
 from mgsim.diagnostics.failures import explain_collapse, explain_failure, require_finite_rates
 from mgsim.diagnostics.measurements import Measurements
 from mgsim.expressions import nodes
@@ -21,11 +20,13 @@ from mgsim.methods.prescribed import flow_warnings
 from mgsim.model.model import Model, model_of
 from mgsim.parallel.domain import Domain
 from mgsim.registry import build_comparison, choose_method
-from mgsim.run.ending import Reading, SavedState, StopTest
+from mgsim.run.ending import Reading, StopTest
 from mgsim.run.given_fields import Given, checked_fields, present_field
 from mgsim.run.initial import initial_deviation, initial_velocity
 from mgsim.run.noise import NoisySteps
-from mgsim.run.selection import Action, Deviations, Plan, Selection
+from mgsim.run.plan import Action, Plan
+from mgsim.run.ranges import DataRanges
+from mgsim.run.selection import Deviations, Selection
 from mgsim.run.steadiness import Steadiness
 from mgsim.stepping.abilities import (
     Constraints,
@@ -74,8 +75,7 @@ class Simulation:
         self.status: str | None = None  # "steady" or "finished", if it is so before its end
         self.notes: list[str] = []  # changes of plan; the time loop reports and removes them
         self.stop = None if case.time.stop is None else StopTest(case, self.measure)
-        self._saved: SavedState | None = None
-        self._lookups = case.lookups  # those that have had no warning
+        self._ranges = DataRanges(case)
         self._cells = float(np.prod(case.grid.shape, dtype=float))
         self._built: Plan | None = None
         self._last_jump: int | None = None  # the step after which a program last made one
@@ -115,7 +115,12 @@ class Simulation:
         watching = self.case.time.steady is not None
         if watching:
             self.steadiness.before_step()
-        length = self._step_to_the_stop(target) if self.stop else self._step_from(self.time, target)
+        if self.stop:
+            memory = self.comparison.memory if self.comparison else {}
+            state = self.stepper, self.control, memory
+            length = self.stop.step(self._step_from, self.time, target, state)
+        else:
+            length = self._step_from(self.time, target)
         self.time += length
         self.steps += 1
         self.last_step = float(length)
@@ -127,8 +132,8 @@ class Simulation:
             self.stepper.inspect(time)
         is_steady = watching and self.steadiness.after_step(time, self.last_step)
         self.status = "finished" if has_stopped else "steady" if is_steady else self.stepper.status
-        if self._lookups and (is_due or self.status):
-            self._check_lookups()
+        if self._ranges.calls and (is_due or self.status):
+            self.stepper.warnings += self._ranges.warnings(self.measure(), time)
         self._review(time)
 
     def test_for_the_end(self, occasion: str | None = None) -> None:
@@ -267,47 +272,17 @@ class Simulation:
             self.comparison.advance(float(time + length))
         return length
 
-    def _step_to_the_stop(self, target: Fraction) -> Fraction:
-        """One step, which ends early if `time.stop` comes true in it."""
-        stop, start = self.stop, self.time
-        assert stop is not None
-        if not stop.readings:  # a steady solve
-            return self._step_from(start, target)
-        if self.case.noises:  # a step that is taken again would have other noise
-            return stop.cut_short(start, self._step_from(start, target), None)
-        memory = self.comparison.memory if self.comparison else {}
-        saved = self._saved = self._saved or SavedState(self.stepper, self.control, memory)
-        saved.save()
-
-        def repeat(length: Fraction) -> None:
-            saved.restore()
-            now = start
-            while now < start + length:
-                now += self._step_from(now, start + length)
-
-        self.control.limit(stop.longest_step())
-        return stop.cut_short(start, self._step_from(start, target), repeat)
-
     def _advance(self, time: Fraction, target: Fraction) -> Fraction:
         if self.case.field and (not time or self._events.switches_at(float(time))):
             self.settle(inside(float(time), 1e-9 * float(target - time))[0])
         try:
             return self._windows.advance(self.control, time, target, self._field_at)
         except StepFailedError as failure:
-            advice = self.selection.known_trouble
+            advice = self.selection.remedies.known_trouble
             raise explain_failure(self.stepper, float(time), failure.length, advice) from None
 
     def _field_at(self, expression: Expr, time: float) -> np.ndarray:
         return self.measure(time).field(expression)
-
-    def _check_lookups(self) -> None:
-        measure = self.measure()
-        for call in self._lookups:
-            ends = {"low": nodes.Smallest(call.args[0]), "high": nodes.Largest(call.args[0])}
-            if warning := beyond_range(call.func, **measure.series(ends), slack=1e-3):
-                self.stepper.warnings.append(f"at t = {float(self.time):.6g} {warning}")
-                self._lookups = [other for other in self._lookups if other.func != call.func]
-                return
 
     def _review(self, time: float) -> None:
         selection = self.selection
@@ -325,7 +300,7 @@ class Simulation:
                 reached += self._advance(reached, self.time)
             self.test_for_the_end("with the new method")
         elif step := selection.collapsed_step(time):
-            raise explain_collapse(self.stepper, time, step, selection.known_trouble)
+            raise explain_collapse(self.stepper, time, step, selection.remedies.known_trouble)
         self._pass_on_warnings()
 
     def _change_plan(self, deviations: Deviations, time: float | None = None) -> None:
@@ -375,12 +350,14 @@ class Simulation:
         self.control.start_afresh(self.time)
 
     def _pass_on_warnings(self) -> None:
-        self.stepper.warnings += self.selection.warnings
-        self.selection.warnings.clear()
+        self.stepper.warnings += self.selection.remedies.warnings
+        self.selection.remedies.warnings.clear()
 
     def _close_stepper(self) -> None:
         if self._built is not None:
-            self._built = self._saved = None
+            self._built = None
+            if self.stop:
+                self.stop.saved = None
             if isinstance(self.stepper, Reports):
                 self.stepper.measure = dict  # a cycle would keep the arrays alive
             if self.comparison:

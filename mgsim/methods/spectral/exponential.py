@@ -14,7 +14,8 @@ from mgsim.fft.transform import Transform
 from mgsim.methods.fields import judge_balance
 from mgsim.methods.spectral.adams import Adams
 from mgsim.methods.spectral.krogstad import Krogstad
-from mgsim.methods.spectral.limits import ends, has_flow_system
+from mgsim.methods.spectral.limits import damps_its_sound, ends, has_flow_system
+from mgsim.methods.spectral.phi import phi_kernel
 from mgsim.methods.spectral.probe import DefectCorrection
 from mgsim.methods.spectral.scheme import Scheme
 from mgsim.methods.spectral.step_check import check_step, is_check_due
@@ -55,6 +56,8 @@ class ExponentialStepper(
         super().__init__(model, domain)
         case, inert = model.case, dict.fromkeys(model.rates, S.Zero)
         self.kinetics = model.kinetics if reacts else analyse(case, inert)
+        # Both kinds of kernel are asked for now, so that idle ranks can compile them.
+        _ = self.transform, phi_kernel()
         self.system = system = self._build_system()
         self._operator = system.operator(self.transform, case.dealias)
         self.scheme = self._choose_scheme(adaptive=reacts and case.time.step is None)
@@ -170,7 +173,8 @@ class ExponentialStepper(
         """Adams needs the fewer transforms, but is stable only if it can choose order and step."""
         system, shared = self.system, (self.system, self._operator, self.transform)
         is_free = adaptive and not has_flow_system(self.model)
-        if is_free and system.reads and system.autonomous and not self.case.noises:
+        is_smooth = is_free or (adaptive and damps_its_sound(self.model))
+        if is_smooth and system.reads and system.autonomous and not self.case.noises:
             return Adams(*shared, self.memory)
         return Krogstad(*shared, may_be_exact=is_free)
 

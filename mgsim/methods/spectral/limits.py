@@ -1,5 +1,6 @@
 """What a grid of waves can hold, and in which basis."""
 
+import math
 from collections.abc import Iterator
 
 import sympy
@@ -57,6 +58,19 @@ def _unmet_needs(model: Model) -> Iterator[Problem]:
 def has_flow_system(model: Model) -> bool:
     """Beside general transport, a prescribed flow is just one more term of that."""
     return model.case.has_solved_flow or bool(model.case.flow and not model.general_transport)
+
+
+def damps_its_sound(model: Model) -> bool:
+    """Whether viscosity and diffusion outweigh sound in the shortest waves of a compressible flow.
+
+    Otherwise those waves limit the steps, and a Runge-Kutta method's are the longer for their cost.
+    """
+    flow = model.case.flow
+    if flow is None or flow.type != "compressible":
+        return False
+    wavenumber = min(math.pi * axis.size / axis.length for axis in model.case.grid.axes.values())
+    slowest = min([float(flow.viscosity), *model.diffusivities.flat])
+    return slowest * wavenumber >= 2 * float(flow.sound_speed)
 
 
 def transport_obstacles(model: Model) -> Iterator[Problem]:

@@ -72,7 +72,7 @@ class Exponential(_Spectral):
     def arrays(self, model: Model) -> float:
         unknowns, kinetics = len(model.held), model.kinetics
         if limits.has_flow_system(model):
-            return 7 * unknowns + _gradients(model) + 3
+            return (7 + limits.damps_its_sound(model)) * unknowns + _gradients(model) + 3
         remainders = (4 + (model.case.time.step is None)) * _remainders(model)
         extra = 0
         if model.general_transport:  # spectra with their factors, and a table's row for each mode
@@ -92,9 +92,9 @@ class Exponential(_Spectral):
         """The fields, and any earlier remainders that the Adams scheme keeps."""
         remainders, case = model.kinetics.remainders, model.case
         has_time = any(remainder.expression.has(TIME) for remainder in remainders)
-        is_multistep = case.time.step is None and not (
-            limits.has_flow_system(model) or has_time or case.noises
-        )
+        is_multistep = case.time.step is None and not (has_time or case.noises)
+        if limits.has_flow_system(model):
+            return len(model.held) * (1 + 3 * (is_multistep and limits.damps_its_sound(model)))
         return len(model.held) + 3 * _remainders(model) * is_multistep
 
 

@@ -38,7 +38,7 @@ def phi_functions(
     last_two = np.empty((2, n, n + highest * r + 1, len(norms)))
     last_two[0] = _taylor(np.ldexp(matrices, -halvings), directions, highest)
     work = np.zeros((*last_two.shape[:-1], _WIDTH))
-    _kernel()(last_two, halvings, *_doubling(n, r, highest), work)
+    phi_kernel()(last_two, halvings, *_doubling(n, r, highest), work)
     half, whole = (
         PhiFunctions(each[:, :n], each[:, n:-1].reshape(n, highest, r, len(norms)).swapaxes(0, 1))
         for each in last_two
@@ -119,7 +119,7 @@ def _doubling(n: int, r: int, highest: int) -> tuple[np.ndarray, np.ndarray]:
     return scales, np.pad(np.kron(weights, np.eye(r)), (n, 0))
 
 
-def _kernel() -> Compiled:
+def phi_kernel() -> Compiled:
     stack = "float64[:, :, :, ::1]"
     form = f"void({stack}, intc[::1], float64[::1], float64[:, ::1], {stack})"
     path = Path(__file__).with_name("phi_kernel.py")

@@ -50,6 +50,9 @@ class Scheme(abc.ABC):
     @abc.abstractmethod
     def accept(self) -> None: ...
 
+    def look_ahead(self) -> None:  # noqa: B027
+        """See that N has been evaluated at the end of the proposed step."""
+
     def history(self) -> dict[str, np.ndarray]:
         """Spectra besides `state` on which later steps depend."""
         return {}

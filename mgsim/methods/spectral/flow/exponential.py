@@ -11,17 +11,15 @@ from mgsim.fft.shells import Shells
 from mgsim.methods.spectral.exponential import ExponentialStepper
 from mgsim.methods.spectral.flow.modes import Vector, random_velocity
 from mgsim.methods.spectral.flow.system import Transport
-from mgsim.methods.spectral.krogstad import Krogstad
 from mgsim.stepping.abilities import ExplainsFailures, LimitsSteps, Starts
 from mgsim.stepping.times import inside
 
-# The method is stable for an undamped wave up to 2.83 radians a step.
+# Krogstad's method is stable for an undamped wave up to 2.83 radians a step.
 _STABLE_ANGLE, _SAFE_ANGLE = 2.83, 2.5
 
 
 class ExponentialFlow(ExponentialStepper, Starts, LimitsSteps, ExplainsFailures):
     system: Transport
-    scheme: Krogstad
     _has_warned_of_speed = _saw_vacuum = False
     _frequency = _time = 0.0
 

@@ -78,12 +78,16 @@ class Lines:
         x, given = np.zeros_like(right_side), rows(np.ascontiguousarray(right_side))
         if not self.are_coupled:
             return self._sweep(x, given, backwards=False)
-        residual, wanted = self._relax(x.copy(), given), None
-        for _ in range(_MOST_CYCLES):
+        residual, wanted, last = self._relax(x.copy(), given), None, math.inf
+        for cycles_left in range(_MOST_CYCLES, 0, -1):
             size = math.sqrt(self._product([residual], residual)[0])
             wanted = reduction * size if wanted is None else wanted
             if not size > 2 * wanted:
                 return x + size * 0
+            # Gas that is igniting amplifies downstream, and with a long step GMRES then stalls.
+            if size > last or size * (size / last) ** cycles_left > 2 * wanted:
+                break
+            last = size
             self._products = 0
             x += gmres(self._preconditioned, residual, self._product, wanted / size)
             if self._products < MOST_VECTORS:  # the cycle has ended early, so it has converged

@@ -1,4 +1,4 @@
-"""phi_X at the centre of Model G's soliton: on a line, in a sphere and in a periodic cube.
+"""phi_X at the centre of Model G's soliton: in a periodic cube, on a line and in a sphere.
 
     G' = lap G + A - G + X / 10
     X' = lap X + G - (1 + B) X + X^2 Y + source
@@ -52,6 +52,6 @@ def in_a_sphere(radius, cells, end, step):
 
 
 if __name__ == "__main__":
+    print("cube", in_a_box(3, 10, cells=64, end=30, step=0.125))
     print("line", in_a_box(1, 50, cells=512, end=100, step=0.02))
     print("sphere", in_a_sphere(50, cells=512, end=100, step=0.02))
-    print("cube", in_a_box(3, 10, cells=64, end=30, step=0.125))

@@ -49,7 +49,7 @@ def follow(path, *, shortens=True):
             printed += carry_out(words, shorten=is_short)
         elif line.startswith("make "):
             subprocess.run([*shlex.split(line, comments=True), "--dry-run"], cwd=ROOT, check=True)
-        elif module := re.search(r"python -m (benchmarks\.\w+)", line):
+        elif module := re.search(r"python -m ((?:benchmarks|references)\.\w+)", line):
             subprocess.run(
                 [sys.executable, "-c", f"import {module[1]}"],
                 cwd=ROOT,
@@ -83,12 +83,12 @@ def test_a_page(path, tmp_path, monkeypatch):
         assert [fold["value"], fold["series"]["core_X"]] == pytest.approx(
             [26.9752, -11.903], rel=1e-4
         )
-    for target, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", path.read_text()):
+    for target, anchor in re.findall(r"\]\((?!https:)([^)#]*)#?([^)]*)\)", path.read_text()):
         linked = path.parent / target if target else path
         assert linked.exists()
         if anchor:
             headings = re.findall(r"^#+ (.*)", linked.read_text().lower(), re.MULTILINE)
-            assert anchor in [heading.replace(" ", "-") for heading in headings]
+            assert anchor in [re.sub(r"[^\w -]", "", each).replace(" ", "-") for each in headings]
 
 
 def tables_in(annotation):
@@ -116,9 +116,11 @@ def test_the_reference_has_every_key_and_no_other(name):
     keys = {
         key for table in tables_in(Case.model_fields[name].annotation) for key in keys_of(table)
     }
-    shown = set(re.findall(r"\w+", " ".join(re.findall(r"`([^`]+)`", text))))
+    shown = set(re.findall(r"\w+", " ".join(re.findall(r"`([^`\n]+)`", text))))
     if name == "cmc":  # which has the keys of an axis, as the grid does
         shown |= {"edges", "cells", "grading", "periodic"}
+    if name == "chemistry":  # whose start is a plain path
+        shown |= {"file", "dataset"}
     assert keys <= shown
     for rows in re.findall(r"^\| Key.*\n.*\n((?:\|.*\n)+)", text, re.MULTILINE):
         first_cells = " ".join(row.split("|")[1] for row in rows.splitlines())

@@ -36,7 +36,9 @@ class UniformEquations:
     """
 
     def __init__(self, case: Case) -> None:
-        if case.is_closure or not case.species.keys() - case.field.keys() - case.variable.keys():
+        if case.is_closure:
+            raise case.refusal("cmc", "a closure has no uniform state. Use `mgsim steady`")
+        if not case.species.keys() - case.field.keys() - case.variable.keys():
             raise case.refusal("species", "stability needs species that react and diffuse in space")
         if any(region.diffusivity or region.partition for region in case.region.values()):
             raise case.refusal(

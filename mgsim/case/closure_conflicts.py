@@ -97,6 +97,13 @@ def _of_a_flame(case: Case, closure: Closure) -> Iterator[Problem]:
         yield "cmc.eta", "runs from the oxidiser to the fuel. Let the edges run from 0 to 1"
     if closure.scheme == "crank-nicolson":
         yield "cmc.scheme", "crank-nicolson is for reactions that are not stiff. Remove it"
+    taken = {"scale", "mean", "scaled_variance", "branch", *(f"rate_{n}" for n in case.species)}
+    for name in case.output_fields if closure.table else ():
+        if name in taken:
+            yield "output.fields", f"the flamelet table has its own '{name}'. Rename that field"
+        elif case.fields.get(name, sympy.S.Zero).has(nodes.Reduction, nodes.VARIANCE, nodes.TIME):
+            message = "a flamelet table cannot hold a field with t, variance, or a mean or the like"
+            yield "output.fields", f"{message}. Remove '{name}'"
     if closure.petsc:
         yield "cmc.petsc", "a flame with [chemistry] has solvers of its own. Remove it"
     for name, boundary in case.boundary.items():

@@ -83,7 +83,7 @@ class Continued(ClosureSolution, Stepper, Starts, Reports):
 
     def inspect(self, time: float) -> None:
         super().inspect(time)
-        if time == self.case.time.end and not self._has_left_range():
+        if 0 < time == self.case.time.end and not self._has_left_range():
             self.warnings.append(
                 f"the branch was cut off at the scale {self.scale:.6g}, where its "
                 "arclength reached time.end. Raise that to follow it further."

@@ -8,9 +8,18 @@ from collections.abc import Callable
 
 import numpy as np
 from scipy import special
-from sympy import Expr
+from sympy import Add, Expr, S
 
-from mgsim.expressions.nodes import GAS_DENSITY, HEAT_RELEASE
+from mgsim.expressions.nodes import (
+    GAS_DENSITY,
+    HEAT_RELEASE,
+    Absolute,
+    Maximum,
+    Minimum,
+    Reduction,
+    Step,
+    Where,
+)
 
 Moment = float | np.ndarray
 
@@ -36,9 +45,30 @@ def physical_mean(field: Expr, mean_of: Callable[[Expr], np.ndarray]) -> np.ndar
     """A flame's density P weights by mass. So a quantity for unit volume has as its mean that for
     unit mass, over the mean of 1 / rho.
     """
-    if field not in (GAS_DENSITY, HEAT_RELEASE):
+    if not is_per_volume(field):
         return mean_of(field)
     return mean_of(field / GAS_DENSITY) / mean_of(1 / GAS_DENSITY)
+
+
+def is_per_volume(field: Expr) -> bool:
+    """As density and heat release are, and so their multiples, such as a concentration."""
+    return _degree(field) == 1
+
+
+def _degree(field: Expr) -> Expr:
+    """The power of 1 / volume in its unit, or NaN if it has no one power."""
+    if isinstance(field, Reduction | Step) or not field.has(GAS_DENSITY, HEAT_RELEASE):
+        return S.Zero
+    if field.is_Symbol:
+        return S.One
+    if field.is_Mul:
+        return Add(*map(_degree, field.args))
+    if field.is_Pow and field.exp.is_Number:
+        return field.exp * _degree(field.base)
+    parts = field.args[1:] if isinstance(field, Where) else field.args
+    degrees = {_degree(part) for part in parts if part != 0}
+    keeps_units = field.is_Add or isinstance(field, Where | Absolute | Minimum | Maximum)
+    return degrees.pop() if degrees == {0} or (keeps_units and len(degrees) == 1) else S.NaN
 
 
 def log_density(eta: np.ndarray, means: Moment, variances: Moment) -> np.ndarray:

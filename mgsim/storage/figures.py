@@ -42,7 +42,9 @@ def draw_study(path: Path, rows: Sequence[Mapping[str, Any]]) -> None:
                 panel.plot(
                     [p[key] for p in points], [p[measure] for p in points], ".-", label=model
                 )
-            panel.set(ylabel=label, yscale="linear" if measure.startswith("time") else "log")
+            is_positive = any(p[measure] > 0 for points in curves.values() for p in points)
+            is_log = is_positive and not measure.startswith("time")
+            panel.set(ylabel=label, yscale="log" if is_log else "linear")
         column[0].set_title(", ".join(f"{k} {v}" for k, v in held.items()), fontsize="small")
         column[-1].set_xlabel(key)
     panels[0, 0].legend(fontsize="small")

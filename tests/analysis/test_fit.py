@@ -8,6 +8,7 @@ import pytest
 
 import mgsim
 import mgsim.cli.fit  # before its figure is patched out
+from mgsim.analysis.fitting.differences import Differences
 from mgsim.analysis.fitting.trials import Trials
 from mgsim.kernels.cache import compile_source
 from tests.support import box, cli, species, written
@@ -77,6 +78,16 @@ def test_a_line_has_the_errors_of_regression_and_resumes(tmp_path, monkeypatch):
     assert list(found["errors"].values()) == pytest.approx(errors[::-1], rel=1e-3)
     correlation = found["correlations"]["parameters.a"]["parameters.b"]
     assert correlation == pytest.approx(covariance[0, 1] / errors.prod(), rel=1e-4)
+
+
+def test_a_jump_nearby_is_not_taken_for_the_jacobians_error():
+    def predict(points):
+        return [np.array([10 + x[0] if x[0] < 0.03 else 0.0]) for x in points]
+
+    differences = Differences(predict, ["k"], np.array([[-9.0], [9.0]]), np.ones(1), 1e-4)
+    slope = differences.accurate(x := np.zeros(1))
+    assert differences.accurate(x, stretch=2) < -10
+    assert [slope.item(), differences.error(x, slope).item()] == pytest.approx([1, 0], abs=1e-9)
 
 
 def test_keys_that_the_data_cannot_tell_apart(tmp_path):

@@ -200,12 +200,26 @@ def test_plug_flow_is_the_flame_in_time():
     assert abs(errors[1]) < 5
 
 
+@pytest.mark.long
+def test_a_flame_that_lights_downstream_settles_in_few_iterations():
+    """Igniting gas amplifies along the flow, which can stall GMRES for thousands of them."""
+    with started(shipped("hydrogen_mixing_layer"), "grid.y.cells=6", "cmc.eta.cells=20") as layer:
+        flame = layer.stepper
+        while not layer.status:
+            layer.step(layer.time + 1)
+            assert flame.lines.iterations < 1500
+        rise = (flame.temperature - flame.mixing_temperature).max(axis=(1, 2))
+    assert rise[0] < 1 < 1000 < rise[-1]
+
+
 def test_a_flamelet_table_survives_a_restart_and_holds_the_means(tmp_path):
     settings = STEADY, "parameters.N0=1", "cmc.continuation=[300, 1e4]", "output.every=0.5"
     settings += ("cmc.table={ mean = [0, 0.3, 1], scaled_variance = [0, 0.2, 1] }",)
-    settings += ("output.fields=['temperature', 'gas_density', 'heat_release', 'H2O']",)
+    settings += ("output.fields=['temperature', 'gas_density', 'heat_release', 'H2O', 'water']",)
+    settings += ("definitions.water=max(gas_density * H2O / 18, 0)",)
     (fold,) = run(HYDROGEN, whole := tmp_path / "whole", *settings)["turning_points"]
-    run(HYDROGEN, parts := tmp_path / "parts", *settings, "time.end=1")
+    cut = run(HYDROGEN, parts := tmp_path / "parts", *settings, "time.end=1")
+    assert "the branch was cut off" in cut["warnings"][-1]
     run(HYDROGEN, parts, *settings, restart=True)
     assert_same_run(whole, parts)
     found, again = (xarray.load_dataset(folder / "flamelets.h5") for folder in (whole, parts))
@@ -227,6 +241,8 @@ def test_a_flamelet_table_survives_a_restart_and_holds_the_means(tmp_path):
     assert float(entry["variance"]) == pytest.approx(0.2 * 0.21)
     assert float(entry["temperature"]) == pytest.approx(mean(first["temperature"]), rel=1e-5)
     assert [entry["gas_density"], entry["heat_release"]] == pytest.approx([density, heat], rel=1e-4)
+    assert float(entry["water"]) == pytest.approx(density * mean(first["H2O"]) / 18, rel=1e-4)
+    assert [entry[name].attrs["average"] for name in ("water", "H2O")] == ["Reynolds", "Favre"]
     assert float(entry["rate_H2O"]) > 0
     assert float(ends["temperature"]) == pytest.approx(300)
     assert "s_curve.png" in cli("plot", whole, "--fields", "H2O")

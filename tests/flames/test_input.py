@@ -12,6 +12,7 @@ from mgsim.errors import InputError
 from tests.support import ROOT, case_of, cli, finish, launch, run, shipped, written
 
 TEXT = shipped("hydrogen_ignition")
+TABLE = "cmc.scheme=steady", "cmc.continuation=[1, 2]", "cmc.table=true"
 GRID = "grid.x={ edges = [0, 1], cells = 2 }"
 
 
@@ -37,6 +38,8 @@ GRID = "grid.x={ edges = [0, 1], cells = 2 }"
         (["cmc.petsc.ksp_type=cg"], "solvers of its own"),
         (["cmc.eta.edges=[0, 0.5]"], "from 0 to 1"),
         (["cmc.table=true"], "needs .chemistry. and cmc.continuation"),
+        ([*TABLE, "definitions.branch=OH", "output.fields=branch"], "has its own 'branch'"),
+        ([*TABLE, "definitions.w=OH / max(OH)", "output.fields=w"], "cannot hold.*Remove 'w'"),
         ([GRID, "boundary.a={ side = 'x_min', value = { H2 = 1 } }"], "species together"),
     ],
 )

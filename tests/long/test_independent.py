@@ -11,7 +11,9 @@ from tests.support import ROOT, clean_environment
 
 PROGRAMS = [p for p in sorted(ROOT.glob("references/*.py")) if "__main__" in p.read_text()]
 ROW = re.compile(r"^\|[^|]+\|([^|]+)\|[^|]*\(\.\./references/(\w+)\.py\)", re.MULTILINE)
-ROWS = ROW.findall((ROOT / "docs/verification.md").read_text().replace("\N{MINUS SIGN}", "-"))
+PAGE = (ROOT / "docs/verification.md").read_text().replace("\N{MINUS SIGN}", "-")
+ROWS = re.findall(r"\[([\d.]+)\]\(\.\./references/(\w+)\.py\)", PAGE)
+ROWS += ROW.findall(PAGE.split("| Area |")[0])
 
 
 @pytest.mark.parametrize("program", PROGRAMS, ids=lambda path: path.stem)

@@ -6,6 +6,7 @@ import pytest
 from mgsim.analysis.steady.instance import Instance
 from mgsim.model.model import model_of
 from mgsim.model.powers import powers_of
+from mgsim.storage.dataset import open_dataset
 from tests.steady.problems import ADI, branch
 from tests.support import box, case_of, species, table
 
@@ -58,6 +59,18 @@ def test_a_diffusivity_is_the_key(tmp_path, wall, resistance):
     """
     p, flux = followed(tmp_path, tables, 3, "flux")
     assert flux == pytest.approx(1 / (1 / p + resistance), 1e-8)
+
+
+def test_a_field_reads_the_key_through_an_outflow(tmp_path):
+    tables = """
+    species.u.diffusivity = "p"
+    boundary.feed = { side = "x_min", value = { u = 1 } }
+    boundary.wall = { side = "x_max", value = { u = 0 } }
+    definitions.w = "outflow(u, wall) * u / (1 - x)"
+    output.fields = ["w"]
+    """
+    (p,) = followed(tmp_path, tables, 3)
+    assert open_dataset(tmp_path, "fields")["w"][:, 0].values == pytest.approx(p, 1e-8)
 
 
 def test_a_key_that_a_table_holds_as_a_number(tmp_path):

@@ -43,7 +43,7 @@ class Differences:
         for _ in range(3):
             jacobian = self._jacobian(x, self._noise**0.5, _FIRST_ORDER)
             size = np.linalg.norm(self._weights * self._predict([x])[0])
-            slopes = np.linalg.norm(self._weights[:, None] * jacobian, axis=0)
+            slopes = self._sizes(jacobian)
             earlier, self._reaches = self._reaches, np.clip(size / (slopes + 1e-150), 1e-4, 2)
             if (self._reaches > earlier / 10).all():
                 break
@@ -52,6 +52,20 @@ class Differences:
     def accurate(self, x: np.ndarray, stretch: float = 1) -> np.ndarray:
         """It takes two runs for each key. Another `stretch` of the lengths shows its error."""
         return self._jacobian(x, stretch * self._noise ** (1 / 3) / 2, _SECOND_ORDER)
+
+    def error(self, x: np.ndarray, jacobian: np.ndarray) -> np.ndarray:
+        """Of the `accurate` one. Longer differences may cross a jump, as where a flame goes out. So
+        a key that seems to be all error is tried with shorter ones too.
+        """
+        error = jacobian - self.accurate(x, stretch=2)
+        if (are_lost := self._sizes(error) > self._sizes(jacobian) / 2).any():
+            other = jacobian - self.accurate(x, stretch=0.5)
+            are_smooth = self._sizes(other) < self._sizes(jacobian) / 10
+            error = np.where(are_lost & are_smooth, other, error)
+        return error
+
+    def _sizes(self, columns: np.ndarray) -> np.ndarray:
+        return np.linalg.norm(self._weights[:, None] * columns, axis=0)
 
     def _jacobian(
         self, x: np.ndarray, share: float, stencils: list[dict[int, float]]

@@ -78,9 +78,9 @@ class Search:
             (modelled,) = self._predict([x])
             deviations = self._deviations(modelled - measured, len(x))
             jacobian, residuals = differences.accurate(x), (modelled - measured) / deviations
-            if error is None:
-                error = jacobian - differences.accurate(x, stretch=2)
             weights = 1 / deviations[:, None]
+            if error is None:
+                error = differences.error(x, jacobian)
             near = Linearised(weights * jacobian, weights * error, self._noise)
             step, length = near.step(residuals, self._bounds - x)
             blur = self._noise * float(np.linalg.norm(modelled / deviations))

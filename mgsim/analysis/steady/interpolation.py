@@ -93,9 +93,9 @@ class Interpolation:
         )
         self.moves_backgrounds = _reads_the_key(*(s.background for s in free.species.values()))
         fields = [free.fields[name] for name in free.output_fields]
-        self.shares_fields = not (
-            self.moves_backgrounds or any(f.has(FREE_KEY, nodes.Partial) for f in fields)
-        )
+        # A slope, a probe or an outflow may read the key through a boundary or a diffusivity.
+        readers = FREE_KEY, nodes.Partial, nodes.Reduction
+        self.shares_fields = not (self.moves_backgrounds or any(f.has(*readers) for f in fields))
         #: What an instance has found to be conserved, if that holds for all.
         self.survey: Survey | None = None
         self._typical, *parts = (instance.equations for instance in built)

@@ -48,6 +48,8 @@ class Lines:
         self._work = np.zeros((count + 1, width)), np.zeros(count, np.intp)
         self._line, self._nothing = np.zeros((block[-1] + 1, width)), np.zeros((0, 1))
         self.are_coupled, self.sign = len(equations.stencil.places) > 2, 1.0
+        #: The iterations of GMRES so far, and the count from which its solves are to fail.
+        self.iterations, self.last_iteration = 0, math.inf
 
     def __call__(self, jacobian: Linearisation, tau: float) -> Inverse:
         self.factorise(jacobian.state, jacobian.time, 1 / tau)
@@ -88,15 +90,17 @@ class Lines:
             if size > last or size * (size / last) ** cycles_left > 2 * wanted:
                 break
             last = size
-            self._products = 0
+            before = self.iterations
             x += gmres(self._preconditioned, residual, self._product, wanted / size)
-            if self._products < MOST_VECTORS:  # the cycle has ended early, so it has converged
+            if self.iterations - before < MOST_VECTORS:  # it has converged, or failed
                 return x
             residual = self._relax(x.copy(), given) - x
         return x * np.nan
 
     def _preconditioned(self, vector: np.ndarray) -> np.ndarray:
-        self._products += 1
+        self.iterations += 1
+        if self.iterations > self.last_iteration:
+            return vector * np.nan
         return vector - self._relax(vector.copy(), self._nothing)
 
     def _relax(self, x: np.ndarray, given: np.ndarray) -> np.ndarray:

@@ -22,6 +22,8 @@ _SHORTEST, _LONG, _LONGEST = 1e-16, 1e6, 1e12  # seconds
 _LONGEST_WHEN_CLOSED = 1e3
 _WARMING = 150.0  # kelvin in a step, and at the most twice that
 _GROWTH = 6.0
+# A step that takes so many times the iterations of the last is too long, and is given up.
+_MORE_ITERATIONS, _FEW_ITERATIONS = 4, 30
 _NEAR = 0.1  # of a species' size: the change in a step, below which a root is sought
 _LOOSE, _TIGHT = (1e-2, 1e-7), (1e-9, 1e-10)  # the share of a species' size, and the least size
 
@@ -33,6 +35,7 @@ class Pace(NamedTuple):
     growth: float = _GROWTH
     change: float = 0.0  # in the last step, relative to the species' sizes
     steps: int = 0
+    iterations: int = 0  # of GMRES, in the last step
 
     @property
     def is_hopeless(self) -> bool:
@@ -49,12 +52,15 @@ def relaxed(flame: Flame, state: np.ndarray) -> np.ndarray | None:
 
 def relax(flame: Flame, state: np.ndarray, pace: Pace) -> tuple[np.ndarray, Pace | None]:
     """Try one step. There is no next pace if the state is steady. Collective."""
+    lines, begun = flame.lines, flame.lines.iterations
+    lines.last_iteration = begun + max(_FEW_ITERATIONS, _MORE_ITERATIONS * pace.iterations)
     new, warming = _solved(flame, state, 1 / pace.length), math.inf
+    iterations, lines.last_iteration = lines.iterations - begun, math.inf
     if new is not None:
         before, after = map(flame.equations.temperature, (state, new))
         warming = float(flame.largest(np.abs(after - before)[None])[0])
     if new is None or warming > 2 * _WARMING:
-        return state, Pace(pace.length / 4, 1.5, pace.change, pace.steps + 1)
+        return state, pace._replace(length=pace.length / 4, growth=1.5, steps=pace.steps + 1)
     change = float((flame.largest(np.abs(new - state)) / (flame.largest(new) + _LOOSE[1])).max())
     has_slowed = change < min(pace.change, _NEAR) and pace.growth == _GROWTH
     is_closed = flame.equations.has_closed_nodes()
@@ -65,7 +71,7 @@ def relax(flame: Flame, state: np.ndarray, pace: Pace) -> tuple[np.ndarray, Pace
         return root, None
     length = min(pace.length * min(pace.growth, _WARMING / max(warming, 1e-9)), longest)
     steps = pace.steps + (_MOST_STEPS // 10 if is_last else 1)
-    return new, Pace(length, min(1.5 * pace.growth, _GROWTH), change, steps)
+    return new, Pace(length, min(1.5 * pace.growth, _GROWTH), change, steps, iterations)
 
 
 def _solved(flame: Flame, start: np.ndarray, shift: float) -> np.ndarray | None:

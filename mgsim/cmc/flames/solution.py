@@ -77,6 +77,7 @@ class Flame(ClosureSolution, SteadyStates, ExplainsFailures):
         )
 
     def inspect(self, time: float) -> None:
+        super().inspect(time)
         for find in (self._beyond_the_data, self._coarseness):
             if find.__name__ not in self._reported and (warning := find()):
                 self._reported.add(find.__name__)

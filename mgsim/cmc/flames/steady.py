@@ -89,15 +89,16 @@ class SettlingFlame(Flame, Reports):
         is no hot flame, one is followed up from a lower N, which shows whether any exists.
         """
         assert self.case.chemistry is not None
-        limit = None
+        limit, reach = None, ""
         seeks_a_flame = self.case.chemistry.start == 1 and self._full_rise > _INERT
         if seeks_a_flame and (root is None or self._rise(root) < _HOT * self._full_rise):
             burning, limit = self._from_a_lower_scale()
             root = root if burning is None else burning
+        if limit is not None:
+            reach = f" It burns only up to {limit:.6g} times the input's N."
         if root is None:
-            out = "" if limit is None else f" The flame goes out at {limit:.6g} times this N."
             raise RunError(
-                f'No steady state was found.{out} Follow the run in time, with scheme = "implicit".'
+                f'No steady state was found.{reach} Follow it in time, with scheme = "implicit".'
             )
         self.take(root)
         was_lit = self.case.chemistry.start != 0
@@ -105,10 +106,9 @@ class SettlingFlame(Flame, Reports):
         is_out = limit is not None or rise < max(_COLD * self._full_rise, _INERT)
         self.memory["burning"] = not is_out
         if is_out and (was_lit or not self.closure.continuation):
-            cause = "" if limit is None else f" It burns only up to {limit:.6g} times this N."
             self.warnings.append(
                 f"the flame {'is out' if was_lit else 'has not lit'}: this steady state is at most "
-                f"{rise:.3g} K above the unburnt mixture.{cause}"
+                f"{rise:.3g} K above the unburnt mixture.{reach}"
             )
         self.inspect(0.0)
 
@@ -117,7 +117,7 @@ class SettlingFlame(Flame, Reports):
         return FlameStates(self)
 
     def _from_a_lower_scale(self) -> tuple[np.ndarray | None, float | None]:
-        """The burning state; or else the share of this N at which the flame goes out, if known."""
+        """The burning state; or else the scale at which the flame goes out, if known."""
         scale, streams = self.scale, self.equations.streams
         burnt = np.expand_dims(
             streams.mixed + streams.burning, tuple(range(1, self.values.ndim - 1))
@@ -163,7 +163,7 @@ def _at_the_goal(arc: Arc, goal: float) -> tuple[np.ndarray | None, float | None
     """On an arc that passes it, or turns back."""
     end = arc.fold(FlameStates.fold_precision) if arc.end.tangent.parameter < 0 else 1.0
     if (farthest := arc.at(end).parameter - goal) < 0:
-        return None, math.exp(farthest)
+        return None, math.exp(goal + farthest)
     first = arc.start.point.parameter - goal
     share = zero_between(lambda s: arc.at(s * end).parameter - goal, first, farthest, 1e-9)
     return arc.at(share * end).values, None

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 from sympy import Expr
 
-from mgsim.cmc.density import beta_weights, physical_mean, proper_moments
+from mgsim.cmc.density import beta_weights, is_per_volume, physical_mean, proper_moments
 from mgsim.cmc.flames.solution import Flame
 from mgsim.expressions import nodes
 from mgsim.expressions.evaluate import evaluate
@@ -66,7 +66,7 @@ class Flamelets:
             conditional = evaluate(field, values) + np.zeros((len(scales), len(eta)))
             return np.tensordot(conditional, weights, ([1], [2]))
 
-        names = [n for n in case.output_fields if not case.fields[n].has(nodes.Reduction)]
+        names = case.output_fields
         fields = {name: case.fields[name] for name in ("dissipation", *names)}
         fields |= {f"rate_{n}": nodes.label(n) for n in names if n in case.species}
         table: dict[str, Variable] = {
@@ -79,6 +79,7 @@ class Flamelets:
         for name, field in fields.items():
             units = "1/s" if name.startswith("rate_") else "1" if name in case.species else None
             facts = {"coordinates": "branch variance", "units": _UNITS.get(name, units)}
+            facts["average"] = "Reynolds" if is_per_volume(field) else "Favre"
             table[name] = (
                 _AXES,
                 physical_mean(field, mean_of),

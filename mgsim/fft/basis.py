@@ -8,6 +8,7 @@ import numpy as np
 from mpi4py_fft import fftw
 
 from mgsim.case.grid import Axis
+from mgsim.parallel.tiles import aligned
 
 EVEN, ODD = 1, -1  # how a field is mirrored at an end: a wall, or the background value
 
@@ -68,6 +69,10 @@ class Basis:
         """Each |k| over the largest that the grid can hold."""
         return np.abs(self.wavenumbers) * self.axis.length / (np.pi * self.axis.size)
 
+    def is_kept(self, fraction: float | None) -> np.ndarray:
+        """For each mode, whether dealiasing to this fraction keeps it."""
+        return self.fractions <= (2 if fraction is None else fraction - 1e-12)
+
     @property
     def round_trip(self) -> int:
         """The factor by which a forward and a backward transform multiply."""
@@ -100,6 +105,27 @@ class Basis:
 
         rolled = Plan(lambda: (plan.forward(), roll(1)), lambda: (roll(-1), plan.backward()))
         return rolled if self.is_rolled else plan
+
+    def waves_at(self, position: float) -> np.ndarray:
+        """The w for which the real part of sum of w_k f_k is the interpolant of the modes f_k."""
+        k, is_highest = self.wavenumbers, self.fractions > 1 - 1e-12
+        counts = np.where(is_highest | (k == 0), 1, 2)
+        if self.ends is not None:
+            wave = np.cos if self.ends[0] == EVEN else np.sin
+            return counts * wave(k * (position - self.axis.edges[0]))
+        waves = np.exp(1j * k * (position - self.axis.centres[0]))
+        return np.where(is_highest, waves.real, waves) * (counts if self.halved else 1)
+
+    def synthesise(self, modes: np.ndarray) -> np.ndarray:
+        """The real part of the backward transform of each row."""
+        kind = float if self.halved else modes.dtype
+        values, given = (
+            aligned((len(modes), self.axis.size), kind),
+            aligned(modes.shape, modes.dtype),
+        )
+        given[...] = modes
+        self.plan(values, given, 1).backward()
+        return values.real
 
     def interpolation_weights(self, position: float, derivative: int = 0) -> np.ndarray:
         """The w for which sum of w_j f_j is the trigonometric interpolant of f at `position`.

@@ -13,12 +13,13 @@ A spectrum is in the layout for axis 0. The forward transform carries the normal
 import functools
 import itertools
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from mgsim.fft.basis import Basis
+from mgsim.fft.kept import KeptLines
 from mgsim.fft.lines import Call, Lines
 from mgsim.fft.vector_lines import Planner
 from mgsim.parallel.tiles import aligned
@@ -75,6 +76,7 @@ class Transform:
         self._buffers: dict[str, np.ndarray] = {}
         self._mixed: list[_Mixed] = []
         self._passes: dict[tuple, list[_Pass]] = {}
+        self._kept: KeptLines | None = None  # in the present call of `apply`
 
     @functools.cached_property
     def _lines(self) -> list[Lines]:
@@ -92,6 +94,26 @@ class Transform:
         self.apply(lambda chunk, tiles, _: np.copyto(values[chunk], tiles[0]), [spectrum], [])
         return values
 
+    def lines_through(
+        self, spectra: Sequence[np.ndarray], point: Sequence[float]
+    ) -> list[np.ndarray]:
+        """For each axis, the fields on the whole line through a point, shape (fields, cells).
+
+        Summing the modes there costs far less than a transform. Collective.
+        """
+        parts, found = self.layout.slices, []
+        waves = [b.waves_at(x)[part] for b, x, part in zip(self.bases, point, parts, strict=True)]
+        for axis, basis in enumerate(self.bases):
+            modes = np.zeros((len(spectra), len(basis.wavenumbers)), np.result_type(*waves))
+            for line, spectrum in zip(modes, spectra, strict=True):
+                for weights in waves[:axis]:
+                    spectrum = np.tensordot(weights, spectrum, 1)
+                for weights in waves[:axis:-1]:
+                    spectrum = spectrum @ weights
+                line[parts[axis]] = spectrum
+            found.append(basis.synthesise(self.domain.comm.allreduce(modes)))
+        return found
+
     def apply(
         self,
         function: Pointwise,
@@ -100,6 +122,7 @@ class Transform:
         derivatives: tuple[Axes, Axes] | None = None,
         *,
         any_order: bool = False,
+        kept: KeptLines | None = None,
     ) -> None:
         """Set the output spectra to a pointwise function of the fields with the input spectra.
 
@@ -108,7 +131,9 @@ class Transform:
         An output that is listed several times gets the sum. Neighbours in a list that are the same
         array share their transforms up to the axis on which they differ.
         `any_order` says that the function does not care which cell of a tile is which.
+        With `kept`, the inputs' other modes must be 0, and those of the outputs mean nothing.
         """
+        self._kept = kept
         before, after = derivatives or ([None] * len(inputs), [None] * len(outputs))
         reading, writing = self._group(inputs, before), self._group(outputs, after)
         while len(self._mixed) < max(len(reading), len(writing)):
@@ -119,15 +144,13 @@ class Transform:
         if is_shared:
             self.domain.comm.Barrier()
         members = (tuple(tuple(group.inner) for group in side) for side in (reading, writing))
-        if (key := (*members, any_order)) not in self._passes:
+        if (key := (*members, any_order, kept)) not in self._passes:
             self._lines[-1].any_order = any_order
             self._passes[key] = [self._bind(chunk, reading, writing) for chunk in self.domain.slabs]
         for each in self._passes[key]:
-            for call in each.before:
-                call()
+            _run(each.before)
             function(each.chunk, each.given, each.wanted)
-            for call in each.after:
-                call()
+            _run(each.after)
         if is_shared:
             self.domain.comm.Barrier()
         for number, (group, array) in enumerate(zip(writing, mixed, strict=False)):
@@ -166,7 +189,7 @@ class Transform:
             modes = mixed
             if self._outer < last:
                 modes = self._tile(len(mixed), last)
-                yield self._lines[1].bind_backward(mixed, modes, 1, derivative=differentiated)
+                yield from self._backward(mixed, modes, 1, derivative=differentiated)
             for n, axis in run:
                 yield self._lines[last].bind_backward(
                     modes, tiles[n], last, derivative=axis == last
@@ -184,11 +207,11 @@ class Transform:
                 yield self._lines[last].bind_forward(tiles[n], modes, last, self._scale, **options)
             if self._outer < last:
                 options = {"derivative": differentiated, "add": count > 0}
-                yield self._lines[1].bind_forward(modes, mixed, 1, **options)
+                yield from self._forward(modes, mixed, 1, **options)
 
     def _to_mixed(self, spectrum: np.ndarray, mixed: _Mixed, derivative: int | None) -> None:
         if mixed.lines is not None:
-            self._lines[0].bind_backward(spectrum, mixed.lines, 0, derivative=derivative == 0)()
+            _run(self._backward(spectrum, mixed.lines, 0, derivative=derivative == 0))
             return
         if self._outer == 0:
             np.copyto(mixed.block, spectrum)
@@ -198,7 +221,7 @@ class Transform:
             last = axis == self._outer - 1
             target = mixed.block if last else self._buffer("between", axis + 1, axis + 1)
             lines = self._buffer("lines", axis + 1, axis) if transpose else target
-            self._lines[axis].bind_backward(source, lines, axis, derivative=axis == derivative)()
+            _run(self._backward(source, lines, axis, derivative=axis == derivative))
             if transpose:
                 transpose.up(lines, target)
             source = target
@@ -207,9 +230,7 @@ class Transform:
         self, mixed: _Mixed, spectrum: np.ndarray, derivative: int | None, add: bool
     ) -> None:
         if mixed.lines is not None:
-            self._lines[0].bind_forward(
-                mixed.lines, spectrum, 0, derivative=derivative == 0, add=add
-            )()
+            _run(self._forward(mixed.lines, spectrum, 0, derivative=derivative == 0, add=add))
             return
         if self._outer == 0:
             np.copyto(spectrum, mixed.block)
@@ -220,10 +241,32 @@ class Transform:
                 transpose.down(source, lines)
                 source = lines
             target = self._buffer("between", axis, axis) if axis else spectrum
-            self._lines[axis].bind_forward(
-                source, target, axis, derivative=axis == derivative, add=add and axis == 0
-            )()
+            options = {"derivative": axis == derivative, "add": add and axis == 0}
+            _run(self._forward(source, target, axis, **options))
             source = target
+
+    def _forward(
+        self, values: np.ndarray, modes: np.ndarray, axis: int, **options: bool
+    ) -> Iterator[Call]:
+        """Along any axis but the last."""
+        for block in self._blocks(values, modes, axis):
+            yield self._lines[axis].bind_forward(*block, **options)
+
+    def _backward(
+        self, modes: np.ndarray, values: np.ndarray, axis: int, *, derivative: bool
+    ) -> Iterator[Call]:
+        for block in self._blocks(modes, values, axis):
+            yield self._lines[axis].bind_backward(*block, derivative=derivative)
+        for gap in self._kept.gaps(values, axis) if self._kept else ():
+            yield functools.partial(gap.fill, 0)
+
+    def _blocks(
+        self, source: np.ndarray, target: np.ndarray, axis: int
+    ) -> list[tuple[np.ndarray, np.ndarray, int]]:
+        if self._kept is None:
+            return [(source, target, axis)]
+        pairs = zip(*(self._kept.blocks(array, axis) for array in (source, target)), strict=True)
+        return [(given, wanted, 1) for given, wanted in pairs]
 
     def _new_mixed(self) -> _Mixed:
         shape, dtype = self._forms[self._outer]
@@ -249,3 +292,8 @@ class Transform:
         if name not in self._buffers or self._buffers[name].size < size:
             self._buffers[name] = aligned((size,), np.uint8)
         return self._buffers[name][:size].view(dtype).reshape(shape)
+
+
+def _run(calls: Iterable[Call]) -> None:
+    for call in calls:
+        call()

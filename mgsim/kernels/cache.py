@@ -26,6 +26,7 @@ from typing import Any
 
 from mgsim.activity import doing
 from mgsim.errors import InputError
+from mgsim.kernels.entry import entry_to
 
 Compiled = Callable[..., Any]
 
@@ -42,17 +43,8 @@ import numba
 import numpy as np
 from mgsim.kernels.simd import *
 """
-# Arithmetic on subnormal numbers, as in the far tail of a front, is fifty times slower on x86. So
-# each kernel is entered through a function that has them flushed to zero until it returns.
-_ENTRY = """
-{name} = numba.njit(**OPTIONS | HELPER | allocating(ALLOCATES))({name})
-
-def enter_{name}({arguments}):
-    mode = swap_mode(-1, 0x8040)
-    result = {name}({arguments})
-    swap_mode(0, mode)
-    return result
-"""
+# For when another function of the module calls it. It is compiled only then.
+_AS_A_HELPER = "\n{name} = numba.njit(**OPTIONS | HELPER | allocating(ALLOCATES))({name})\n"
 _FOOTER = """
 def build(cache):
     compiler = lambda form: numba.njit(form, **OPTIONS | allocating(ALLOCATES), cache=cache)
@@ -119,8 +111,7 @@ def _build(source: str, signatures: Signatures, *, waits: bool) -> dict[str, Com
     for name, _ in signatures:
         (definition,) = (d for d in definitions if getattr(d, "name", None) == name)
         assert isinstance(definition, ast.FunctionDef)
-        arguments = ", ".join(argument.arg for argument in definition.args.args)
-        source += _ENTRY.format(name=name, arguments=arguments)
+        source += _AS_A_HELPER.format(name=name) + entry_to(definition)
     text = f"{_HEADER}\n{source}\nSIGNATURES = {signatures!r}\n{_FOOTER}"
     with _explaining_failure(), doing("compiling kernels, which later runs will reuse"):
         key = "mgsim_kernel_" + hashlib.sha256((_toolchain() + text).encode()).hexdigest()[:32]

@@ -9,6 +9,7 @@ import sympy
 from sympy import Expr, Symbol
 
 from mgsim.case.settings import Solver
+from mgsim.expressions.horner import horner
 from mgsim.expressions.nodes import TIME, Absolute, Both, Less, Where
 from mgsim.kernels.program import Program
 from mgsim.kernels.statements import Kernel
@@ -34,7 +35,9 @@ class _Step(NamedTuple):
         return self.program.let([expression.xreplace(values) for expression in expressions])
 
     def rates(self, state: Sequence[Expr], time: Expr) -> list[Symbol]:
-        terms = self.at(self.kinetics.terms, state, time)
+        terms = self.at(
+            [horner(t, self.kinetics.deviations) for t in self.kinetics.terms], state, time
+        )
         return self.program.let(self.kinetics.combine(state, terms))
 
     def advanced(self, state: Sequence[Expr], by: Expr, slopes: Sequence[Expr]) -> list[Symbol]:

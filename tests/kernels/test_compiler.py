@@ -1,16 +1,21 @@
+import platform
+
 import numpy as np
 import pytest
 import sympy
 
 from mgsim.expressions.evaluate import evaluate
 from mgsim.expressions.functions import BY_NAME
+from mgsim.expressions.horner import horner
 from mgsim.expressions.nodes import TIME
 from mgsim.expressions.parser import Scope, parse
+from mgsim.kernels.cache import compile_source
 from mgsim.kernels.program import Program
 from mgsim.model.model import model_of
 from tests.support import box, case_of
 
 u, x = sympy.symbols("u x")
+IS_X86 = platform.machine() == "x86_64"
 
 
 @pytest.mark.parametrize("as_tape", [False, True])
@@ -79,3 +84,18 @@ def test_a_tiny_deviation_keeps_its_digits(rate):
         model_of(case).kinetics.rates[0], dict(zip(case.unknowns, [1e-14, 2e-14], strict=True))
     )
     assert found == pytest.approx(slope * 1e-14, rel=1e-12, abs=0)
+
+
+def test_horners_form_is_equal_and_shorter():
+    given = 2 * u**2 + 3 * u * x + u**2 * x + u * sympy.exp(x) + x / u
+    found = horner(given, [x, u])
+    assert sympy.expand(found) == given
+    assert sympy.count_ops(found) < sympy.count_ops(given)
+
+
+@pytest.mark.parametrize("early", [False, True])
+def test_subnormal_numbers_are_flushed_only_inside_a_kernel(early):
+    source = "def f(a, early):\n    if early:\n        return a * a\n    return a * (a + a)\n"
+    small = np.float64(1e-160)
+    assert compile_source(source, "f", "(float64, boolean)")(small, early) == 0 or not IS_X86
+    assert small * small > 0

@@ -10,6 +10,8 @@ import scipy.linalg
 
 from mgsim.fft import fft_kernels, vector_lines
 from mgsim.fft.basis import EVEN, ODD, Basis
+from mgsim.fft.kept import KeptLines
+from mgsim.fft.transform import Transform
 from mgsim.kernels.butterfly import butterfly
 from mgsim.methods.spectral.combination import Combination, Modes, Part, Product
 from mgsim.methods.spectral.phi import phi_functions
@@ -65,18 +67,22 @@ def test_phi_functions_keep_a_slow_mode_beside_a_very_fast_one():
 
 
 @pytest.mark.parametrize("longest", [400, 0], ids=["compiled", "from tables"])
-@pytest.mark.parametrize(("modes", "kind"), [(9, complex), (9, float), (4096, float)])
+@pytest.mark.parametrize(
+    ("modes", "kind"), [(9, complex), (9, float), (4096, float), (4096, complex)]
+)
 def test_combination(longest, modes, kind, monkeypatch):
     monkeypatch.setattr("mgsim.methods.spectral.combination._LONGEST_COMPILED", longest)
     random = np.random.default_rng(0)
     pattern = np.array([[1, 0, 1], [0, 1, 1]], dtype=bool)
     matrices, rows = random.normal(size=(4, 2, 3)) * pattern, random.integers(4, size=modes)
     operands = random.normal(size=(3, modes * np.dtype(kind).itemsize // 8)).view(kind)
-    weights, outputs = [2, -0.5], np.zeros((2, modes), kind)
+    weights, outputs = [2, -0.5], np.ones((2, modes), kind)
     table = np.ascontiguousarray(matrices[:, pattern])
     columns = [((Part(0), Part(1, 1)), None), ((Part(2),), 0), ((Part(2),), 1)]
     products = [*matrix_products(pattern, columns), [Product((Part(1),))]]
-    combine = Combination(products, 2, Modes(modes, outputs.dtype))
+    if drops := kind is complex:
+        matrices[-1] = table[-1] = operands[1, rows == 3] = 0
+    combine = Combination(products, 2, Modes(modes, outputs.dtype, drops=drops))
     sizes = combine(table, rows.astype(np.uint32), weights, list(operands), list(outputs))
     columns = [operands[0] - 0.5 * operands[1], 2 * operands[2], -0.5 * operands[2]]
     expected = np.array([*np.einsum("kij,jk->ik", matrices[rows], columns), operands[1]])
@@ -92,6 +98,43 @@ def test_transform(shape):
         transform.forward(values, spectrum := transform.zeros())
         assert np.abs(spectrum - np.fft.rfftn(values, norm="forward")).max() < 1e-15
         assert np.abs(transform.backward(spectrum) - values).max() < 1e-14
+
+
+@pytest.mark.parametrize("shape", [(9,), (12, 10), (7, 6, 9), (64, 17, 64)])
+def test_a_dealiased_product_and_its_derivatives(shape):
+    """The second call finds the first one's modes in its work space."""
+    with started(box(*shape) + "[species.u]\n[time]\nend = 1") as simulation:
+        transform = simulation.stepper.transform
+        bases, kept = transform.bases, KeptLines(transform.bases, transform.layout.slices, 2 / 3)
+        mask = math.prod(np.ix_(*(1 * basis.is_kept(2 / 3) for basis in bases)))
+        given = mask * np.fft.rfftn(np.random.default_rng(1).normal(size=shape), norm="forward")
+        square = np.fft.rfftn(np.fft.irfftn(given, shape, range(len(shape)), "forward") ** 2)
+        expected = 1j * sum(np.ix_(*(b.slopes for b in bases))) * mask * square / math.prod(shape)
+
+        def squares(_, inputs, outputs):
+            for output in outputs:
+                np.square(inputs[0], out=output)
+
+        for _ in range(2):
+            found, axes = transform.zeros(), ([None], range(len(shape)))
+            transform.apply(squares, [given], [found] * len(shape), axes, kept=kept)
+            assert np.abs(mask * found - expected).max() < 1e-13
+
+
+@pytest.mark.parametrize("ends", [None, (EVEN, EVEN), (ODD, ODD), (EVEN, ODD), (ODD, EVEN)])
+@pytest.mark.parametrize("shape", [(6, 5, 4), (5, 4, 7)])
+def test_lines_from_spectra_are_those_from_values(shape, ends):
+    values, point = np.random.default_rng(5).normal(size=shape), (0.11, 0.52, 0.83)
+    with started(box(*shape) + "[species.u]\n[time]\nend = 1") as simulation:
+        stepper = simulation.stepper
+        bases = [
+            dataclasses.replace(b, ends=ends) if a == 1 else b for a, b in enumerate(stepper.bases)
+        ]
+        transform = Transform(stepper.planner, bases, values.dtype)
+        transform.forward(values, spectrum := transform.zeros())
+        weights = list(map(Basis.interpolation_weights, bases, point))
+        for axis, (line,) in enumerate(transform.lines_through([spectrum], point)):
+            assert line == pytest.approx(stepper.domain.line_through(weights, values, axis))
 
 
 @pytest.mark.parametrize("size", range(1, vector_lines.LARGEST_RADIX + 1))

@@ -11,7 +11,7 @@ from mgsim.kernels.cache import Compiled, compile_module, compile_source
 
 _LONGEST_COMPILED = 400  # products and arrays. A kernel of so many takes about five seconds
 _BLOCK = 64  # numbers
-_ABREAST, _MANY_MODES = 4, 4096  # real modes in a vector, and the fewest that repay compiling it
+_ABREAST, _MANY_MODES = 4, 4096  # numbers in a vector, and the fewest modes that repay compiling it
 
 
 class Part(NamedTuple):
@@ -30,11 +30,15 @@ class Product(NamedTuple):
 
 
 class Modes(NamedTuple):
-    """A table of complex factors has all their real parts, and then minus their imaginary parts."""
+    """A table of complex factors has all their real parts, and then minus their imaginary parts.
+
+    If it `drops` modes, their row is a table's last, and all their outputs are 0.
+    """
 
     number: int
     dtype: np.dtype
     has_complex_factors: bool = False
+    drops: bool = False
 
 
 class Combination:
@@ -44,17 +48,18 @@ class Combination:
     """
 
     def __init__(self, outputs: Sequence[Sequence[Product]], stored: int, modes: Modes) -> None:
-        count, dtype, is_complex = modes
+        count, dtype, is_complex, _ = modes
         self._real = np.finfo(dtype).dtype
         self._read = sorted(
             {p.array for output in outputs for each in output for p in each.operand}
         )
         is_long = sum(map(len, outputs)) + len(self._read) > _LONGEST_COMPILED and not is_complex
-        goes_abreast = count >= _MANY_MODES and count % _ABREAST == 0 and not is_long
-        numbers = 2 if dtype.kind == "c" else _ABREAST if goes_abreast else 1
+        each = 1 + (dtype.kind == "c")
+        fills_vectors = count >= _MANY_MODES and count * each % _ABREAST == 0
+        numbers = _ABREAST if fills_vectors and not (is_long or is_complex) else each
         self._shape = len(outputs), numbers
         shared = outputs, self._read, stored, self._real, numbers
-        self._kernel = _from_tables(*shared) if is_long else _compiled(*shared, is_complex)
+        self._kernel = _from_tables(*shared) if is_long else _compiled(*shared, modes)
 
     def __call__(
         self,
@@ -82,12 +87,12 @@ def _compiled(
     stored: int,
     real: np.dtype,
     parts: int,
-    is_complex: bool,
+    modes: Modes,
 ) -> Compiled:
     arrays = [*(f"array{n}" for n in read), *(f"output{i}" for i in range(stored))]
     header = f"def kernel(table, rows, weights, sizes, {', '.join(arrays)}):"
     types = [f"{real}[:, ::1]", "uint32[::1]", *[f"{real}[::1]"] * (2 + len(arrays))]
-    source = "\n    ".join([header, *_body(outputs, stored, parts, is_complex)]) + "\n"
+    source = "\n    ".join([header, *_body(outputs, stored, parts, modes)]) + "\n"
     return compile_source(source, "kernel", f"void({', '.join(types)})")
 
 
@@ -122,10 +127,8 @@ def _from_tables(
     return kernel
 
 
-def _body(
-    outputs: Sequence[Sequence[Product]], stored: int, parts: int, is_complex: bool
-) -> list[str]:
-    """A mode's real and imaginary parts travel as one vector, and so do a few real modes."""
+def _body(outputs: Sequence[Sequence[Product]], stored: int, parts: int, kind: Modes) -> list[str]:
+    """The `parts` numbers of a few neighbouring modes travel as one vector."""
     weights: set[int] = set()
 
     def scaled(weight: int | None, text: str) -> str:
@@ -134,14 +137,21 @@ def _body(
         weights.add(weight)
         return f"weight{weight} * {text}"
 
-    modes = parts if parts == _ABREAST else 1
-    each, entries = parts // modes, {p.entry for output in outputs for p in output} - {None}
-    starts = "".join(f"np.intp(rows[mode + {m}]) * table.shape[1], " for m in range(modes))
+    each, entries = 1 + (kind.dtype.kind == "c"), {p.entry for own in outputs for p in own} - {None}
+    modes = parts // each
+    starts = "".join(f"np.intp(rows[mode + {n // each}]) * table.shape[1], " for n in range(parts))
     reading = "gathered(table, starts, {})" if modes > 1 else "entry(table, starts[0] + {})"
     loop = [
         f"starts = {starts}",
         *(f"e{n} = {reading.format(n)}" for n in sorted(entries, key=str)),
     ]
+    if kind.drops:
+        zeros = f"splat(weights.dtype.type(0), {parts})"
+        loop[:0] = [
+            f"if {' and '.join(f'rows[mode + {m}] == len(table) - 1' for m in range(modes))}:",
+            *(f"    store(output{i}, {each} * mode, {zeros})" for i in range(stored)),
+            "    continue",
+        ]
     for m in range(modes) if modes > 1 and entries else ():  # the rows lie far apart in the table
         later = f"np.intp(rows[min(mode + {4 * modes + m}, rows.size - 1)])"
         loop += [f"prefetch(table, {later} * table.shape[1], {len(entries)})"]
@@ -156,7 +166,7 @@ def _body(
             factor = "1.0" if entry is None else f"e{entry}"
             factors[operands.index(operand)].append(scaled(weight, factor))
         products = [f"({' + '.join(terms)}) * v{n}" for n, terms in factors.items()]
-        for operand, entry, weight in output if is_complex else ():
+        for operand, entry, weight in output if kind.has_complex_factors else ():
             if entry is not None:
                 factor = scaled(weight, reading.format(f"table.shape[1] // 2 + {entry}"))
                 products += [f"{factor} * rotated(v{operands.index(operand)})"]

@@ -139,9 +139,8 @@ class ExponentialStepper(
     def probe(self, point: Sequence[float], time: float, fields: Fields) -> Sequence[float]:
         if self._correction is None:
             return super().probe(point, time, fields)
-        return list(
-            self._correction(self.bases, list(map(fields, self.case.unknowns)), point, time)
-        )
+        lines = self.transform.lines_through(self.scheme.state, point)
+        return list(self._correction(self.bases, lines, point, time))
 
     def state(self) -> Mapping[str, Block]:
         self.scheme.state_changed()

@@ -30,11 +30,11 @@ class LinearOperator(abc.ABC):
         transform: "Transform",
         kept_fraction: float | None,
     ) -> None:
-        self.reach, self.count = reach, count
+        self.reach, self.count, self.drops = reach, count, kept_fraction is not None
         self.rows = np.broadcast_to(rows, transform.layout.shape).astype(np.uint32, order="C")
         if kept_fraction is not None:
             for axis, basis in enumerate(transform.bases):
-                dropped = transform.layout.along(axis, basis.fractions > kept_fraction - 1e-12)
+                dropped = transform.layout.along(axis, ~basis.is_kept(kept_fraction))
                 np.copyto(self.rows, np.uint32(self.count), where=dropped)
 
     def batches(self) -> Iterator[tuple[slice, np.ndarray]]:

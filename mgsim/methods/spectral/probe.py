@@ -34,17 +34,13 @@ class DefectCorrection:
     def __call__(
         self,
         bases: Sequence[Basis],
-        fields: Sequence[np.ndarray],
+        lines: Sequence[np.ndarray],
         point: Sequence[float],
         time: float,
     ) -> np.ndarray:
-        """The corrected value of each species at a point. Collective."""
+        """The corrected value of each species at a point, from its `lines` through that."""
         domain, deviations = self._domain, self._kinetics.deviations
         weights = [basis.interpolation_weights(x) for basis, x in zip(bases, point, strict=True)]
-        lines = [
-            np.array([domain.line_through(weights, field, axis) for field in fields])
-            for axis in range(len(bases))
-        ]
         values = lines[0] @ weights[0]
         here = {TIME: time} | dict(
             zip([*domain.coordinates, *deviations], [*point, *values], strict=True)

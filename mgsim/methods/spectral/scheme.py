@@ -27,7 +27,9 @@ class Scheme(abc.ABC):
         self._system = system
         self._operator = operator
         self._transform = transform
-        self._modes = Modes(operator.rows.size, transform.dtype, operator.is_complex)
+        self._modes = Modes(
+            operator.rows.size, transform.dtype, operator.is_complex, operator.drops
+        )
         self.state = [transform.zeros() for _ in system.directions]
         forced = (forcing.direction for forcing in system.forcings)
         self._directions = np.column_stack([system.directions, *forced])

@@ -12,6 +12,7 @@ from sympy import Expr
 
 from mgsim.expressions.evaluate import evaluate
 from mgsim.expressions.nodes import TIME
+from mgsim.fft.kept import KeptLines
 from mgsim.fft.transform import Axes, Transform
 from mgsim.kernels.program import compile_terms
 from mgsim.methods.spectral.operator import DiffusionOperator, LinearOperator
@@ -97,8 +98,8 @@ def forcings(kinetics: Kinetics, transform: Transform) -> list[SourceSpectrum]:
 class PointwiseTerms:
     """Functions of some fields, of position and of time, evaluated on the grid between spectra.
 
-    `derivatives` is as in `Transform.apply`. After a call, `largest` has the largest value on this
-    rank of each expression in `watched`, which must not be negative.
+    `derivatives` and `kept` are as in `Transform.apply`. After a call, `largest` has the
+    largest value on this rank of each expression in `watched`, which must not be negative.
     """
 
     def __init__(
@@ -109,7 +110,9 @@ class PointwiseTerms:
         derivatives: tuple[Axes, Axes] | None = None,
         watched: Sequence[Expr] = (),
         scalars: Sequence[Expr] = (),
+        kept: KeptLines | None = None,
     ) -> None:
+        self._kept = kept
         #: The values of the `scalars`, to be set before a call.
         self.scalars: list[float] = []
         self.autonomous = not any(term.has(TIME) for term in terms)
@@ -147,7 +150,7 @@ class PointwiseTerms:
                 np.maximum(missed, worst, out=missed)
 
         self._transform.apply(
-            compute, inputs, outputs, self._derivatives, any_order=self._any_order
+            compute, inputs, outputs, self._derivatives, any_order=self._any_order, kept=self._kept
         )
         self.largest = np.array(largest).max(axis=0)
         return missed

@@ -35,15 +35,20 @@ def align(
     To project, v = k and b = 1 / |k|^2. To reflect, v = k + sign(k_r) |k| e_r and b = 2 / |v|^2,
     which exchanges the direction of k with that of the last axis (Householder 1958).
     Row 0 of the wavenumbers has the Nyquist mode as zero. Row 1 serves where that leaves k = 0.
+    Row 2 is 1 for the modes that are to be projected, which come first along the last axis.
     `work` has two rows as long as the last axis.
     """
     lasts, scales, wavenumbers = work[0], work[1], along_r[0]
+    kept = 0
+    for m in range(len(lasts)):
+        kept += along_r[2, m] != 0
     for i in range(p.shape[0]):
         for j in range(p.shape[1]):
+            count = len(lasts) if reflect else kept * (along_p[2, i] * along_q[2, j] != 0)
             x, y = along_p[0, i], along_q[0, j]
-            for m in range(len(lasts)):  # by itself, so that its roots and divisions go as vectors
+            for m in range(count):  # by itself, so that its roots and divisions go as vectors
                 lasts[m], scales[m] = _mirror(x, y, wavenumbers[m], reflect)
-            for m in range(len(lasts)):
+            for m in range(count):
                 x, y, z, scale = along_p[0, i], along_q[0, j], lasts[m], scales[m]
                 if scale == 0:
                     x, y = along_p[1, i], along_q[1, j]

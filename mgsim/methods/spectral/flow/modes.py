@@ -18,14 +18,15 @@ Vector = Sequence[np.ndarray]  # a spectrum for each component
 
 
 class Modes:
-    def __init__(self, transform: Transform) -> None:
+    def __init__(self, transform: Transform, kept_fraction: float | None = None) -> None:
         real, missing = transform.real_dtype.name, 3 - len(transform.bases)
         self._real = transform.real_dtype
         self._shape = (*[1] * missing, *transform.layout.shape, 2)
         self._padding = [transform.zeros()] * missing if missing else []
-        self._wavenumbers = [np.zeros((2, 1))] * missing
+        self._wavenumbers = [np.array([[0.0], [0.0], [1.0]])] * missing
         for basis, part in zip(transform.bases, transform.layout.slices, strict=True):
-            self._wavenumbers.append(np.array([basis.slopes[part], basis.wavenumbers[part]]))
+            table = basis.slopes, basis.wavenumbers, basis.is_kept(kept_fraction)
+            self._wavenumbers.append(np.array([row[part] for row in table]))
         self._work, rows = np.zeros((2, self._shape[2])), "float64[:, ::1]"
         signature = f"void({f'{real}[:, :, :, ::1], ' * 6}{f'{rows}, ' * 3}boolean, {rows})"
         path = Path(__file__).with_name("mode_kernel.py")
@@ -36,7 +37,7 @@ class Modes:
         self._apply(source, target, True)
 
     def project(self, vector: Vector) -> None:
-        """Remove the part along k."""
+        """Remove the part along k, from the modes that dealiasing keeps."""
         self._apply(vector, vector, False)
 
     def _apply(self, source: Vector, target: Vector, reflect: bool) -> None:

@@ -16,6 +16,7 @@ from sympy import Expr
 
 from mgsim.expressions import nodes
 from mgsim.expressions.evaluate import evaluate
+from mgsim.fft.kept import KeptLines
 from mgsim.fft.transform import Transform
 from mgsim.kernels.program import Program
 from mgsim.kernels.statements import Kernel
@@ -55,7 +56,7 @@ class Transport(System):
         terms, self.diffusivities = remainders(model, kinetics), exact_diffusivities(model)
         is_compressible = case.flow.type == "compressible"
         self.cartesian: Vector = [transform.zeros() for _ in case.velocity if is_compressible]
-        self.modes = Modes(transform) if size > species else None
+        self.modes = Modes(transform, case.dealias) if size > species else None
         self.stirrer = Stirrer(case.flow.forcing, transform) if case.flow.forcing else None
         self._weights = mixture_weights(model)
         self._mixture = [transform.zeros()] if self._weights else []
@@ -127,7 +128,7 @@ class Transport(System):
         return program.compile()
 
     def _compile(self, terms: list[Remainder]) -> None:
-        case, bases = self._case, self._transform.bases
+        case, bases, parts = self._case, self._transform.bases, self._transform.layout.slices
         highest = [np.abs(b.slopes[b.fractions <= (case.dealias or 1)]).max() for b in bases]
         frequency = sympy.Add(
             *(
@@ -170,6 +171,7 @@ class Transport(System):
             derivatives=(axes, [term.axis for term in terms]),
             watched=[frequency, vacuum],
             scalars=list(self._reductions),
+            kept=KeptLines(bases, parts, case.dealias) if case.dealias else None,
         )
         self.autonomous = self._terms.autonomous
 

@@ -127,8 +127,9 @@ class Integrator:
         if bdf:
             (new, errors), maxima = bdf.step(fields, time, length)
         else:
-            is_stuck = self._is_singular and self._failures > 1
-            new, errors = self.scheme.adaptive_step(fields, time, length, looks_ahead=is_stuck)
+            # At the edge of a dead zone, rounding decides whether a sink is on in the first rates.
+            is_unsure = self._is_singular and (self._failures > 1 or not self._bdf)
+            new, errors = self.scheme.adaptive_step(fields, time, length, looks_ahead=is_unsure)
         found, floors = self._bounds.extremes(fields, new, errors), self._stages.floors
         if rows := self._exhaustible:
             floors[rows] = np.maximum(floors, _EXHAUSTED * found.old_sizes)[rows]

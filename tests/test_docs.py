@@ -31,7 +31,7 @@ def follow(path, *, shortens=True):
 
     If it `shortens`, it ends before a calibration curve is fitted. The long tests go on.
     """
-    printed, names = "", {}
+    printed, names, modules = "", {}, []
     for language, code, line in BLOCK.findall(path.read_text()):
         if language == "toml":
             with open(re.match(r"# (\S+\.toml)\n", code)[1], "w") as file:  # noqa: PTH123
@@ -50,12 +50,7 @@ def follow(path, *, shortens=True):
         elif line.startswith("make "):
             subprocess.run([*shlex.split(line, comments=True), "--dry-run"], cwd=ROOT, check=True)
         elif module := re.search(r"python -m ((?:benchmarks|references)\.\w+)", line):
-            subprocess.run(
-                [sys.executable, "-c", f"import {module[1]}"],
-                cwd=ROOT,
-                check=True,
-                env=clean_environment(),
-            )
+            modules.append(module[1])
         elif line.startswith("sbatch "):
             script, *words = shlex.split(line[line.index("jobs/") :])
             assert (ROOT / script).exists()
@@ -63,6 +58,9 @@ def follow(path, *, shortens=True):
             assert (ROOT / parsed.input).exists()
         else:
             assert not line.isascii() or line.startswith(ELSEWHERE), f"not run: {line}"
+    if modules:
+        command = sys.executable, "-c", f"import {', '.join(modules)}"
+        subprocess.run(command, cwd=ROOT, check=True, env=clean_environment())
     return printed
 
 

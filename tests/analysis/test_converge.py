@@ -37,6 +37,7 @@ def test_steps_that_the_output_cuts_short_are_refined_too(tmp_path):
     assert float(rows["steps", "series level"]["error"]) == pytest.approx(truth, rel=0.3)
 
 
+@pytest.mark.long
 def test_the_first_run_takes_the_steps_of_the_input(tmp_path):
     options = ["--set", "output.every=0.1", "--set", "output.series_every=0.5"]
     converge(tmp_path, DECAY, "--only", "grid", *options)
@@ -71,6 +72,7 @@ def last_words(printed):
     return printed.splitlines()[-2]
 
 
+@pytest.mark.long
 def test_a_front_that_rounding_error_overtakes_gets_no_figure(tmp_path):
     """By t = 50, u is 1 everywhere on every grid, though the true front is only half way."""
     text = """

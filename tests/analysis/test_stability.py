@@ -50,6 +50,7 @@ def test_the_brusselator_has_its_textbook_thresholds(stability):
     )
 
 
+@pytest.mark.long
 def test_all_three_states_of_gray_scott_and_their_fold(stability):
     feed, removal = 0.04, 0.058
     text = (
@@ -85,6 +86,7 @@ def test_states_far_from_a_start_that_is_only_noise(stability):
     assert sorted(map(float, re.findall(r"State \d: u = (\S+)", found))) == [-1, 0, 1]
 
 
+@pytest.mark.long
 def test_a_large_species_does_not_hide_a_small_ones_fold(stability):
     text = line('u = { rate = "a + u - u**3" }', 'w = { rate = "100 - w" }', parameters="a = 0.1")
     for between in [(0.05, 1), (0.5, 1)]:
@@ -94,6 +96,7 @@ def test_a_large_species_does_not_hide_a_small_ones_fold(stability):
         assert "instability for" not in found
 
 
+@pytest.mark.long
 def test_a_state_is_followed_through_zero(stability):
     text = line('u = { rate = "u * (r - u)", initial = 1 }', parameters="r = 1")
     found = stability(text, "--threshold", "r", "--between", -1.1, 2)
@@ -101,11 +104,13 @@ def test_a_state_is_followed_through_zero(stability):
     assert numbers("uniform instability for r < #", found) == pytest.approx([0], abs=1e-7)
 
 
+@pytest.mark.long
 def test_equal_diffusivities_give_no_turing_instability(stability):
     text = 'model = "brusselator"' + line(parameters="A = 1\nB = 5\nD_X = 1\nD_Y = 1")
     assert "Turing" not in stability(text, "--threshold", "B")
 
 
+@pytest.mark.long
 def test_a_family_of_states_is_listed_once(stability):
     found = stability(
         line('S = { rate = "-2 * S * I", initial = 1 }', 'I = { rate = "2 * S * I - I" }')

@@ -151,6 +151,7 @@ def test_an_option_that_petsc_never_reads_gets_a_warning(tmp_path):
     assert "snes_max_it" not in warning.replace("snes_max_itl", "")
 
 
+@pytest.mark.long
 def test_memory_is_flat_over_a_thousand_steps():
     with started(FLAME, "time.max_step=0.002") as simulation:
         advance(simulation, 0.2)

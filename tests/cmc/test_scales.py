@@ -126,7 +126,14 @@ def test_a_table_that_has_changed_or_has_decimal_commas_is_named(tmp_path):
 @pytest.mark.parametrize(
     ("settings", "message"),
     [
-        (["grid.x={ edges = [0, 1], cells = 4 }", "cmc.turbulent_diffusivity=eta", "output.series.N=1"], "same for all"),
+        (
+            [
+                "grid.x={ edges = [0, 1], cells = 4 }",
+                "cmc.turbulent_diffusivity=eta",
+                "output.series.N=1",
+            ],
+            "same for all",
+        ),
         (["cmc.dissipation.strain=1 + t", "cmc.study={ truncation = 0.1, strain = 2 }"], "replace"),
     ],
 )

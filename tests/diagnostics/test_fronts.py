@@ -54,6 +54,7 @@ def test_the_log_and_check_say_what_was_chosen_and_why(tmp_path):
 
 @pytest.mark.parametrize("precision", ["double", "single"])
 @pytest.mark.parametrize("method", [[], ["solver.method=adi"]], ids=["default", "adi"])
+@pytest.mark.long
 def test_a_front_into_a_state_that_is_not_zero(tmp_path, precision, method):
     """It is Fisher's front, upside down about a value that no float holds."""
     shifted = [
@@ -183,6 +184,7 @@ OSCILLATING = (
 )
 
 
+@pytest.mark.long
 def test_an_oscillation_that_is_unstable_to_waves_stays_uniform(tmp_path):
     assert not np.ptp(solve(OSCILLATING, "grid.x.cells=401"), axis=1).any()
     (warning,) = run(OSCILLATING, tmp_path, "solver.method=adi", "time.tolerance=1e-2")["warnings"]
@@ -263,6 +265,7 @@ def test_a_seed_that_a_program_sets(moment):
 
 
 @pytest.mark.parametrize("cells", [400, 800])
+@pytest.mark.long
 def test_a_front_goes_on_from_a_snapshot_unless_transforms_made_that(tmp_path, cells):
     def continued(method):
         run(FISHER, tmp_path / method, "time.end=10", f"solver.method={method}")

@@ -37,6 +37,7 @@ def test_robertsons_kinetics(tmp_path):
     assert (result["steps"] < 600, result["warnings"]) == (True, [])
 
 
+@pytest.mark.long
 def test_the_same_in_a_plane_keeps_its_total(tmp_path):
     plane = "grid.y={ edges = [0, 1], cells = 12, periodic = true }", "grid.x.cells=16"
     result = run(ROBERTSON, tmp_path, *plane, "output.series.total=mean(a + b + c)")
@@ -86,6 +87,7 @@ def test_other_stiff_systems(tmp_path, name):
     assert result["steps"] < 1500
 
 
+@pytest.mark.long
 def test_a_switch_to_a_reaction_of_a_picosecond():
     species = """
         [species]
@@ -171,6 +173,7 @@ def test_a_background_is_found_and_every_output_keeps_its_meaning(tmp_path):
     assert fields["X"].max() > 14 / 0.9
 
 
+@pytest.mark.long
 def test_it_is_found_from_rounded_values_and_after_a_distant_start(tmp_path):
     for number, initial in enumerate(["{} * 1.001", "{} / 2"]):
         case = mgsim.Case(without_backgrounds(initial), {"time.end": 300})

@@ -167,6 +167,7 @@ def test_a_surface_reaction_is_second_order(plane):
     assert orders(np.abs(found - [level, level**2, level**2]).T) == pytest.approx(2, abs=0.1)
 
 
+@pytest.mark.long
 def test_a_bessel_mode_in_single_precision():
     text = """
         grid = { coordinates = "cylindrical", r = { edges = [0, 1], cells = 80 }, z = { edges = [0, 1], cells = 3 } }

@@ -32,7 +32,7 @@ ACROSS = "grid.y={ edges = [0, 1], cells = 3 }", "grid.x.cells=100"
         ["time.step=0.5"],
         ["solver.precision=single"],
         [*ACROSS],
-        [*ACROSS, "solver.linear=iterative"],
+        pytest.param([*ACROSS, "solver.linear=iterative"], marks=pytest.mark.long),
     ],
     ids=["plain", "filling", "background", "fixed", "single", "2D", "iterative"],
 )
@@ -44,6 +44,11 @@ def test_a_dead_core_has_its_exact_uptake(law, settings):
             assert simulation.steps < 600
         found = simulation.measure().series(simulation.case.output.series)
     assert found["uptake"] == pytest.approx(LAWS[law], rel=1e-3)
+
+
+@pytest.mark.parametrize("law", ["-48 * sqrt(c)", "-8 * (c > 0)"])
+def test_a_dead_core_by_iterations(law):
+    test_a_dead_core_has_its_exact_uptake(law, [*ACROSS, "solver.linear=iterative"])
 
 
 def test_the_profile_of_a_half_order_reaction():

@@ -184,6 +184,7 @@ def test_refusal(setting, message):
         solve(RANDOM, "time.end=1", setting)
 
 
+@pytest.mark.long
 def test_long_stirring_keeps_its_power():
     """In a steady state all of it is dissipated. Rounding has a hundred growth times to spoil that."""
     settings = ["grid.x.cells=14", "grid.y.cells=15", "flow.viscosity=1", "solver.precision=single"]

@@ -58,6 +58,7 @@ def chain(count):
 
 
 @pytest.mark.parametrize("settings", [[], ["solver.method=exponential", "time.step=1"]])
+@pytest.mark.long
 def test_a_long_chain_of_first_order_reactions(settings):
     rates = np.arange(1.0, 20)
     matrix = np.diag(rates, -1) - np.diag([*rates, 0])

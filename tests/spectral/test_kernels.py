@@ -143,6 +143,7 @@ def test_butterfly(size):
     assert butterfly(values) == pytest.approx(np.fft.fft(values), abs=1e-14)
 
 
+@pytest.mark.long
 def test_vector_lines_in_four_passes(monkeypatch):
     monkeypatch.setattr(vector_lines, "LARGEST_RADIX", 5)
     assert vector_lines.radices(120) == (2, 3, 4, 5)

@@ -45,6 +45,7 @@ def test_a_perturbation_of_1e_minus_14_follows_linear_theory(settings, accuracy)
     assert solve(text, "time.end=0.5", *settings) == pytest.approx(exact, rel=accuracy, abs=0)
 
 
+@pytest.mark.long
 def test_a_turing_pattern_stays_real_and_bounded_for_many_growth_times():
     text = 'model = "brusselator"' + box(24, 24, edges="0, 12")
     settings = ["species.X.initial=A + noise() / 100", "time.end=150", "time.step=0.05"]

@@ -37,6 +37,7 @@ def test_bratu_on_a_line(tmp_path, settings):
     assert (tmp_path / "branch.png").stat().st_size
 
 
+@pytest.mark.long
 def test_bratu_on_a_square_by_multigrid_and_by_lu(tmp_path):
     """Both have second order, so the two extrapolate."""
     coarse, fine = (

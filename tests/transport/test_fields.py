@@ -191,6 +191,7 @@ def test_a_boundary_may_depend_on_its_own_outflow():
     )
 
 
+@pytest.mark.long
 def test_stability_eliminates_a_field(tmp_path):
     """Keller and Segel with a fast attractant: the rate is -1 - k^2 + c k^2 / (1 + k^2)."""
     text = (

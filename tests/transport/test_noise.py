@@ -29,6 +29,7 @@ def test_the_spectrum_of_edwards_and_wilkinson(method):
 
 
 @BOTH
+@pytest.mark.long
 def test_a_double_well_has_the_distribution_of_boltzmann(method):
     (c,) = solve(cells(20000) + species("c", rate="c - c**3", noise=1), "time.end=5", method)
     moments = [quad(lambda x, n=n: x**n * np.exp(x**2 - x**4 / 2), -9, 9)[0] for n in (0, 2)]

@@ -249,8 +249,8 @@ class Transform:
         self, values: np.ndarray, modes: np.ndarray, axis: int, **options: bool
     ) -> Iterator[Call]:
         """Along any axis but the last."""
-        for block in self._blocks(values, modes, axis):
-            yield self._lines[axis].bind_forward(*block, **options)
+        for source, target, along in self._blocks(values, modes, axis):
+            yield self._lines[axis].bind_forward(source, target, along, 1.0, **options)
 
     def _backward(
         self, modes: np.ndarray, values: np.ndarray, axis: int, *, derivative: bool

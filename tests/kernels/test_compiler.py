@@ -95,7 +95,10 @@ def test_horners_form_is_equal_and_shorter():
 
 @pytest.mark.parametrize("early", [False, True])
 def test_subnormal_numbers_are_flushed_only_inside_a_kernel(early):
-    source = "def f(a, early):\n    if early:\n        return a * a\n    return a * (a + a)\n"
-    small = np.float64(1e-160)
-    assert compile_source(source, "f", "(float64, boolean)")(small, early) == 0 or not IS_X86
-    assert small * small > 0
+    source = (
+        "def f(a, early):\n    a[1] = a[0] * a[0]\n    if early:\n        return\n    a[0] += 0\n"
+    )
+    values = np.full(2, 1e-160)
+    compile_source(source, "f", "(float64[::1], boolean)")(values, early)
+    assert values[1] == 0 or not IS_X86
+    assert values[0] * values[0] > 0

@@ -172,7 +172,7 @@ def test_petsc_leaves_a_request_to_stop_alone(tmp_path):
 def test_doctor_passes_and_names_what_is_broken(tmp_path):
     report = mgsim("doctor", cwd=tmp_path).stdout
     assert (report.count("  ok  "), "on 2 ranks" in report, ", parallel" in report) == (
-        12,
+        14,
         True,
         True,
     )

@@ -90,10 +90,10 @@ def test_a_host_is_killed_in_a_write(tmp_path, name):
 
 def test_only_what_must_crosses_the_network():
     """At 96 cubed, on two hosts of eight ranks. A step of Model G transposes twelve spectra, and
-    half of each changes hosts. A reduction or two add their messages.
+    half of each changes hosts. Two small reductions add up to two messages each, at their root.
     """
     found = traffic(96, [8, 8], [16, 1], "adi", "exponential")
     plane, spectrum = 96**2 * 8, 96**2 * 49 * 16
     assert 16 * plane < found["adi"][1] < 17 * plane
-    assert 12 <= found["exponential"][0] <= 14
+    assert 12 <= found["exponential"][0] <= 16
     assert 6 * spectrum < found["exponential"][1] < 6.1 * spectrum

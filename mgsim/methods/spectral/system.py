@@ -4,8 +4,8 @@ du/dt = L(k) u + B N(u, t) + sum over q of b_q f_q(k) g_q(t)
 """
 
 import abc
+import functools
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 from sympy import Expr
@@ -16,7 +16,7 @@ from mgsim.fft.kept import KeptLines
 from mgsim.fft.transform import Axes, Transform
 from mgsim.kernels.program import compile_terms
 from mgsim.methods.spectral.operator import DiffusionOperator, LinearOperator
-from mgsim.model.kinetics import Kinetics
+from mgsim.model.kinetics import Kinetics, Source
 from mgsim.model.model import Model
 
 # A step takes its time dependence from a parabola through its ends and middle. Two more samples,
@@ -35,16 +35,31 @@ def sample_times(start: float, end: float) -> np.ndarray:
     return start + (end - start) * _SAMPLES
 
 
-class SourceSpectrum(NamedTuple):
-    """A source b f(x) g(t), whose profile f is transformed once."""
+class SourceSpectrum:
+    """A source b f(x) g(t), whose profile f is transformed once, which is collective.
 
-    direction: np.ndarray
-    spectrum: np.ndarray
-    size: float  # of the spectrum, over all ranks
-    signal: Expr
+    That waits until it is needed, so that ranks first ask for all their kernels and share them out.
+    """
+
+    def __init__(self, source: Source, transform: Transform) -> None:
+        self._source, self._transform = source, transform
+        self.direction = np.array(source.direction, dtype=np.float64)
+
+    @functools.cached_property
+    def spectrum(self) -> np.ndarray:
+        transform, spectrum = self._transform, self._transform.zeros()
+        profile = transform.domain.evaluate(self._source.profile, {}, transform.real_dtype)
+        transform.forward(profile, spectrum)
+        return spectrum
+
+    @functools.cached_property
+    def size(self) -> float:
+        """Of the spectrum, over all ranks."""
+        own = np.abs(self.spectrum.view(self._transform.real_dtype)).sum(dtype=np.float64)
+        return self._transform.domain.comm.allreduce(float(own))
 
     def at(self, times: np.ndarray) -> np.ndarray:
-        return np.broadcast_to(evaluate(self.signal, {TIME: times}), times.shape)
+        return np.broadcast_to(evaluate(self._source.signal, {TIME: times}), times.shape)
 
 
 class System(abc.ABC):
@@ -83,16 +98,7 @@ class System(abc.ABC):
 
 
 def forcings(kinetics: Kinetics, transform: Transform) -> list[SourceSpectrum]:
-    domain, result = transform.domain, []
-    for source in kinetics.sources:
-        spectrum = transform.zeros()
-        transform.forward(domain.evaluate(source.profile, {}, transform.real_dtype), spectrum)
-        size = float(np.abs(spectrum.view(transform.real_dtype)).sum(dtype=np.float64))
-        direction = np.array(source.direction, dtype=np.float64)
-        result.append(
-            SourceSpectrum(direction, spectrum, domain.comm.allreduce(size), source.signal)
-        )
-    return result
+    return [SourceSpectrum(source, transform) for source in kinetics.sources]
 
 
 class PointwiseTerms:

@@ -48,10 +48,9 @@ class Transport(System):
         self.jacobian = np.zeros((size, size))
         self.jacobian[:species, :species] = kinetics.linear
         self.directions, self.reads = np.eye(size), list(range(size))
-        self.forcings = [
-            forcing._replace(direction=np.pad(forcing.direction, (0, size - species)))
-            for forcing in forcings(kinetics, transform)
-        ]
+        self.forcings = forcings(kinetics, transform)
+        for forcing in self.forcings:
+            forcing.direction = np.pad(forcing.direction, (0, size - species))
 
         terms, self.diffusivities = remainders(model, kinetics), exact_diffusivities(model)
         is_compressible = case.flow.type == "compressible"

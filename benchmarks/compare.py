@@ -79,6 +79,8 @@ def race(problem: str, entrants: list[Entrant], folder: Path) -> Iterator[Result
         if any(entrant.space == space for entrant in entrants)
     }
     for entrant in entrants:
+        if entrant.program == "dedalus":  # whose runs may be too long to repeat
+            by_peer(problem, entrant, 5, folder)
         for rung in entrant.ladder:
             times: list[float] = []
             while len(times) < 3 and sum(times) < PATIENCE:

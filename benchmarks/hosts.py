@@ -17,7 +17,7 @@ NETWORK = {
     "OMPI_MCA_mpi_yield_when_idle": "1",
     "OMP_NUM_THREADS": "1",
 }
-COUNTING = NETWORK | {"OMPI_MCA_pml": "ob1,monitoring", "OMPI_MCA_pml_monitoring_enable": "1"}
+COUNTING = {"OMPI_MCA_pml": "ob1,monitoring", "OMPI_MCA_pml_monitoring_enable": "1"}
 
 
 def placed(ranks: Sequence[int]) -> list[str]:
@@ -25,17 +25,15 @@ def placed(ranks: Sequence[int]) -> list[str]:
     return ["--host", ",".join(f"host{n + 1}:{count}" for n, count in enumerate(ranks))]
 
 
-def traffic(cells: int, ranks: Sequence[int], grid: Sequence[int], *names: str) -> dict[str, list]:
-    """By method, as in `benchmarks.traffic`. It makes the hosts, unless they are there."""
-    command = [
-        *placed(ranks),
-        sys.executable,
-        "-m",
-        "benchmarks.traffic",
-        cells,
-        list(grid),
-        *names,
-    ]
+def printed_by(module: str, ranks: Sequence[int], *words: object, **variables: str) -> list[str]:
+    """The lines that a benchmark prints on the hosts. It makes those, unless they are there."""
+    command = [*placed(ranks), sys.executable, "-m", f"benchmarks.{module}", *words]
     within = [] if "MGSIM_TEST_HOSTS" in os.environ else ["bash", ROOT / "scripts/hosts.sh"]
-    printed = processes.finish(processes.start(command, sum(ranks), COUNTING, within))
-    return json.loads(next(line for line in printed.splitlines() if line.startswith("{")))
+    job = processes.start(command, sum(ranks), NETWORK | variables, within)
+    return processes.finish(job).splitlines()
+
+
+def traffic(cells: int, ranks: Sequence[int], grid: Sequence[int], *names: str) -> dict[str, list]:
+    """By method, as in `benchmarks.traffic`."""
+    lines = printed_by("traffic", ranks, cells, list(grid), *names, **COUNTING)
+    return json.loads(next(line for line in lines if line.startswith("{")))

@@ -60,7 +60,8 @@ def compared(problem: str, fields: np.ndarray) -> np.ndarray:
 
 # Of Dedalus's steppers, SBDF3, SBDF4, CNAB2 and RK222 lose the soliton at these costs, and
 # SBDF2 to SBDF4 and RK443 need more evaluations for Gray-Scott. exponax is best at order 4.
-# py-pde is limited by stability, and is quicker on JAX than on Numba.
+# py-pde is limited by stability. It is quicker on JAX than on Numba, and for Gray-Scott three times
+# as quick by Runge-Kutta as by Adams-Bashforth.
 ENTRANTS = {
     "soliton": [
         Entrant("mgsim", "the input as written", [[]]),
@@ -75,11 +76,9 @@ ENTRANTS = {
             [["solver.method=adi", f"time.step={step}"] for step in (1.25, 1, 0.5)],
             "differences",
         ),
-        Entrant("dedalus", "CNAB2", [260]),
+        Entrant("dedalus", "CNAB2", [200, 260]),
         Entrant("exponax", "4", [25, 33, 50]),
-        Entrant("py-pde", "adams-bashforth/jax", [490, 800], "differences"),
-        Entrant("py-pde", "runge-kutta/jax", [175], "differences"),
-        Entrant("py-pde", "adams-bashforth/numba", [490], "differences"),
+        Entrant("py-pde", "runge-kutta/jax", [150, 175, 250], "differences"),
     ],
     "spinodal": [
         Entrant("mgsim", "exponential", tolerances(1e-2, 1e-3, 1e-4, also=ALLOY)),

@@ -81,6 +81,11 @@ def count(*, write: bool) -> Traffic:
     return traffic
 
 
+def compare_transposes(*, write: bool) -> None:
+    lines = hosts.printed_by("transposes", [1, 1], CELLS, LINK="10gbit")
+    report.publish("link", "\n".join(line for line in lines if line.startswith("|")), write=write)
+
+
 def sent(name: str, cells: int, grid: tuple[int, int], traffic: Traffic) -> tuple[float, float]:
     """Messages from a rank and bytes from a node in a step, scaled from the count on three hosts.
 
@@ -117,6 +122,7 @@ def project(per_cell: dict[str, float], traffic: Traffic, *, write: bool) -> Non
 
 def main() -> None:
     write = report.parser(__doc__).parse_args().write
+    compare_transposes(write=write)
     project(measure(write=write), count(write=write), write=write)
 
 

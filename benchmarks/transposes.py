@@ -95,7 +95,7 @@ class Ways:
         MPI.Request.Waitall(leaving)
 
     def shared(self) -> None:
-        """What mgsim does with slabs on one node. Elsewhere it falls back on Alltoallw."""
+        """What mgsim does with slabs on one node. Elsewhere it transposes."""
         self._sweeps.along_outer(*((block, self._work) for block in self.shared_blocks))
 
     def _by_rank(self, array: np.ndarray, axis: int) -> np.ndarray:

@@ -3,7 +3,7 @@
 # has the settings with which Open MPI starts ranks on them. Usage: hosts.sh COMMAND...
 #
 # Each host is a network namespace with a name of its own. They see this machine's files, and no
-# network but the bridge that joins them.
+# network but the bridge that joins them. LINK=10gbit limits the rate at which each of them sends.
 set -euo pipefail
 PATH=$PATH:/usr/sbin
 readonly NETWORK=10.77.0
@@ -40,6 +40,7 @@ for number in 1 2 3; do
     ip -n $host address add $NETWORK.$number/24 dev wire
     ip -n $host link set wire up
     ip -n $host link set lo up
+    [[ -z ${LINK:-} ]] || tc -n $host qdisc add dev wire root tbf rate "$LINK" burst 1mb latency 100ms
 done
 mount --bind /run/hosts /etc/hosts
 

@@ -97,7 +97,7 @@ class ClosureSolution(
             raise RunError(f"{key}: is {fault} at t = {time:g}, {place}. Correct it.")
 
     def given_field(self, symbol: Expr, time: float) -> np.ndarray:
-        values = {
+        values: dict[Expr, Callable[[], np.ndarray | float]] = {
             nodes.DISSIPATION: lambda: self.scale * self._dissipation(time),
             nodes.VARIANCE: lambda: self.mixing.moments(time, self.domain.coordinates)[1],
             nodes.SCALE: lambda: self.scale,

@@ -110,7 +110,7 @@ class _PulseSearch:
     def _best(
         self, boxes: Boxes, scores: np.ndarray, spans: np.ndarray, most: int
     ) -> tuple[Boxes, np.ndarray]:
-        share = max(4, most // max(1, np.count_nonzero(np.bincount(spans))))
+        share = max(4, most // max(1, int(np.count_nonzero(np.bincount(spans)))))
         boxes, crowded = boxes.best(scores, spans, share)
         self.was_cut_short[crowded] = True
         return boxes, crowded

@@ -22,13 +22,13 @@ class KeptLines:
     def blocks(self, array: np.ndarray, axis: int) -> Iterator[np.ndarray]:
         """Views of the kept lines along any axis but the last, as (before, line, after)."""
         for later in itertools.product(*self._kept[axis + 1 :]):
-            block = array[..., *later]
+            block = array[*[slice(None)] * (axis + 1), *later]
             yield block[None] if block.ndim == 2 else block if axis else block.swapaxes(0, 1)
 
     def gaps(self, array: np.ndarray, axis: int) -> Iterator[np.ndarray]:
         """Views of the other lines, as far as the transform along the next axis reads them."""
         for later in itertools.product(self._dropped[axis + 1], *self._kept[axis + 2 :]):
-            yield array[..., *later]
+            yield array[*[slice(None)] * (axis + 1), *later]
 
 
 def _runs(mask: np.ndarray) -> list[slice]:

@@ -39,7 +39,7 @@ def checked_fields(
         for name, given in fields.items():
             if name not in choices:
                 raise InputError(f"'{name}' cannot be set. {suggestion(name, choices)}")
-            if name in case.variable and np.ptp(given):
+            if name in case.variable and np.ptp(np.asarray(given)):
                 raise InputError(f"{name}: is a variable, so it takes one number.")
             symbol, origin = choices[name]
             found[symbol] = Given(_block(name, given, domain.shape, case.dtype), origin)

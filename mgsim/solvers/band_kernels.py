@@ -55,7 +55,7 @@ def solve(
         for k in range(one, width + one):
             work[here + k] -= band[j, middle + k] * top
     for back in range(size):
-        j = size - one - back
-        value = vector[np.uintp(order[j])] = work[middle + j] * band[j, middle]
+        row = size - one - back
+        value = vector[np.uintp(order[row])] = work[middle + row] * band[row, middle]
         for k in range(one, np.uintp(reach) + one):
-            work[middle + j - k] -= band[j, middle - k] * value
+            work[middle + row - k] -= band[row, middle - k] * value

@@ -132,7 +132,7 @@ class Faces:
         return self._means + self._resistances * self._fluxes
 
     def drain_entries(self) -> Iterator[Entries]:
-        for species in np.flatnonzero(self._is_fixed.any(axis=1)):
+        for species in np.flatnonzero(self._is_fixed.any(axis=1)).tolist():
             yield Entries(species, species, self.near, self.near, -self._drains[species])
 
     def reaction_entries(self) -> Iterator[Entries]:

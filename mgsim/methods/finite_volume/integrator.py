@@ -70,7 +70,7 @@ class Integrator:
         self.scheme = TrBdf2(stages, self._bounds)
         self._bdf = Bdf(stages, self.history[1:], equations.domain.comm) if arrays > 1 else None
         # GMRES and a wide stencil would both leave a trace with no digit right.
-        self._traces = equations.traces if linear.is_direct and is_monotone else np.zeros(0)
+        self._traces = equations.traces if linear.is_direct and is_monotone else np.zeros(0, int)
         self._least_growth, self._failures = 2 if linear.is_costly else 1, 0
 
     @property

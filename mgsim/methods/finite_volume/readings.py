@@ -84,7 +84,7 @@ class Readings:
         if faces:
             is_here = faces.listed(lambda surface: (surface.axis, surface.side) == (axis, side))
             number = next(
-                iter(np.flatnonzero(is_here & (faces.near == around.places(cells)))), None
+                iter(np.flatnonzero(is_here & (faces.near == around.places(cells))).tolist()), None
             )
         kinds = {n: medium.face(n, cells, axis, side) for n in set(medium.alike)}
         weights = [ratio(kinds[n].far, kinds[n].near + kinds[n].far) for n in medium.alike]

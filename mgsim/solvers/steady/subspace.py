@@ -60,7 +60,7 @@ class Subspace:
         projected = [[equations.dot(q, image) for q in basis] for image in map(inverse, basis)]
         inverses, vectors = np.linalg.eig(np.reshape(projected, [len(basis)] * 2).T)
         values = shift - 1 / np.where(inverses, inverses, np.nan)
-        order = sorted(range(len(basis)), key=lambda n: by_stability(values[n]))
+        order = sorted(range(len(basis)), key=lambda n: by_stability(values.item(n)))
 
         def mode(number: int) -> np.ndarray:
             weights, value = vectors[:, order[number]], values[order[number]]

@@ -38,7 +38,7 @@ class Space:
     def part(self, is_kept: np.ndarray) -> "Space":
         """Some of its points."""
         given = {symbol: array[is_kept] for symbol, array in self.given.items()}
-        return self if is_kept.all() else Space(np.count_nonzero(is_kept), given)
+        return self if is_kept.all() else Space(int(is_kept.sum()), given)
 
 
 class Routine(abc.ABC):

@@ -117,6 +117,8 @@ def clean_environment(**changes):
     """MPI marks this process as one of a job, which a new job must not inherit."""
     clean = {k: v for k, v in os.environ.items() if not k.startswith(("PMIX_", "OMPI_", "ORTE_"))}
     clean |= {"OMPI_MCA_mpi_yield_when_idle": "1", "PYTHONPATH": str(ROOT)}
+    clean |= {"MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1"}  # MPICH's way to yield a shared core
+    clean |= {"MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT": "10"}
     clean |= {"OMPI_MCA_odls_base_sigkill_timeout": "0", "OMPI_MCA_pml": "ob1"}
     clean |= {"OMPI_MCA_btl": "self,vader", "OMPI_MCA_oob_tcp_if_include": "lo"} | changes
     return {name: value for name, value in clean.items() if value is not None}
@@ -135,9 +137,13 @@ def launch(*arguments, ranks=None, environment=None, placement=(), **options):
 
 
 def ranks_under(process):
-    """The process ids of an mpirun's ranks."""
-    children = Path(f"/proc/{process.pid}/task/{process.pid}/children")
-    return list(map(int, children.read_text().split()))
+    """The process ids of an mpirun's ranks. MPICH starts them through a proxy."""
+
+    def children(pid):
+        return list(map(int, Path(f"/proc/{pid}/task/{pid}/children").read_text().split()))
+
+    found = children(process.pid)
+    return children(*found) if MPI.get_vendor()[0] == "MPICH" else found
 
 
 def finish(process):

@@ -5,6 +5,7 @@ needs no collective call to free it, and lasts as long as any view of it.
 """
 
 import contextlib
+import ctypes
 import mmap
 import os
 from pathlib import Path
@@ -37,7 +38,7 @@ def shared_bytes(comm: MPI.Comm, size: int) -> np.ndarray | None:
     with contextlib.ExitStack() as cleanup:
         if comm.rank == 0:
             with contextlib.suppress(OSError, AttributeError):  # only Linux has such files
-                cleanup.callback(os.close, descriptor := os.memfd_create("mgsim"))
+                cleanup.callback(os.close, descriptor := _nameless_file())
                 os.ftruncate(descriptor, size)
                 address = Path(f"/proc/{os.getpid()}/fd/{descriptor}"), os.fstat(descriptor)
         if address := comm.bcast(address):
@@ -45,6 +46,14 @@ def shared_bytes(comm: MPI.Comm, size: int) -> np.ndarray | None:
                 memory = _attach(*address)
         is_shared = comm.allreduce(memory is not None, MPI.LAND)
     return memory if is_shared else None
+
+
+def _nameless_file() -> int:
+    """Its descriptor. Conda's Python is built without `os.memfd_create`."""
+    close_on_exec = 1
+    if (descriptor := ctypes.CDLL(None).memfd_create(b"mgsim", close_on_exec)) < 0:
+        raise OSError("memfd_create failed")
+    return descriptor
 
 
 def _attach(path: Path, expected: os.stat_result) -> np.ndarray | None:

@@ -3,6 +3,7 @@
 import contextlib
 import math
 import os
+import shutil
 import sys
 import time
 from pathlib import Path
@@ -42,7 +43,7 @@ class Log:
 
             tqdm.monitor_interval = 0  # no thread
             layout = "{percentage:3.0f}%|{bar}| {desc}"
-            size = {"ncols": os.get_terminal_size().columns or 100, "nrows": 24}
+            size = {"ncols": shutil.get_terminal_size().columns, "nrows": 24}
             self._bar = tqdm(total=end, initial=start, bar_format=layout, file=sys.stdout, **size)
             self._interval = 0.2
 
@@ -79,16 +80,11 @@ def duration(seconds: float) -> str:
 
 
 def _on_terminal() -> bool:
-    """Open MPI gives every rank a terminal, so under it the launcher's own output decides."""
-    if not sys.stdout.isatty():
-        return False
-    if "OMPI_COMM_WORLD_SIZE" not in os.environ:
-        return True
-    parent = Path(f"/proc/{os.getppid()}")
-    try:
-        is_launcher = (parent / "comm").read_text().startswith(_LAUNCHERS)
-        return is_launcher and str((parent / "fd/1").readlink()).startswith(
-            ("/dev/pts", "/dev/tty")
-        )
-    except OSError:
-        return False
+    """Open MPI gives every rank a terminal and MPICH a pipe, so a launcher's own output decides."""
+    with contextlib.suppress(OSError):
+        parent = Path(f"/proc/{os.getppid()}")
+        if (parent / "comm").read_text().startswith("hydra_pmi_proxy"):  # stands between
+            parent = Path("/proc", (parent / "stat").read_text().rpartition(")")[2].split()[1])
+        if (parent / "comm").read_text().startswith(_LAUNCHERS):
+            return str((parent / "fd/1").readlink()).startswith(("/dev/pts", "/dev/tty"))
+    return sys.stdout.isatty() and "OMPI_COMM_WORLD_SIZE" not in os.environ

@@ -258,7 +258,8 @@ def ranks_write_in_turn_where_mpi_io_cannot(folder):
         with mpi_io(opening=refuse):
             mgsim.solve(case, folder / "refused", quiet=True)
     if WORLD.rank == 0:
-        assert re.search(r"longer than.*write in turn(?s:.*)MPI_ERR_OTHER", printed.getvalue())
+        cause = re.escape(MPI.Get_error_string(MPI.ERR_OTHER))
+        assert re.search(f"longer than.*write in turn(?s:.*){cause}", printed.getvalue())
     for other in (long, folder / "refused"):
         assert_same_run(folder / "whole", other)
 

@@ -46,5 +46,6 @@ def test_another_users_semaphore_is_no_obstacle_and_no_lock_file_is_made(tmp_pat
     assert result.returncode == 0, result.stderr
     assert snapshot_times(tmp_path / "run") == [0, 0.25, 0.5, 0.75, 1]
     assert "write in turn" not in result.stderr
-    assert "component sm" in result.stderr  # Open MPI is indeed saying what it does
+    if MPI.get_vendor()[0] == "Open MPI":
+        assert "component sm" in result.stderr  # it is indeed saying what it does
     assert ".locktest." not in result.stderr

@@ -197,7 +197,7 @@ def test_mirrored_lines(ends, size, real):
     forward, backward = (2, 3) if ends[0] == ends[1] else (4, 4)
     for shape in [(2, size, 37), (37, size)]:
         given = np.random.default_rng(4).normal(size=shape).astype(real)
-        found, slack = np.empty_like(given), 400 * np.finfo(real).eps
+        found, slack = np.empty_like(given), 400 * float(np.finfo(real).eps)
         lines.bind_forward(given, found, 1, 0.25)()
         assert found == pytest.approx(0.25 * plain(given, forward, axis=1), abs=slack)
         lines.bind_backward(given, found, 1)()

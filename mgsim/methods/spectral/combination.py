@@ -11,6 +11,10 @@ from mgsim.kernels.cache import Compiled, compile_module, compile_source
 
 _LONGEST_COMPILED = 400  # products and arrays. A kernel of so many takes about five seconds
 _BLOCK = 64  # numbers
+_MOST_STREAMS, _AHEAD = (
+    16,
+    16,
+)  # arrays that a processor follows unaided, and numbers to fetch ahead
 _ABREAST, _MANY_MODES = 4, 4096  # numbers in a vector, and the fewest modes that repay compiling it
 
 
@@ -156,8 +160,11 @@ def _body(outputs: Sequence[Sequence[Product]], stored: int, parts: int, kind: M
         later = f"np.intp(rows[min(mode + {4 * modes + m}, rows.size - 1)])"
         loop += [f"prefetch(table, {later} * table.shape[1], {len(entries)})"]
     operands = list(dict.fromkeys(product.operand for output in outputs for product in output))
-    for n in sorted({part.array for operand in operands for part in operand}):
+    read = sorted({part.array for operand in operands for part in operand})
+    for n in read:
         loop += [f"a{n} = load(array{n}, {each} * mode, {parts})"]
+        if len(read) > _MOST_STREAMS and modes > 1:
+            loop += [f"prefetch(array{n}, {each} * mode + {_AHEAD}, 1)"]
     for n, operand in enumerate(operands):
         loop += [f"v{n} = " + " + ".join(scaled(weight, f"a{a}") for a, weight in operand)]
     for i, output in enumerate(outputs):

@@ -35,6 +35,8 @@ REFERENCES = {
     "flame": {"spectral": ["time.tolerance=1e-7"]},
 }
 NO_HISTORY = ["output.every=30", "output.series_every=30", "output.fields=[]"]
+# Half a cell along, so that the cells' centres are Dedalus's points.
+SAME_POINTS = [f"grid.{axis}.edges=[-10.15625, 9.84375]" for axis in "xyz"]
 
 
 class Entrant(NamedTuple):
@@ -65,7 +67,11 @@ def compared(problem: str, fields: np.ndarray) -> np.ndarray:
 ENTRANTS = {
     "soliton": [
         Entrant("mgsim", "the input as written", [[]]),
-        Entrant("mgsim", "exponential", tolerances(1e-2, 3e-3, 1e-3, 1e-4, also=NO_HISTORY)),
+        Entrant(
+            "mgsim",
+            "exponential",
+            tolerances(1e-2, 3e-3, 1e-3, 1e-4, also=[*NO_HISTORY, *SAME_POINTS]),
+        ),
         Entrant("dedalus", "SBDF2", [100, 125, 150, 200]),
     ],
     "gray-scott": [

@@ -20,10 +20,8 @@ def exact_time(value: float) -> Fraction:
 
 def reached(time: Fraction, event: Fraction) -> bool:
     """time >= event (1 - _SAME), in integers, since a product of fractions is slow."""
-    whole = _SAME.denominator
-    return time.numerator * event.denominator * whole >= event.numerator * time.denominator * (
-        whole - 1
-    )
+    now, then = time.numerator * event.denominator, event.numerator * time.denominator
+    return now * _NEARLY.denominator >= then * _NEARLY.numerator
 
 
 class Schedule:

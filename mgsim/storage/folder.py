@@ -21,17 +21,10 @@ from mgsim.storage.snapshots import find_snapshots
 from mgsim.storage.xdmf import POINTS_FILE
 
 # Those that `mgsim plot` draws. They go with their run, lest they be taken for the next one's.
-PICTURES: tuple[str, ...] = (
-    "fields",
-    "history",
-    "isosurface",
-    "series",
-    "s_curve",
-    "spectra",
-    "closure",
-    "against",
+PICTURES = (
+    *("fields", "history", "isosurface", "series", "s_curve", "spectra", "closure", "against"),
+    *("flame", "unconditional"),
 )
-PICTURES += ("flame", "unconditional")
 _TABLES = ("study.csv", "study_history.csv", "study.png", "flamelets.h5")
 
 

@@ -30,9 +30,7 @@ class ImplicitStepper(Stepper, History, SteadyStates):
 
     error_order = 3
     order_in_space = 2
-    is_monotone: (
-        bool  # whether the discretisation in space keeps concentrations from going negative
-    )
+    is_monotone: bool  # whether its differences in space keep concentrations from going negative
     history_arrays: int  # as for an `Integrator`
 
     def __init__(self, model: Model, domain: Domain) -> None:

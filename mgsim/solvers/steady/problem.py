@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
-from mgsim.solvers.petsc.linear import NOISE
+from mgsim.solvers.newton import NOISE
 from mgsim.solvers.steady.bordered import Border, BorderedSystem
 from mgsim.solvers.steady.equations import Linearised, SteadyEquations
 from mgsim.solvers.steady.invariants import Invariants, Survey

@@ -170,8 +170,8 @@ class Slopes:
         return _Chain([*self._updates(), run], entries, places, pattern)
 
     def _edges(self, node: Node) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """For each of its slopes: which of its numbers has it; by which number in
-        w it is; and its place in `_slopes`.
+        """For each of its slopes: which of the node's numbers it belongs to, the number in w by
+        which it is taken, and its place in `_slopes`.
         """
         parts = [self._work.parts[symbol] for symbol in self._read_by(node)]
         own = self._slopes.parts[node.outputs[0]]

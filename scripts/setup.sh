@@ -344,7 +344,8 @@ build_petsc() (
         venv_alias=$folder/venv
         ln -s "$PWD/.venv" "$venv_alias"
     fi
-    build "$@"
+    # SLEPc's installation runs patchelf, which is among the build tools in .venv.
+    PATH=$PATH:${venv_alias:-$PWD/.venv}/bin build "$@"
 )
 
 install_from_source() {
@@ -369,7 +370,8 @@ install_from_source() {
     unset MAKEFLAGS MFLAGS MAKELEVEL
 
     stack requirements portable >$STATE/requirements.txt
-    step "installing the build tools" pip install --upgrade pip setuptools wheel cython pkgconfig
+    step "installing the build tools" pip install --upgrade pip setuptools wheel cython pkgconfig \
+        "patchelf; platform_system == 'Linux'"
     step "installing the Python dependencies" \
         pip install --no-compile --prefer-binary -r $STATE/requirements.txt
     step "building mpi4py" build mpi4py

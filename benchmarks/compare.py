@@ -9,7 +9,7 @@ import json
 import os
 import subprocess
 import tempfile
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from typing import NamedTuple
 
@@ -71,8 +71,28 @@ def by_peer(problem: str, entrant: Entrant, steps: int, folder: Path) -> tuple[f
     )
 
 
-def race(problem: str, entrants: list[Entrant], folder: Path) -> Iterator[Result]:
-    """The shortest of a few runs counts, so that each program has its caches warm."""
+def attempt(
+    problem: str, entrant: Entrant, rung: list[str] | int, exact: np.ndarray, folder: Path
+) -> Result:
+    if isinstance(rung, list):
+        seconds, found = by_mgsim(problem, rung, folder)
+        setting = next((f"`{s}`" for s in rung if s.startswith("time.")), "")
+    else:
+        seconds, found = by_peer(problem, entrant, rung, folder)
+        setting = f"{rung} steps"
+    error = np.abs(found - exact) / (exact if exact.ndim == 1 else np.abs(exact).max())
+    result = Result(entrant, setting, seconds, float(error.max()), rung)
+    report.progress(
+        f"{problem}: {result.label}, {setting}: {seconds:.2f} s, error {result.error:.1e}"
+    )
+    return result
+
+
+def race(problem: str, entrants: list[Entrant], folder: Path) -> list[Result]:
+    """The shortest of a few runs counts, so that each program has its caches warm.
+
+    The programs take turns, or a slow spell of the machine could spoil all the runs of one.
+    """
     references = {
         space: by_mgsim(problem, given, folder)[1] if isinstance(given, list) else given
         for space, given in races.REFERENCES[problem].items()
@@ -81,23 +101,12 @@ def race(problem: str, entrants: list[Entrant], folder: Path) -> Iterator[Result
     for entrant in entrants:
         if entrant.program == "dedalus":  # whose runs may be too long to repeat
             by_peer(problem, entrant, 5, folder)
-        for rung in entrant.ladder:
-            times: list[float] = []
-            while len(times) < 3 and sum(times) < PATIENCE:
-                if entrant.program == "mgsim":
-                    seconds, found = by_mgsim(problem, rung, folder)
-                    setting = next((f"`{s}`" for s in rung if s.startswith("time.")), "")
-                else:
-                    seconds, found = by_peer(problem, entrant, rung, folder)
-                    setting = f"{rung} steps"
-                times.append(seconds)
-            exact = references[entrant.space]
-            error = float(
-                (np.abs(found - exact) / (exact if exact.ndim == 1 else np.abs(exact).max())).max()
-            )
-            result = Result(entrant, setting, min(times), error, rung)
-            report.progress(f"{problem}: {result.label}, {setting}: {times}, error {error:.1e}")
-            yield result
+    entries = [(entrant, rung, []) for entrant in entrants for rung in entrant.ladder]
+    for _ in range(3):
+        for entrant, rung, runs in entries:
+            if sum(run.seconds for run in runs) < PATIENCE:
+                runs.append(attempt(problem, entrant, rung, references[entrant.space], folder))
+    return [min(runs, key=lambda run: run.seconds) for _, _, runs in entries]
 
 
 def winners(results: list[Result]) -> list[Result]:
@@ -170,7 +179,7 @@ def main() -> None:
     parser = report.parser(__doc__)
     parser.add_argument("group", nargs="?", default="peers", choices=races.GROUPS)
     parser.add_argument("--only", action="append", help="a peer")
-    arguments, results = parser.parse_args(), {}
+    arguments, results, first_runs = parser.parse_args(), {}, {}
     if hasattr(os, "sched_setaffinity"):  # JAX would take every core
         os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:2])
     with tempfile.TemporaryDirectory() as scratch:
@@ -178,8 +187,8 @@ def main() -> None:
             entrants = races.ENTRANTS[problem]
             if arguments.only:
                 entrants = [e for e in entrants if e.program in ("mgsim", *arguments.only)]
-            results[problem] = list(race(problem, entrants, Path(scratch)))
-        first_runs = {p: first_run(p, found, Path(scratch)) for p, found in results.items()}
+            results[problem] = race(problem, entrants, Path(scratch))
+            first_runs[problem] = first_run(problem, results[problem], Path(scratch))
         machine = conditions(Path(scratch))
 
     rows = []

@@ -325,6 +325,9 @@ class Simulation:
             stepper.prepare_steps()
             if self._built is not None:
                 stepper.warnings[:] = self.stepper.warnings  # those of its set-up have been given
+                # Or a shock that forms as the backgrounds change would pass for a rough start.
+                if plan.method == self._built.method and "smoothest" in self.stepper.memory:
+                    stepper.memory["smoothest"] = self.stepper.memory["smoothest"]
                 self._close_stepper()
             self.stepper, self._built = stepper, plan
             if isinstance(stepper, Reports):

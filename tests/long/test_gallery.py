@@ -99,18 +99,6 @@ def test_against_scipy(name, method):
     assert found == pytest.approx(exact, abs=(5e-3 if method else 1e-3) * np.abs(exact).max())
 
 
-def test_inviscid_burgers():
-    """Behind its shock at pi, u = sin(x - u t)."""
-    text = box(400, edges=TURN) + species("u", rate="-u * diff(u, x)", initial="sin(x)")
-    (x,), (u,) = centres(text, "time.end=2"), solve(text, "time.end=2")
-    starts = np.linspace(0, 1.8954, 999)
-    exact = np.sign(np.pi - x) * np.interp(
-        np.pi - abs(np.pi - x), starts + 2 * np.sin(starts), np.sin(starts)
-    )
-    assert np.abs(u - exact)[np.abs(x - np.pi) > 0.1].max() < 1e-3
-    assert np.abs(u).max() < 0.95
-
-
 def test_diffusion_with_noise_that_depends_on_position():
     """The variance at x is the integral of b(y)^2 G(x - y, s)^2, over y and over the time."""
     text = "[grid]\nx = { edges = [0, '2 * pi'], cells = 64, periodic = true }\ny = { edges = [0, 4000], cells = 4000 }\n"

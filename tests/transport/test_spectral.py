@@ -263,3 +263,15 @@ def test_noise_at_the_start_is_not_taken_for_a_shock():
     with started(text, "time.end=1") as simulation:
         advance(simulation)
         assert simulation.method.name == "exponential"
+
+
+def test_inviscid_burgers():
+    """Behind its shock at pi, u = sin(x - u t)."""
+    text = box(400, edges="0, '2 * pi'") + species("u", rate="-u * diff(u, x)", initial="sin(x)")
+    (x,), (u,) = centres(text, "time.end=2"), solve(text, "time.end=2")
+    starts = np.linspace(0, 1.8954, 999)
+    exact = np.sign(np.pi - x) * np.interp(
+        np.pi - abs(np.pi - x), starts + 2 * np.sin(starts), np.sin(starts)
+    )
+    assert np.abs(u - exact)[np.abs(x - np.pi) > 0.1].max() < 1e-3
+    assert np.abs(u).max() < 0.95

@@ -30,6 +30,34 @@ def exact(value: float) -> Expr:
     return sympy.Rational(repr(float(value))) if abs(value) < float("inf") else S.NaN
 
 
+@functools.lru_cache(maxsize=1 << 16)
+def symbols_in(expression: Expr) -> frozenset[Expr]:
+    """Its `free_symbols`, for which SymPy would walk the whole tree at every node."""
+    own = [expression] if expression.is_Symbol else []
+    return frozenset(own).union(*map(symbols_in, expression.args))
+
+
+@functools.lru_cache(maxsize=1 << 16)
+def slope_of(expression: Expr, symbol: Expr) -> Expr:
+    """As `expression.diff(symbol)`, which spends most of its time asking whether parts are zero."""
+    if expression == symbol or symbol not in symbols_in(expression):
+        return S.One if expression == symbol else S.Zero
+    parts = expression.args
+    varying = [n for n, part in enumerate(parts) if symbol in symbols_in(part)]
+    if expression.is_Add:
+        return sympy.Add(*(slope_of(parts[n], symbol) for n in varying))
+    if expression.is_Mul:
+        return sympy.Add(
+            *(sympy.Mul(*parts[:n], slope_of(parts[n], symbol), *parts[n + 1 :]) for n in varying)
+        )
+    if expression.is_Pow and varying == [0]:
+        return expression * (slope_of(parts[0], symbol) * parts[1] / parts[0])
+    if type(expression)._eval_derivative is not sympy.Function._eval_derivative:
+        return expression._eval_derivative(symbol)
+    slopes = ((n, slope_of(parts[n], symbol)) for n in varying)
+    return sympy.Add(*(expression.fdiff(n + 1) * slope for n, slope in slopes if slope != 0))
+
+
 class Step(sympy.Function):
     """A function that is constant between its jumps."""
 
@@ -76,7 +104,7 @@ class Where(sympy.Function):
 
     def _eval_derivative(self, symbol: Expr) -> Expr:
         test, if_true, if_false = self.args
-        return Where(test, if_true.diff(symbol), if_false.diff(symbol))
+        return Where(test, slope_of(if_true, symbol), slope_of(if_false, symbol))
 
 
 class Minimum(sympy.Function):
@@ -84,7 +112,7 @@ class Minimum(sympy.Function):
 
     def _eval_derivative(self, symbol: Expr) -> Expr:
         a, b = self.args
-        return Where(Less(a, b), a.diff(symbol), b.diff(symbol))
+        return Where(Less(a, b), slope_of(a, symbol), slope_of(b, symbol))
 
 
 class Maximum(sympy.Function):
@@ -92,7 +120,7 @@ class Maximum(sympy.Function):
 
     def _eval_derivative(self, symbol: Expr) -> Expr:
         a, b = self.args
-        return Where(Less(b, a), a.diff(symbol), b.diff(symbol))
+        return Where(Less(b, a), slope_of(a, symbol), slope_of(b, symbol))
 
 
 class Absolute(sympy.Function):
@@ -100,14 +128,14 @@ class Absolute(sympy.Function):
 
     def _eval_derivative(self, symbol: Expr) -> Expr:
         (a,) = self.args
-        return Where(Less(a, 0), -1, 1) * a.diff(symbol)
+        return Where(Less(a, 0), -1, 1) * slope_of(a, symbol)
 
 
 class Bracket(sympy.Function):
     """a itself. SymPy does not multiply it out, so a sum inside it is rounded as a whole."""
 
     def _eval_derivative(self, symbol: Expr) -> Expr:
-        return self.args[0].diff(symbol)
+        return slope_of(self.args[0], symbol)
 
 
 class Noise(sympy.Function):
@@ -213,11 +241,12 @@ def differentiate(expression: Expr, axis: sympy.Symbol, fields: Sequence[Expr]) 
     leaves = [*expression.atoms(Partial, Reduction), *fields]
     dummies = {leaf: sympy.Dummy() for leaf in leaves}
     plain = expression.xreplace(dummies)
-    total = plain.diff(axis)
+    total = slope_of(plain, axis)
     for leaf, dummy in dummies.items():
         if not isinstance(leaf, Reduction):
             field, *axes = leaf.args or [leaf]
-            total += plain.diff(dummy) * Partial(field, *sorted([*axes, label(axis.name)], key=str))
+            along = sorted([*axes, label(axis.name)], key=str)
+            total += slope_of(plain, dummy) * Partial(field, *along)
     return total.xreplace({dummy: leaf for leaf, dummy in dummies.items()})
 
 

@@ -33,17 +33,22 @@ def face_quadrature(
         np.array([a.faces[i] for a, i in zip(geometry.axes, each, strict=True)]) for each in indices
     ]
     shifts = [_onto_solids(geometry, *pair) for pair in zip(indices, plain, strict=True)]
+    moved = np.flatnonzero(np.any([shift.any(axis=0) for shift in shifts], axis=0))
+    moves = np.array([shift[:, moved] for shift in shifts])
     middle, widths = (plain[0] + plain[-1]) / 2, (plain[-1] - plain[0])[others]
     for fractions in itertools.product(GAUSS, repeat=len(others)):
         # The face is linear between its corners along each of the other axes.
         shares = np.where(offsets, fractions, np.subtract(1, fractions)).reshape(len(offsets), -1)
-        point = plain[0] + np.tensordot(shares.prod(axis=1), shifts, 1)
+        point = plain[0].copy()
+        point[:, moved] += np.tensordot(shares.prod(axis=1), moves, 1)
         point[others] += np.reshape(fractions, (-1, 1)) * widths
-        frame = np.tile(np.eye(len(cells)), (point.shape[1], 1, 1))  # its rows become the tangents
+        frame = np.tile(np.eye(len(cells)), (len(moved), 1, 1))  # its rows become the tangents
         for n, other in enumerate(others):
             slopes = (2 * np.array(offsets)[:, n] - 1) * np.delete(shares, n, axis=1).prod(axis=1)
-            frame[:, other] += (np.tensordot(slopes, shifts, 1) / widths[n]).T
-        weights = _normals(frame, axis) / len(offsets)
+            frame[:, other] += (np.tensordot(slopes, moves, 1) / widths[n, moved]).T
+        weights = np.zeros_like(point)
+        weights[axis] = 1 / len(offsets)
+        weights[:, moved] = _normals(frame, axis) / len(offsets)
         if geometry.case.grid.coordinates == "cylindrical":
             weights *= np.divide(
                 point[0], middle[0], out=np.ones_like(middle[0]), where=middle[0] > 0

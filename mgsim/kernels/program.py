@@ -5,7 +5,6 @@ as it will go. What depends on scalars alone is computed once a call. What depen
 is a *profile*, computed once a run. A short program becomes a fused loop, and a long one a tape.
 """
 
-import functools
 import itertools
 from collections.abc import Mapping, Sequence
 
@@ -14,10 +13,9 @@ import sympy
 from sympy import Expr, S, Symbol
 
 from mgsim.activity import doing
-from mgsim.expressions.evaluate import evaluate
-from mgsim.expressions.nodes import TIME
+from mgsim.expressions.nodes import TIME, symbols_in
 from mgsim.kernels.fused import FusedKernel
-from mgsim.kernels.statements import Kernel, Listing, Statement
+from mgsim.kernels.statements import Kernel, Listing, Statement, tabulate
 from mgsim.kernels.tape import TapeKernel
 
 # A fused loop of this length takes about five seconds to compile.
@@ -82,20 +80,14 @@ class Program:
         self._listing.statements.append(statement)
         return statement.variable
 
-    def _tabulate(self, profile: Expr) -> np.ndarray:
-        shape = np.broadcast_shapes(*(axis.shape for axis in self._coordinates.values()))
-        with np.errstate(over="ignore"):
-            values = np.array(evaluate(profile, self._coordinates), dtype=self._listing.dtype)
-        return values if values.shape == shape else np.broadcast_to(values, shape)
-
     def _lift(self, expression: Expr) -> Expr:
         """Replace the parts that depend on position alone, or on scalars alone, by symbols."""
-        symbols, listing = _symbols(expression), self._listing
+        symbols, listing = symbols_in(expression), self._listing
         if not symbols or expression in self._lifted:
             return self._lifted.get(expression, expression)
         if symbols <= self._coordinates.keys():
             name = self._lifted[expression] = Symbol(f"profile{len(listing.profiles)}")
-            listing.profiles[name] = self._tabulate(expression)
+            listing.profiles[name] = tabulate(expression, self._coordinates, listing.dtype)
             return name
         if symbols <= set(listing.scalars):
             name = self._lifted[expression] = next(self._variables)
@@ -106,7 +98,7 @@ class Program:
         parts = list(expression.args)
         if expression.is_Add or expression.is_Mul:
             for kind in (self._coordinates.keys(), set(listing.scalars)):
-                alike = [part for part in parts if _symbols(part) and _symbols(part) <= kind]
+                alike = [part for part in parts if symbols_in(part) and symbols_in(part) <= kind]
                 if len(alike) > 1:
                     parts = [
                         *(part for part in parts if part not in alike),
@@ -114,13 +106,6 @@ class Program:
                     ]
         found = self._lifted[expression] = expression.func(*map(self._lift, parts))
         return found
-
-
-@functools.lru_cache(maxsize=1 << 14)
-def _symbols(expression: Expr) -> frozenset[Expr]:
-    """SymPy walks the whole tree for them at every node."""
-    own = [expression] if expression.is_Symbol else []
-    return frozenset(own).union(*map(_symbols, expression.args))
 
 
 def _length(listing: Listing) -> int:

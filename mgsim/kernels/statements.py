@@ -1,7 +1,7 @@
 """What a program consists of, and what a compiled one offers."""
 
 import abc
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple
 
@@ -35,7 +35,7 @@ class Listing:
     dtype: np.dtype
     arrays: int = 0
     scalars: list[Symbol] = field(default_factory=list)
-    profiles: dict[Symbol, np.ndarray] = field(default_factory=dict)  # of the block's shape
+    profiles: dict[Expr, np.ndarray] = field(default_factory=dict)  # of the block's shape
     invariants: dict[Symbol, Expr] = field(default_factory=dict)  # of the scalars, found in double
     statements: list[Statement] = field(default_factory=list)
 
@@ -71,6 +71,14 @@ class Kernel(abc.ABC):
         """A profile keeps the shape of the axes it depends on, and is spread a chunk at a time."""
         # One plane of a broadcast profile may be contiguous, but is read-only, which Numba refuses.
         return [np.require(p[chunk], requirements=["C", "W"]).reshape(-1) for p in self._profiles]
+
+
+def tabulate(profile: Expr, coordinates: Mapping[Expr, np.ndarray], dtype: np.dtype) -> np.ndarray:
+    """In the block's shape. It takes no room along an axis on which it does not depend."""
+    shape = np.broadcast_shapes(*(axis.shape for axis in coordinates.values()))
+    with np.errstate(over="ignore"):
+        values = np.array(evaluate(profile, coordinates), dtype=dtype)
+    return values if values.shape == shape else np.broadcast_to(values, shape)
 
 
 def constant_value(constant: Expr) -> float:

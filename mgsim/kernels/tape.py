@@ -7,7 +7,7 @@ takes two or three times as long as a fused loop.
 import functools
 import inspect
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -19,7 +19,15 @@ from mgsim.expressions.tabulated import Lookup
 from mgsim.kernels import helpers
 from mgsim.kernels import tape_kernel as codes
 from mgsim.kernels.cache import Compiled, compile_source
-from mgsim.kernels.statements import Kernel, Listing, as_quotient, constant_value, is_divisor
+from mgsim.kernels.statements import (
+    Kernel,
+    Listing,
+    Statement,
+    as_quotient,
+    constant_value,
+    is_divisor,
+    tabulate,
+)
 
 _WIDTH = 256  # cells in a block
 _CODES = {
@@ -34,10 +42,12 @@ _CODES |= {node: codes.FIRST_SPECIAL + number for number, node in enumerate(_SPE
 
 
 class TapeKernel(Kernel):
-    def __init__(self, listing: Listing) -> None:
+    """What depends on the `coordinates` alone is added to the listing's profiles."""
+
+    def __init__(self, listing: Listing, coordinates: Mapping[Expr, np.ndarray] = {}) -> None:
+        recorder = _Recorder(listing, coordinates)
         super().__init__(listing)
         self._dtype, self._scalars = listing.dtype, len(listing.scalars)
-        recorder = _Recorder(listing)
         self._prologue = np.array(recorder.prologue, np.intp).reshape(-1, 5)
         self._numbers = np.array(recorder.numbers, np.float64).reshape(-1, 1)
         self._tape, registers = _allocate(recorder.tape, len(self._numbers))
@@ -66,12 +76,31 @@ class TapeKernel(Kernel):
         return run
 
 
+def tape_as_written(
+    fields: Sequence[Expr],
+    formulas: Mapping[Expr, Expr],
+    scalars: Sequence[Expr],
+    coordinates: Mapping[Expr, np.ndarray],
+) -> Kernel:
+    """A kernel in double that reads the fields, and writes the formulas. Each may read earlier ones
+    by their keys. A `Program` would rebuild every expression twice, which takes SymPy far longer.
+    """
+    statements = [Statement("load", field, array=n) for n, field in enumerate(fields)]
+    for array, (symbol, formula) in enumerate(formulas.items(), len(fields)):
+        statements += [Statement("let", symbol, formula), Statement("store", symbol, array=array)]
+    arrays = len(fields) + len(formulas)
+    listing = Listing(np.dtype(np.float64), arrays, list(scalars), statements=statements)
+    return TapeKernel(listing, coordinates)
+
+
 class _Recorder:
     """Writes the instructions. A value is a number: from 0 up among `numbers`, which are the same
     in every cell, and from -1 down among those that are not.
     """
 
-    def __init__(self, listing: Listing) -> None:
+    def __init__(self, listing: Listing, coordinates: Mapping[Expr, np.ndarray]) -> None:
+        self._listing, self._coordinates = listing, coordinates
+        self._emit = functools.cache(self._append)
         self.numbers = [0.0] * len(listing.scalars)
         self.prologue: list[list[int]] = []
         self.tape: list[list[int]] = []
@@ -103,9 +132,14 @@ class _Recorder:
         return self._values[node]
 
     def _compute(self, node: Expr) -> int:
-        if not node.free_symbols:
+        if not (symbols := nodes.symbols_in(node)):
             self.numbers.append(constant_value(node))
             return len(self.numbers) - 1
+        if symbols <= self._coordinates.keys():
+            listing = self._listing
+            self._load(node, listing.arrays + len(listing.profiles))
+            listing.profiles[node] = tabulate(node, self._coordinates, listing.dtype)
+            return self._values[node]
         if node.is_Add:
             total = self._value(node.args[0])
             for term in node.args[1:]:
@@ -141,7 +175,7 @@ class _Recorder:
     def _product(self, factors: list[int]) -> int:
         return functools.reduce(functools.partial(self._emit, codes.MULTIPLY), factors)
 
-    def _emit(self, code: int, *operands: int) -> int:
+    def _append(self, code: int, *operands: int) -> int:
         if is_uniform := min(operands) >= 0:
             self.numbers.append(0.0)
         target = len(self.numbers) - 1 if is_uniform else next(self._varying)

@@ -9,7 +9,7 @@ reaction R has no derivatives.
 import enum
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Literal, NamedTuple
 
 import sympy
@@ -118,10 +118,16 @@ def derivative(expression: Expr, leaf: Expr) -> Expr:
     if not expression.has(leaf):
         return S.Zero
     dummies = {
-        part: sympy.Dummy() for part in {leaf, *expression.atoms(nodes.Partial, nodes.Operator)}
+        part: _stand_in(part) for part in {leaf, *expression.atoms(nodes.Partial, nodes.Operator)}
     }
-    found = expression.xreplace(dummies).diff(dummies[leaf])
+    found = nodes.slope_of(expression.xreplace(dummies), dummies[leaf])
     return found.xreplace({dummy: part for part, dummy in dummies.items()})
+
+
+@lru_cache(maxsize=1024)
+def _stand_in(leaf: Expr) -> Expr:
+    """Always the same symbol, so that no derivative is worked out twice."""
+    return leaf if leaf.is_Symbol else sympy.Dummy()
 
 
 def _padded(term: Term, axes: tuple[Symbol, ...]) -> list[Expr]:

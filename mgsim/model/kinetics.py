@@ -93,8 +93,8 @@ def sparse_jacobian(expressions: Sequence[Expr], symbols: Sequence[Expr]) -> Spa
     parts: dict[tuple[int, int], list[Expr]] = defaultdict(list)
     for row, expression in enumerate(expressions):
         for coefficient, term in (t.as_coeff_Mul() for t in sympy.Add.make_args(expression)):
-            for symbol in term.free_symbols & columns.keys():
-                parts[row, columns[symbol]].append(coefficient * _derivative(term, symbol))
+            for symbol in nodes.symbols_in(term) & columns.keys():
+                parts[row, columns[symbol]].append(coefficient * nodes.slope_of(term, symbol))
     entries = ((place, sympy.Add(*parts[place])) for place in sorted(parts))
     return {place: entry for place, entry in entries if entry != 0}
 
@@ -103,12 +103,6 @@ def are_linear(terms: Iterable[Expr], slopes: Iterable[Expr], unknowns: Iterable
     """Given the entries of their Jacobian. A test has no slope, so it is looked for apart."""
     tests, symbols = {test for term in terms for test in term.atoms(nodes.Step)}, set(unknowns)
     return not any(part.free_symbols & symbols for part in (*slopes, *tests))
-
-
-@functools.lru_cache(maxsize=1 << 16)
-def _derivative(term: Expr, symbol: Expr) -> Expr:
-    constant, varying = term.as_independent(symbol, as_Add=False)
-    return constant if varying == symbol else constant * varying.diff(symbol)
 
 
 @doing("expanding the reactions")
@@ -181,7 +175,7 @@ def _centre(term: Expr, deviations: set[Expr], declared: set[Expr]) -> Terms:
     if not term.free_symbols <= declared:
         return {term: S.One}
     start = value_at_zero(term)
-    slopes = {phi: value_at_zero(term.diff(phi)) for phi in symbols}
+    slopes = {phi: value_at_zero(nodes.slope_of(term, phi)) for phi in symbols}
     change = change_from_zero(term)
     if any(part.has(S.NaN) for part in [start, change, *slopes.values()]):
         return {term: S.One}

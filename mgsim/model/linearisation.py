@@ -86,7 +86,9 @@ class Linearisation:
         flat = {dummy: self._in_full.get(leaf, S.Zero) for leaf, dummy in dummies.items()}
         flat |= {symbol: self._in_full[symbol] for symbol in self._model.reductions}
         for leaf, dummy in dummies.items():
-            if not plain.has(dummy) or (slope := plain.diff(dummy).xreplace(flat)).has(*NOT_REAL):
+            if not plain.has(dummy) or (slope := nodes.slope_of(plain, dummy).xreplace(flat)).has(
+                *NOT_REAL
+            ):
                 continue
             inner, *labels = leaf.args or [leaf]
             if inner in self._columns:

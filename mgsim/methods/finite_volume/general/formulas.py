@@ -7,8 +7,10 @@ from collections.abc import Callable, Mapping, Sequence
 import numpy as np
 from sympy import Expr
 
-from mgsim.expressions.nodes import TIME
+from mgsim.expressions.nodes import TIME, symbols_in
 from mgsim.kernels.program import Program
+from mgsim.kernels.statements import Kernel
+from mgsim.kernels.tape import tape_as_written
 from mgsim.methods.finite_volume.general.graph import Node, Space
 
 Action = Callable[[], object]
@@ -41,20 +43,27 @@ class Workspace:
         """It writes each formula to one of the `results`. The formulas of a level may read those
         of earlier ones, by the symbols that are their keys.
         """
-        program, arrays = Program(np.dtype(np.float64), space.given), []
-        reads = [set().union(*(f.free_symbols for f in level.values())) for level in levels]
-        is_timed = any(TIME in read for read in reads)
-        values = {TIME: program.scalar()} if is_timed else {}
-        for level, read in zip(levels, reads, strict=True):
-            for symbol in sorted((read - values.keys()) & self.parts.keys(), key=str):
-                values[symbol] = program.load()
-                arrays.append(self[symbol])
-            found = program.let([formula.xreplace(values) for formula in level.values()])
-            values |= dict(zip(level, found, strict=True))
-        program.store([values[symbol] for level in levels for symbol in level])
-        kernel = program.compile(is_small=runs_once or space.size <= _SMALL)
-        run = kernel.bind([*arrays, *results])
-        return (lambda: run(self.time)) if is_timed else run
+        formulas = {symbol: formula for level in levels for symbol, formula in level.items()}
+        read = frozenset().union(*map(symbols_in, formulas.values())) - formulas.keys()
+        fields, scalars = sorted(read & self.parts.keys(), key=str), [TIME] * (TIME in read)
+        if runs_once or space.size <= _SMALL:
+            kernel = tape_as_written(fields, formulas, scalars, space.given)
+        else:
+            kernel = _compiled(fields, levels, scalars, space)
+        run = kernel.bind([*map(self.__getitem__, fields), *results])
+        return (lambda: run(self.time)) if scalars else run
+
+
+def _compiled(
+    fields: list[Expr], levels: Sequence[Mapping[Expr, Expr]], scalars: list[Expr], space: Space
+) -> Kernel:
+    program = Program(np.dtype(np.float64), space.given)
+    values = {field: program.load() for field in fields} | {s: program.scalar() for s in scalars}
+    for level in levels:
+        found = program.let([formula.xreplace(values) for formula in level.values()])
+        values |= dict(zip(level, found, strict=True))
+    program.store([values[symbol] for level in levels for symbol in level])
+    return program.compile()
 
 
 def formulas_by_space(found: Sequence[Node]) -> dict[Space, list[Node]]:

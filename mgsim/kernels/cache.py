@@ -106,19 +106,24 @@ def _compile(source: str, signatures: Signatures) -> dict[str, Compiled]:
 
 
 def _build(source: str, signatures: Signatures, *, waits: bool) -> dict[str, Compiled]:
+    text = functools.partial(_module_text, source, signatures)
+    with _explaining_failure(), doing("compiling kernels, which later runs will reuse"):
+        origin = f"{_toolchain()}{source}{signatures}"
+        key = "mgsim_kernel_" + hashlib.sha256(origin.encode()).hexdigest()[:32]
+        for root in _cache_roots():
+            with contextlib.suppress(OSError), _beside_the_source():
+                return _from_cache(root / key, text, waits=waits)
+        return _load(key, text(), None)
+
+
+def _module_text(source: str, signatures: Signatures) -> str:
     definitions = ast.parse(source).body
     source += f"\nALLOCATES = {'np.empty' in source}\n"
     for name, _ in signatures:
         (definition,) = (d for d in definitions if getattr(d, "name", None) == name)
         assert isinstance(definition, ast.FunctionDef)
         source += _AS_A_HELPER.format(name=name) + entry_to(definition)
-    text = f"{_HEADER}\n{source}\nSIGNATURES = {signatures!r}\n{_FOOTER}"
-    with _explaining_failure(), doing("compiling kernels, which later runs will reuse"):
-        key = "mgsim_kernel_" + hashlib.sha256((_toolchain() + text).encode()).hexdigest()[:32]
-        for root in _cache_roots():
-            with contextlib.suppress(OSError), _beside_the_source():
-                return _from_cache(root / key, text, waits=waits)
-        return _load(key, text, None)
+    return f"{_HEADER}\n{source}\nSIGNATURES = {signatures!r}\n{_FOOTER}"
 
 
 @contextlib.contextmanager
@@ -167,7 +172,7 @@ def _setting(name: str) -> Any:
     return getattr(numba.config, name, None)
 
 
-def _from_cache(folder: Path, text: str, *, waits: bool) -> dict[str, Compiled]:
+def _from_cache(folder: Path, write: Callable[[], str], *, waits: bool) -> dict[str, Compiled]:
     if not _is_sound(folder):
         with _lock(folder.with_suffix(".lock"), waits=waits):
             if not _is_sound(folder):
@@ -176,7 +181,7 @@ def _from_cache(folder: Path, text: str, *, waits: bool) -> dict[str, Compiled]:
                 with tempfile.TemporaryDirectory(dir=folder.parent) as scratch:
                     draft = Path(scratch) / folder.name
                     draft.mkdir()
-                    (draft / "kernel.py").write_text(text, encoding="utf-8")
+                    (draft / "kernel.py").write_text(text := write(), encoding="utf-8")
                     kernel = _load(folder.name, text, draft)
                     (draft / "checksum").write_bytes(_checksum(draft))
                     with contextlib.suppress(OSError):
@@ -184,6 +189,7 @@ def _from_cache(folder: Path, text: str, *, waits: bool) -> dict[str, Compiled]:
                 return kernel
     # Numba takes a folder that it cannot write to for none, and would turn to one of its own.
     tempfile.TemporaryFile(dir=folder / "__pycache__").close()
+    text = (folder / "kernel.py").read_text(encoding="utf-8")
     with contextlib.suppress(Exception), _without_the_compiler():
         return _load(folder.name, text, folder)
     return _load(folder.name, text, folder)
@@ -268,7 +274,14 @@ def _toolchain() -> str:
     import llvmlite
     import numba
 
-    imported = [Path(__file__).with_name(f"{name}.py") for name in ("simd", "bundles", "butterfly")]
+    names = (
+        "simd",
+        "bundles",
+        "butterfly",
+        "entry",
+        "cache",
+    )  # what a kernel imports, or is written by
+    sources = [Path(__file__).with_name(f"{name}.py") for name in names]
     versions = sys.version, numba.__version__, llvmlite.__version__
     settings = [repr(_setting(name)) for name in _CODE_SETTINGS]
-    return repr([versions, _processor(), settings, *map(Path.read_bytes, imported)])
+    return repr([versions, _processor(), settings, *map(Path.read_bytes, sources)])

@@ -23,6 +23,7 @@ from mgsim.stepping.control import Control
 from mgsim.stepping.stepper import Solution
 
 Reader = Callable[[Expr, float], np.ndarray]  # an expression in the present fields, at a time
+Ranges = tuple[tuple[float, float, float], ...]  # as from `windows_below`
 
 _CAUTION = 1e-9  # of the usual first step
 _NEGATED = {nodes.TIME: -nodes.TIME}
@@ -62,21 +63,27 @@ class Windows:
         has crossed a window all the same, as a fixed step may.
         """
         most, warnings = math.inf, self._solution.warnings
+        comm = self._comm if self._comm.size > 1 else None
         for argument, old, new in zip(self._arguments, before, after, strict=True):
-            moves = np.abs(new - old) > 0  # and so not where its species is absent
+            moves = (change := np.abs(new - old)) > 0  # and so not where its species is absent
             old, new = old[moves], new[moves]
-            extremes = np.array([a.max(initial=-1e300) for a in (new, -new, np.abs(new - old))])
-            self._comm.Allreduce(MPI.IN_PLACE, np.nan_to_num(extremes, copy=False), MPI.MAX)
-            reach = np.clip(extremes[:2].max() + 8 * extremes[2], 1e-30, 1e60)
+            sizes = (float(a.max(initial=-1e300)) for a in (new, -new, change[moves]))
+            extremes = np.array([min(size, 1e300) for size in sizes])
+            if comm:
+                comm.Allreduce(MPI.IN_PLACE, extremes, MPI.MAX)
+            highest, deepest, fastest = extremes.tolist()
+            reach = min(max(max(highest, deepest) + 8 * fastest, 1e-30), 1e60)
             windows = argument.below(256.0 ** math.ceil(math.log2(2 * reach) / 8), self._once)
-            followed = windows[windows[:, 2] > _FINEST * extremes[:2].sum()]
-            rising, falling = (_room(s * followed, s * old, s * new) for s in (1, -1))
-            most = min(most, rising, falling)
-            if len(windows) and not self._has_warned:
-                crossed = any(_crosses(s * windows, s * old, s * new) for s in (1, -1))
-                self._has_warned = self._comm.allreduce(crossed, MPI.LOR)
+            if not windows:
+                continue
+            followed = tuple(each for each in windows if each[2] > _FINEST * (highest + deepest))
+            ways = (1, old, new), (-1, -old, -new)
+            most = min(most, *(_room(followed, *way) for way in ways))
+            if not self._has_warned:
+                crossed = any(_crosses(windows, *way) for way in ways)
+                self._has_warned = comm.allreduce(crossed, MPI.LOR) if comm else crossed
                 warnings += [_CROSSED.format(time, argument.text)] * self._has_warned
-        return self._comm.allreduce(most, MPI.MIN)
+        return comm.allreduce(most, MPI.MIN) if comm else most
 
     def _once(self, work: Callable) -> object:
         """Processors of different kinds may round differently, and so decide differently."""
@@ -94,8 +101,8 @@ class _Argument:
             self.at_zero = [w for s in shapes if is_signed for w in windows.window_at_zero(s)]
         self.below = functools.cache(self._below)
 
-    def _below(self, top: float, once: Callable) -> np.ndarray:
-        """Up to that size, rows as those of `windows_below`."""
+    def _below(self, top: float, once: Callable) -> Ranges:
+        """Up to that size."""
 
         def search() -> list[tuple[float, float, float]]:
             return [
@@ -104,28 +111,33 @@ class _Argument:
                 for low, high, safe in windows.windows_below(shape, top)
             ]
 
-        return np.reshape(once(search) + self.at_zero, (-1, 3))
+        return tuple(once(search) + self.at_zero)
 
 
-def _in_order(windows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Their lower ends and their upper ones. Where they overlap, so do these pairs."""
-    return np.sort(windows[:, :2].min(axis=1)), np.sort(windows[:, :2].max(axis=1))
+@functools.lru_cache(maxsize=256)
+def _in_order(windows: Ranges, sign: int) -> tuple[np.ndarray, np.ndarray, float]:
+    """Times a sign: their lower ends and their upper ones, and the move that is safe in all. Where
+    they overlap, so do these pairs.
+    """
+    rows = np.reshape(windows, (-1, 3))
+    low, high = np.sort(np.sort(sign * rows[:, :2], axis=1), axis=0).T.copy()
+    return low, high, np.abs(rows[:, 2]).min(initial=math.inf)
 
 
-def _room(windows: np.ndarray, old: np.ndarray, new: np.ndarray) -> float:
+def _room(windows: Ranges, sign: int, old: np.ndarray, new: np.ndarray) -> float:
     """How many times its last rise every cell may rise again."""
-    low, high = _in_order(windows)
-    if not (len(low) and (is_ahead := (new > old) & (new < high[-1])).any()):
+    low, high, safe = _in_order(windows, sign)
+    if not (windows and (is_ahead := (new > old) & (new < high[-1])).any()):
         return math.inf
     old, new = old[is_ahead], new[is_ahead]
-    distance = np.maximum(low[np.searchsorted(high, new)] - new, 0)
-    return float(((distance / 2 + np.abs(windows[:, 2]).min()) / (new - old)).min())
+    distance = np.maximum(low[high.searchsorted(new)] - new, 0)
+    return float(((distance / 2 + safe) / (new - old)).min())
 
 
-def _crosses(windows: np.ndarray, old: np.ndarray, new: np.ndarray) -> bool:
+def _crosses(windows: Ranges, sign: int, old: np.ndarray, new: np.ndarray) -> bool:
     """Whether a cell has risen from below one to above it."""
-    low, high = _in_order(windows)
-    return bool((np.searchsorted(high, new) > np.searchsorted(low, old)).any())
+    low, high, _ = _in_order(windows, sign)
+    return bool((high.searchsorted(new) > low.searchsorted(old)).any())
 
 
 def _arguments(model: Model) -> list[_Argument]:

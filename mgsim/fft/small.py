@@ -1,64 +1,61 @@
 """The transform of several whole fields at once, on a grid so small that calls cost more than sums.
 
-A closed axis is a product with a matrix, which at these lengths is faster than FFTW's cosines.
+A short closed axis is a product with a matrix, and a longer one goes to SciPy. Both are faster than
+FFTW's cosines.
 """
 
+import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from scipy import fft
 
-from mgsim.fft.basis import Basis
-from mgsim.fft.transform import Transform
-from mgsim.parallel.tiles import aligned
+from mgsim.fft.basis import EVEN, Basis
 
-_MOST_CELLS, _LONGEST_CLOSED = 1 << 15, 128
+_LONGEST_MATRIX = 64
 
-
-def is_small(transform: Transform) -> bool:
-    domain, closed = transform.domain, (b.axis.size for b in transform.bases if b.ends)
-    is_whole = domain.comm.size == 1 and math.prod(domain.shape) <= _MOST_CELLS
-    return is_whole and max(closed, default=0) <= _LONGEST_CLOSED
+Line = Callable[[np.ndarray], np.ndarray]  # transforms along one axis
 
 
 class SmallTransform:
     """It gives the spectra of a `Transform` in double precision, shaped (fields, *modes)."""
 
     def __init__(self, bases: Sequence[Basis]) -> None:
-        self._axes = [(n, b, b.ends and _matrices(b)) for n, b in enumerate(bases, 1)]
+        self._lines = [_both_ways(basis, axis) for axis, basis in enumerate(bases, 1)]
 
     def forward(self, array: np.ndarray) -> np.ndarray:
-        for axis, basis, matrices in reversed(self._axes):
-            if matrices:
-                array = _along(matrices[0], array, axis)
-            else:
-                array = (fft.rfft if basis.halved else fft.fft)(array, axis=axis, norm="forward")
+        for line, _ in reversed(self._lines):
+            array = line(array)
         return np.ascontiguousarray(array)
 
     def backward(self, array: np.ndarray) -> np.ndarray:
-        for axis, basis, matrices in self._axes:
-            if matrices:
-                array = _along(matrices[1], array, axis)
-            else:
-                inverse = fft.irfft if basis.halved else fft.ifft
-                array = inverse(array, basis.axis.size, axis, norm="forward")
+        for _, line in self._lines:
+            array = line(array)
         return np.ascontiguousarray(array)
 
 
-def _matrices(basis: Basis) -> tuple[np.ndarray, np.ndarray]:
-    """Those of the forward and the backward transform."""
-    identity = np.eye(basis.axis.size)
-    values, modes = (aligned(identity.shape, identity.dtype) for _ in range(2))
-    plan = basis.plan(values, modes, 0)
-    values[...] = identity / basis.round_trip
-    plan.forward()
-    forward, modes[...] = modes.copy(), identity
-    plan.backward()
-    return forward, values
+def _both_ways(basis: Basis, axis: int) -> list[Line]:
+    if basis.ends is None:
+        pair = (fft.rfft, fft.irfft) if basis.halved else (fft.fft, fft.ifft)
+        return [functools.partial(f, n=basis.axis.size, axis=axis, norm="forward") for f in pair]
+    if basis.axis.size > _LONGEST_MATRIX:
+        return _mirrored(basis, axis)
+    matrices = (line(np.eye(basis.axis.size)) for line in _mirrored(basis, 0))
+    return [functools.partial(_along, matrix, axis) for matrix in matrices]
 
 
-def _along(matrix: np.ndarray, array: np.ndarray, axis: int) -> np.ndarray:
+def _mirrored(basis: Basis, axis: int) -> list[Line]:
+    assert basis.ends is not None
+    pair = (fft.dct, fft.idct) if basis.ends[0] == EVEN else (fft.dst, fft.idst)
+    kind = 2 if basis.ends[0] == basis.ends[1] else 4
+    there, back = (functools.partial(f, type=kind, axis=axis, norm="forward") for f in pair)
+    if not basis.is_rolled:
+        return [there, back]
+    return [lambda a: np.roll(there(a), 1, axis), lambda a: back(np.roll(a, -1, axis))]
+
+
+def _along(matrix: np.ndarray, axis: int, array: np.ndarray) -> np.ndarray:
     """The matrix is real, so it acts on real and imaginary parts alike."""
     real = np.ascontiguousarray(array).view(float)
     lines = real.reshape(math.prod(array.shape[:axis]), len(matrix), -1)

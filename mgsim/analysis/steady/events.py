@@ -42,6 +42,7 @@ class Events:
         #: Whether the pattern shrinks to nothing, and comes back with the other sign.
         self.is_through_uniform = sizes > 1e-24 and family.dot(first, second) < -0.9 * sizes**0.5
         self._values = functools.cache(self._eigenvalues)
+        self._nearest_at: set[float] = set()  # where no search beyond the nearest was needed
         self._error = 0.0  # that an eigenvalue may have
 
     def locate(self) -> list[Event] | None:
@@ -126,8 +127,12 @@ class Events:
 
     def _eigenvalues(self, fraction: float) -> list[complex]:
         assert self._counts is not None
-        eigenproblem = self._eigenproblem(self._point(fraction))
-        return eigenproblem.leading(max(self._counts), self._error).values
+        eigenproblem, count = self._eigenproblem(self._point(fraction)), max(self._counts)
+        # Of several, a copy might be missed anywhere.
+        are_nearest = count == 1 and self._nearest_at >= {0, 1}
+        values = eigenproblem.leading(count, self._error, are_nearest=are_nearest).values
+        self._nearest_at |= {fraction} if eigenproblem.were_nearest else set()
+        return values
 
     def _point(self, fraction: float) -> Point:
         arc = self._arc

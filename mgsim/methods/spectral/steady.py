@@ -1,7 +1,7 @@
 """The spectral equations F = L(k) u + B N(u) + sources, as the solvers of steady states need them.
 
-No matrix of the grid's size is formed. The product N' v is a central difference. The preconditioner
-is shift - L(k) - K, where the small matrix K is the mean of B N' over the domain. So
+No matrix of the grid's size is formed. The product N' v is the system's `tangent`, or a central
+difference. The preconditioner is shift - L(k) - K, where K is the mean of B N' over the domain. So
 
     P^-1 (shift M - J) v - v = P^-1 ((shift - the preconditioner's own + K) v - B N' v)
 
@@ -17,14 +17,15 @@ from collections.abc import Sequence
 import numpy as np
 from mpi4py import MPI
 
-from mgsim.fft.small import SmallTransform, is_small
 from mgsim.fft.transform import Transform
+from mgsim.fft.whole import WholeTransform
 from mgsim.methods.spectral.combination import Combination, Modes, Part
 from mgsim.methods.spectral.operator import LinearOperator
 from mgsim.methods.spectral.scheme import matrix_products
 from mgsim.methods.spectral.system import System
 from mgsim.model.model import Model
 from mgsim.solvers.steady.equations import (
+    Factors,
     Frame,
     Linearised,
     Map,
@@ -34,6 +35,7 @@ from mgsim.solvers.steady.equations import (
 
 _NUDGE = 1e-5  # of each row's scale, for a central difference
 _SLOPES = 1 << 22  # numbers of N' that may be stored, if they are more than two states
+_SMALL = 1 << 16  # unknowns
 _SAMPLE = 2048  # of the smallest matrices on a rank, whose eigenvalues are found
 
 
@@ -52,8 +54,7 @@ class SpectralSteady(SteadyEquations):
     ) -> None:
         super().__init__(model, transform.domain, time)
         self.system, self.transform, self.rows = system, transform, operator.rows
-        is_tuned = model.case.solver.fft == "tuned" and is_small(transform)
-        self._small = SmallTransform(transform.bases) if is_tuned else None
+        self.whole = WholeTransform(transform, is_tuned=model.case.solver.fft == "tuned")
         #: The distinct L(k), with the shape (count, n, n).
         self.matrices = np.concatenate([np.moveaxis(m, -1, 0) for _, m in operator.batches()])
         self._is_kept = None if model.case.dealias is None else operator.rows < operator.count
@@ -67,6 +68,7 @@ class SpectralSteady(SteadyEquations):
             and not model.variables
             and count <= max(2 * len(model.held), _SLOPES / cells)
         )
+        self.most_slopes, self.is_small = _SLOPES // cells, len(model.held) * cells <= _SMALL
 
     def rates(self, state: np.ndarray) -> np.ndarray:
         spectra = self.forward(state)
@@ -78,21 +80,23 @@ class SpectralSteady(SteadyEquations):
                     spectrum += weight * signal * forcing.spectrum
         return self.backward(spectra)
 
-    def linearise(self, state: np.ndarray, scales: np.ndarray, frame: Frame) -> Linearised:
+    def linearise(
+        self, state: np.ndarray, scales: np.ndarray, frame: Frame, factors: Factors
+    ) -> Linearised:
         return _Linearised(self, self.forward(state), scales, frame)
 
     def derivative(self, array: np.ndarray, axis: int) -> np.ndarray:
         if self.transform.bases[axis].ends:
             return super().derivative(array, axis)
-        spectra, factor = self._transformed(array), 1j * self.slopes(axis)
-        return self._values([np.multiply(each, factor, out=each) for each in spectra])
+        spectra, factor = self.whole.forward(array), 1j * self.slopes(axis)
+        return self.whole.backward([np.multiply(each, factor, out=each) for each in spectra])
 
     def slopes(self, axis: int) -> np.ndarray:
         return self.transform.layout.along(axis, self.transform.bases[axis].slopes)
 
     def forward(self, array: np.ndarray) -> list[np.ndarray]:
         """The spectra that the system holds."""
-        self.system.to_held(spectra := self._transformed(array))
+        self.system.to_held(spectra := self.whole.forward(array))
         return spectra
 
     def backward(self, spectra: list[np.ndarray]) -> np.ndarray:
@@ -100,7 +104,7 @@ class SpectralSteady(SteadyEquations):
         self.system.from_held(spectra)
         for spectrum in spectra if self._is_kept is not None else ():
             spectrum *= self._is_kept
-        values = self._values(spectra)
+        values = self.whole.backward(spectra)
         values[self.model.constraints] = 0
         return values
 
@@ -120,29 +124,6 @@ class SpectralSteady(SteadyEquations):
             self.system.directions, (len(self.matrices), *self.system.directions.shape)
         )
         return self.combination(np.concatenate([self.matrices, directions], axis=2), self.rows)
-
-    def _transformed(self, array: np.ndarray) -> list[np.ndarray]:
-        if self._small:
-            return list(self._small.forward(array))
-
-        def copy(chunk: slice, _: object, tiles: Sequence[np.ndarray]) -> None:
-            for tile, row in zip(tiles, array, strict=True):
-                np.copyto(tile, row[chunk])
-
-        self.transform.apply(copy, [], spectra := [self.transform.zeros() for _ in array])
-        return spectra
-
-    def _values(self, spectra: list[np.ndarray]) -> np.ndarray:
-        if self._small:
-            return self._small.backward(np.array(spectra))
-
-        def copy(chunk: slice, tiles: Sequence[np.ndarray], _: object) -> None:
-            for tile, row in zip(tiles, values, strict=True):
-                np.copyto(row[chunk], tile)
-
-        values = np.empty(self.shape)
-        self.transform.apply(copy, spectra, [])
-        return values
 
 
 class _Product:
@@ -173,8 +154,13 @@ class _Linearised(Linearised):
         self, equations: SpectralSteady, spectra: list[np.ndarray], scales: np.ndarray, frame: Frame
     ) -> None:
         self._equations, self._scales, self._frame = equations, scales, frame
+        self.may_be_kept = equations.is_small
         self._spectra = {row: spectra[row] for row in equations.system.reads}
         self._stored: dict[int, list[np.ndarray]] = {}  # dN/du, by the row of u
+        self._tangent = None
+        if self._spectra and not equations.stores_slopes:
+            given = list(self._spectra.values())
+            self._tangent = equations.system.tangent(equations.time, given, equations.most_slopes)
         self._mean, largest, error = self._probe()
         if equations.stores_slopes:
             self._spectra = {}
@@ -218,6 +204,16 @@ class _Linearised(Linearised):
         own = np.array([_wedge((self._linear + self._mean) * ratios), max(found)])
         equations.domain.comm.Allreduce(MPI.IN_PLACE, own, MPI.MAX)
         return float(own.sum())
+
+    @functools.cached_property
+    def approximate_wedge(self) -> float:  # type: ignore[override]
+        if not math.isfinite(self.fastest_rate):
+            return math.inf
+        moving, rates = np.flatnonzero(self._equations.mass), self._rates
+        if len(self._linear) > _SAMPLE:
+            rates = np.linalg.eigvals((self._linear + self._mean)[:, moving][:, :, moving])
+        own = float((rates.real + np.abs(rates.imag)).max(initial=-np.inf))
+        return self._equations.domain.comm.allreduce(own, MPI.MAX)
 
     def slow_rate(self, project: Map, neutral: int) -> float:
         sizes = np.abs(self._rates)
@@ -287,6 +283,8 @@ class _Linearised(Linearised):
 
     def _slopes(self, change: Sequence[np.ndarray], size: float) -> list[np.ndarray]:
         """N' v, for spectra whose values have this `_size`."""
+        if self._tangent:
+            return self._tangent([change[row] for row in self._spectra])
         step, equations = _NUDGE / (size or 1), self._equations
         if not self._spectra:
             return [equations.transform.zeros() for _ in equations.system.directions.T]
@@ -310,15 +308,16 @@ class _Linearised(Linearised):
             self._scales.ravel(),
             self._equations.system.directions,
         )
-        transform, comm = equations.transform, equations.domain.comm
-        transform.forward(np.ones(equations.domain.shape), ones := transform.zeros())
+        comm = equations.domain.comm
+        (ones,) = equations.whole.forward(np.ones((1, *equations.domain.shape)))
         species, mean = len(equations.model.species), np.zeros((len(units),) * 2)
         bounds = np.zeros((2, len(units)))
         for row in (row for row in self._spectra if row < species):
             change = [ones * (row == other) for other in range(len(units))]
-            slopes, rougher = (self._slopes(change, share / units[row]) for share in (1, 0.5))
+            slopes = self._slopes(change, 1 / units[row])
+            rougher = slopes if self._tangent else self._slopes(change, 0.5 / units[row])
             if equations.stores_slopes:
-                self._stored[row] = list(map(transform.backward, slopes))
+                self._stored[row] = list(equations.whole.backward(slopes))
             mean[:, row] = directions @ [np.vdot(ones, slope).real for slope in slopes]
             for bound, parts in zip(
                 bounds, (slopes, map(np.subtract, slopes, rougher)), strict=True

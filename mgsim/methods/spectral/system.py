@@ -5,7 +5,7 @@ du/dt = L(k) u + B N(u, t) + sum over q of b_q f_q(k) g_q(t)
 
 import abc
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from sympy import Expr
@@ -18,6 +18,9 @@ from mgsim.kernels.program import compile_terms
 from mgsim.methods.spectral.operator import DiffusionOperator, LinearOperator
 from mgsim.model.kinetics import Kinetics, Source
 from mgsim.model.model import Model
+
+# The changes of the spectra of N, as new arrays, from those of the unknowns that it reads.
+Tangent = Callable[[Sequence[np.ndarray]], list[np.ndarray]]
 
 # A step takes its time dependence from a parabola through its ends and middle. Two more samples,
 # which make up the five-point Lobatto rule, show what that misses.
@@ -95,6 +98,10 @@ class System(abc.ABC):
         Returns, for each N on this rank, the largest `missed_by_parabola` of its explicit
         dependence on time from `since` to `time`; zeros if `since` is None.
         """
+
+    def tangent(self, time: float, inputs: Sequence[np.ndarray], most: int) -> Tangent | None:
+        """For the `inputs` of `remainder`, if it can be had from so many arrays on the grid."""
+        return None
 
 
 def forcings(kinetics: Kinetics, transform: Transform) -> list[SourceSpectrum]:

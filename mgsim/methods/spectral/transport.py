@@ -15,11 +15,19 @@ from sympy import Expr, Symbol
 
 from mgsim.expressions import nodes
 from mgsim.fft.transform import Transform
+from mgsim.fft.whole import WholeTransform
 from mgsim.kernels.program import compile_terms
 from mgsim.methods.spectral.calculus import Calculus, means_of
 from mgsim.methods.spectral.decomposition import Polynomial, Sum, decomposition_of
 from mgsim.methods.spectral.operator import LinearOperator, PolynomialOperator
-from mgsim.methods.spectral.system import System, forcings, missed_by_parabola, sample_times
+from mgsim.methods.spectral.system import (
+    System,
+    Tangent,
+    forcings,
+    missed_by_parabola,
+    sample_times,
+)
+from mgsim.methods.spectral.tangent import TangentPass
 from mgsim.model.linearisation import Entry, eliminated, linearisation_of
 from mgsim.model.model import Model
 from mgsim.model.zeros import NOT_REAL
@@ -68,7 +76,7 @@ class GeneralTransport(System):
         self._read = [unknowns[n] for n in self.reads]
 
         self._spectra = {symbol: transform.zeros() for symbol in (*self._sums, *parts.functions)}
-        self._spare = transform.zeros()
+        self._spare, self._wholes = transform.zeros(), dict[frozenset, WholeTransform]()
         assert parts.levels is not None
         levels: dict[int, dict[Expr, Expr]] = defaultdict(dict)
         for symbol, function in parts.functions.items():
@@ -121,8 +129,7 @@ class GeneralTransport(System):
         outputs: Sequence[np.ndarray],
         since: float | None = None,
     ) -> np.ndarray:
-        spectra = self._spectra | dict(zip(self._read, inputs, strict=True))
-        missed = np.zeros(len(outputs))
+        spectra, missed = self._with(inputs), np.zeros(len(outputs))
         if since is not None and not self.autonomous:
             # An error in a flux is differentiated, so it is measured on the spectra of N itself.
             samples = np.zeros((5, len(outputs), *self._spare.shape), self._spare.dtype)
@@ -133,12 +140,46 @@ class GeneralTransport(System):
         self._evaluate(time, spectra, outputs)
         return missed
 
+    def tangent(self, time: float, inputs: Sequence[np.ndarray], most: int) -> Tangent | None:
+        parts, domain = self._parts, self._transform.domain
+        if sum(len(parts.reads(symbol)) for symbol in parts.functions) > most:
+            return None
+        known = self._run(time, self._with(inputs), self._passes)
+        passes = [
+            TangentPass(each.functions, each.reads, self._whole, domain, time, known)
+            for each in self._passes
+        ]
+
+        def apply(changes: Sequence[np.ndarray]) -> list[np.ndarray]:
+            found = self._run(time, self._with(changes), passes)
+            outputs = [self._transform.zeros() for _ in self._rates]
+            for products, output in zip(self._rates, outputs, strict=True):
+                self._add_up(products, found, output)
+            return outputs
+
+        return apply
+
+    def _with(self, inputs: Sequence[np.ndarray]) -> Spectra:
+        return self._spectra | dict(zip(self._read, inputs, strict=True))
+
+    def _whole(self, symbol: Expr) -> WholeTransform | None:
+        """For an array. A reduction has none."""
+        if symbol in self._parts.reduced:
+            return None
+        if (odd := self._parts.odd[symbol]) not in self._wholes:
+            transform, fft = (
+                self._calculus.transform(self._odd(symbol)),
+                self._model.case.solver.fft,
+            )
+            self._wholes[odd] = WholeTransform(transform, is_tuned=fft == "tuned")
+        return self._wholes[odd]
+
     def _evaluate(self, time: float, spectra: Spectra, outputs: Sequence[np.ndarray]) -> None:
         known = self._run(time, spectra, self._passes)
         for products, output in zip(self._rates, outputs, strict=True):
             self._add_up(products, known, output)
 
-    def _run(self, time: float, spectra: Spectra, passes: list["_Pass"]) -> Known:
+    def _run(self, time: float, spectra: Spectra, passes: Sequence["_Pass | TangentPass"]) -> Known:
         """Returns the species and the functions, and what else those have needed."""
         known: Known = {
             symbol: each for symbol, each in spectra.items() if symbol not in self._sums
@@ -238,7 +279,7 @@ class _Pass:
         scalars: list[Expr],
         calculus: Calculus,
     ) -> None:
-        self._transform = transform = calculus.transform(())
+        self.functions, self._transform = functions, (transform := calculus.transform(()))
         domain, dtype = transform.domain, transform.real_dtype
         needed = set().union(*(expression.free_symbols for expression in functions.values()))
         arrays = sorted((s for s in odd if s in needed), key=lambda s: bool(odd[s]))

@@ -1,6 +1,7 @@
 """Preconditioners for a Jacobian that is mostly a sparse matrix: LU, or algebraic multigrid."""
 
 import abc
+import cmath
 import functools
 import math
 from typing import NamedTuple
@@ -12,6 +13,7 @@ from mgsim.errors import InputError
 from mgsim.parallel.collective import summed
 from mgsim.solvers.petsc.library import Objects, PETSc
 from mgsim.solvers.steady.equations import (
+    Factors,
     Frame,
     Linearised,
     Map,
@@ -55,7 +57,9 @@ class AssembledEquations(SteadyEquations):
     @abc.abstractmethod
     def assemble(self, state: np.ndarray) -> Assembled: ...
 
-    def linearise(self, state: np.ndarray, scales: np.ndarray, frame: Frame) -> "SparseJacobian":
+    def linearise(
+        self, state: np.ndarray, scales: np.ndarray, frame: Frame, factors: Factors
+    ) -> "SparseJacobian":
         (product, values), terms = self._assembled(state), self._of_frame(frame)
         if (key := np.append(*frame).astype(bool).tobytes()) not in self.patterns:
             given = self.places, *(term[:2] for term in terms)
@@ -65,7 +69,7 @@ class AssembledEquations(SteadyEquations):
             self.patterns[key] = Pattern(self.domain.comm, self.shape, own[rows] - own[0], columns)
         pattern = self.patterns[key]
         entries = pattern.entries(np.concatenate([values, *(term[2] for term in terms)]))
-        return SparseJacobian(self, product, pattern, entries, scales, frame)
+        return SparseJacobian(self, product, pattern, entries, scales, frame, factors)
 
     @functools.cached_property
     def patterns(self) -> dict[bytes, Pattern]:
@@ -114,11 +118,13 @@ class SparseJacobian(Linearised):
         entries: np.ndarray,
         scales: np.ndarray,
         frame: Frame,
+        factors: Factors,
     ) -> None:
+        self._factors, self._mark = factors, object()
         self._equations, self._product, self._frame = equations, product, frame
         self._pattern, self._scales, units = pattern, scales, scales.ravel()
         self.is_direct = self.takes_complex_shifts = equations.is_direct
-        self._is_exact = equations.is_whole and equations.is_direct
+        self._is_exact = self.may_be_kept = equations.is_whole and equations.is_direct
         ratios = (units / units[:, None]).ravel()
         self._entries = np.multiply(entries, ratios[pattern.pairs], out=entries)
         sums = self._row_sums(np.abs(entries))
@@ -149,33 +155,62 @@ class SparseJacobian(Linearised):
         return float(equations.largest(sums / self._unpacked(volumes)).max()) / math.sqrt(2)
 
     @np.errstate(all="ignore")
+    def abscissa(self) -> float:
+        """Collatz's: the largest (J x)_i / x_i, for any x > 0, if no entry off the diagonal is
+        negative. Two solves with factors that are at hand give a good x.
+        """
+        equations, solve = self._equations, self._nearby()
+        if not (solve and self._is_exact and equations.mass.all()):
+            return math.inf
+        least = np.delete(self._entries, self._pattern.diagonal).min(initial=0)
+        acts = self._row_sums(np.abs(self._entries)) > 0
+        x = solve(solve(acts * self._scales) * acts) * acts
+        ratios = np.where((x > 0) & (least >= 0), self._whole(x) / x, np.inf)
+        return float(equations.largest(np.where(acts, ratios, -np.inf)).max()) + 10 * self.noise
+
+    @np.errstate(all="ignore")
     def slow_rate(self, project: Map, neutral: int) -> float:
         """From a few vectors that inverse iteration has turned towards the slowest modes."""
-        equations, scales, count = self._equations, self._scales, neutral + 3
-        fallback = 1 / (equations.time or 1)
+        fallback = 1 / (self._equations.time or 1)
         if not 0 < self.fastest_rate < np.inf:
             return fallback
-        shift, comm = min(1e-12 * self.fastest_rate, 1e-6 * fallback), equations.domain.comm
-        block = np.array([equations.random(f"slow {n}") for n in range(count)])
-        solve, _, close = self._inverse(shift)
-        for _ in range(3):
-            for vector in block:
-                vector[...] = project(solve(project(vector * scales * equations.mass))) / scales
-            lengths = _orthonormalise(comm, block.reshape(count, -1))
+        if solve := self._nearby():
+            rates = self._slowest(solve, project, neutral + 3)
+            if rates.max(initial=0) > 30 * self._factors.shift.real:
+                return float(rates.max())
+        solve, _, close = self._inverse(shift := min(1e-12 * self.fastest_rate, 1e-6 * fallback))
+        rates = self._slowest(solve, project, neutral + 3)
         close()
-        found = lengths[lengths > 1e-10 * lengths.max(initial=0)]
-        rates = 1 / found[found < 0.1 / shift]
-        return float(rates.max()) if len(rates) else fallback
+        return float(rates.max()) if rates.max(initial=0) > 10 * shift else fallback
 
     def preconditioner(self, shift: complex, slow_rate: float) -> Preconditioner:
         own = shift if abs(shift) >= _LEAST_SHIFT * slow_rate else _LEAST_SHIFT * slow_rate
-        inverse, mass = self._inverse(own), self._equations.mass
-        if self._is_exact:
+        nearby, mass = None if shift else self._nearby(), self._equations.mass
+        inverse = Preconditioner(nearby, None) if nearby else self._inverse(own)
+        if not (shift or nearby):
+            self._factors.is_for_newton = True
+        if self._is_exact and not nearby:
             defect = None if own == shift else lambda v: inverse.solve((shift - own) * mass * v)
             return inverse._replace(defect=defect)
         return inverse._replace(
             defect=lambda v: inverse.solve(shift * mass * v - in_parts(self._whole, v)) - v
         )
+
+    def _nearby(self) -> Map | None:
+        """The last Newton step's factors, if they may serve. On a line, new ones cost as little."""
+        factors = self._factors
+        serves = factors.serves_nearby and factors.is_for_newton and len(self._equations.shape) > 2
+        return factors.solve if serves else None
+
+    def _slowest(self, solve: Map, project: Map, count: int) -> np.ndarray:
+        """About the distances from a solve's shift to so many eigenvalues that are nearest."""
+        equations, scales = self._equations, self._scales
+        block = np.array([equations.random(f"slow {n}") for n in range(count)])
+        for _ in range(3):
+            for vector in block:
+                vector[...] = project(solve(project(vector * scales * equations.mass))) / scales
+            lengths = _orthonormalise(equations.domain.comm, block.reshape(count, -1))
+        return 1 / lengths[lengths > 1e-10 * lengths.max(initial=0)]
 
     def _row_sums(self, entries: np.ndarray) -> np.ndarray:
         return self._unpacked(np.add.reduceat(entries, self._pattern.starts[:-1]))
@@ -183,10 +218,13 @@ class SparseJacobian(Linearised):
     def _volumes(self) -> np.ndarray:
         """The weights of the rows that make diffusion symmetric."""
         equations = self._equations
-        found = self._packed(np.broadcast_to(equations.measures[0], equations.shape))
+        found = _packed(np.broadcast_to(equations.measures[0], equations.shape))
         return np.where(found > 0, found, 1)
 
     def _whole(self, change: np.ndarray) -> np.ndarray:
+        if self._is_exact:  # its `product` may not have lasted
+            scaled = self._pattern.product(self._entries, _packed(change / self._scales))
+            return self._unpacked(scaled) * self._scales
         equations, result = self._equations, self._product(change)
         for axis in np.flatnonzero(self._frame.velocity).tolist():
             result += (
@@ -198,7 +236,14 @@ class SparseJacobian(Linearised):
 
     def _inverse(self, shift: complex) -> Preconditioner:
         """Of shift M less the sparse matrix, whose rows are first given like sizes."""
-        equations, pattern = self._equations, self._pattern
+        equations, pattern, factors = self._equations, self._pattern, self._factors
+        if (
+            factors.solve
+            and factors.mark is self._mark
+            and cmath.isclose(factors.shift, shift, rel_tol=1e-13)
+        ):
+            return Preconditioner(factors.solve, None)
+        factors.clear()  # first, so that the new ones can have its memory
         diagonal = np.tile(shift * equations.mass.ravel(), math.prod(equations.shape[1:]))
         if self.is_direct:
             largest = np.maximum.reduceat(np.abs(self._entries), pattern.starts[:-1])
@@ -209,23 +254,30 @@ class SparseJacobian(Linearised):
             sizes = equations.largest(self._row_sums(np.abs(self._entries)))
             sizes = np.maximum(sizes, abs(shift) * equations.mass)
             sizes = np.broadcast_to(np.where(sizes > 0, sizes, 1), equations.shape)
-            weights = self._volumes() / self._packed(sizes)
+            weights = self._volumes() / _packed(sizes)
         inverse = (_factorised if self.is_direct else _multigrid)(
             equations, pattern, self._entries * weights[pattern.rows], diagonal * weights
         )
-        weights = self._unpacked(weights) / self._scales
+        weights, scales = self._unpacked(weights) / self._scales, self._scales
 
         def solve(right_side: np.ndarray) -> np.ndarray:
-            return self._unpacked(inverse.solve(self._packed(right_side * weights))) * self._scales
+            return _unpacked(weights.shape, inverse.solve(_packed(right_side * weights))) * scales
 
+        if self.is_direct:
+            factors.solve, factors.shift, factors.mark = solve, shift, self._mark
         return inverse._replace(solve=solve)
 
-    def _packed(self, array: np.ndarray) -> np.ndarray:
-        return array.reshape(len(array), -1).T.ravel()
-
     def _unpacked(self, flat: np.ndarray) -> np.ndarray:
-        shape = self._equations.shape
-        return np.ascontiguousarray(flat.reshape(-1, shape[0]).T).reshape(shape)
+        return _unpacked(self._equations.shape, flat)
+
+
+def _packed(array: np.ndarray) -> np.ndarray:
+    """With the unknowns of a cell together."""
+    return array.reshape(len(array), -1).T.ravel()
+
+
+def _unpacked(shape: tuple[int, ...], flat: np.ndarray) -> np.ndarray:
+    return np.ascontiguousarray(flat.reshape(-1, shape[0]).T).reshape(shape)
 
 
 def _factorised(

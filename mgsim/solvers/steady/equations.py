@@ -39,6 +39,23 @@ class Preconditioner(NamedTuple):
     close: Callable[[], object] = lambda: None
 
 
+class Factors:
+    """The last factorisation, of `shift` M - J for the Jacobian that has a `mark`.
+
+    If it `serves_nearby`, one that `is_for_newton` also preconditions other Jacobians.
+    """
+
+    def __init__(self, *, serves_nearby: bool = False) -> None:
+        self.serves_nearby = serves_nearby
+        self.clear()
+
+    def clear(self) -> None:
+        self.solve: Map | None = None
+        self.shift: complex = math.inf
+        self.mark: object = None
+        self.is_for_newton = False
+
+
 class Linearised(abc.ABC):
     """J at one state, with its frame's terms. It is good until the equations make the next."""
 
@@ -48,10 +65,18 @@ class Linearised(abc.ABC):
     noise: float
     #: Whether its preconditioner is a factorisation.
     is_direct = False
+    #: Whether it is good for longer, and takes little memory.
+    may_be_kept = False
     #: Whether a shift may be complex. The arrays of its preconditioner then are too.
     takes_complex_shifts = True
     #: For each field, a size that the other rows would give it at least. It may be 0 by symmetry.
     least_sizes: np.ndarray | float = 0.0
+    #: As `wedge`, for the J of its preconditioner, if that has known eigenvalues.
+    approximate_wedge = math.inf
+
+    def abscissa(self) -> float:
+        """A bound on Re(lambda) alone. It may be infinite."""
+        return math.inf
 
     def wedge(self) -> float:
         """A bound on Re(lambda) + |Im(lambda)| for all its eigenvalues. It may be infinite."""
@@ -91,8 +116,10 @@ class SteadyEquations(abc.ABC):
         """F."""
 
     @abc.abstractmethod
-    def linearise(self, state: np.ndarray, scales: np.ndarray, frame: Frame) -> Linearised:
-        """`scales` are the sizes of the rows, shaped `by_row`."""
+    def linearise(
+        self, state: np.ndarray, scales: np.ndarray, frame: Frame, factors: Factors
+    ) -> Linearised:
+        """`scales` are the sizes of the rows, shaped `by_row`. It may keep its own in `factors`."""
 
     def derivative(self, array: np.ndarray, axis: int) -> np.ndarray:
         """Along an axis of equal cells. Beyond a closed end, the array is taken to be flat."""

@@ -14,7 +14,7 @@ import numpy as np
 from mgsim.errors import InputError
 from mgsim.solvers.continuation import Point, Problem
 from mgsim.solvers.steady.bordered import Border
-from mgsim.solvers.steady.equations import Map
+from mgsim.solvers.steady.equations import Factors, Map
 from mgsim.solvers.steady.metric import Metric
 from mgsim.solvers.steady.problem import SteadyProblem
 from mgsim.solvers.steady.pseudo_time import REDUCTION
@@ -25,6 +25,7 @@ from mgsim.solvers.steady.symmetries import AT_REST
 _STALE, _BESIDE, _CLOSEST, _SAME = 2e-3, 1e-4, 1e-6, 1e-13
 _ERROR_OF_RATES, _ERROR_OF_SLOPE = 1e-9, 1e-3
 _STEEP = 0.5  # a tangent's part along the key, from which the key is held fixed in a step
+_PATIENCE = 10  # Krylov iterations that are cheaper than a new factorisation
 _DECADES = 20  # the ratio of a range's ends from which its steps are in the logarithm
 
 
@@ -71,6 +72,7 @@ class Family(Problem, Generic[Member]):
     ) -> None:
         self._span, self._build, self._members = span, build, [(place, first)]
         self._curvature = 100.0  # of F, over its slope
+        self._factors = Factors(serves_nearby=True)
 
     @property
     def problem(self) -> SteadyProblem:
@@ -92,6 +94,7 @@ class Family(Problem, Generic[Member]):
 
     def root(self, predicted: Point, normal: Point) -> Point | None:
         """Far from a fold the key is held fixed, so that one member serves."""
+        self._factors.clear()  # so that a restart, which has none, takes the same steps
         if abs(normal.parameter) > _STEEP and 0 <= predicted.parameter <= 1:
             normal = Point(np.zeros_like(normal.values), 1.0)
         return super().root(predicted, normal)
@@ -111,6 +114,7 @@ class Family(Problem, Generic[Member]):
         return self.norm(self._solve(point, normal, lambda _: noise * equations.leads, 0.0))
 
     def close(self) -> None:
+        self._factors.clear()
         while self._members:
             self._members.pop()[1].close()
 
@@ -134,8 +138,11 @@ class Family(Problem, Generic[Member]):
             weights = problem.equations.leads * (problem.scales / self.metric.sizes) ** 2
             row = normal.values * (weights / self._cells)
             border = Border(np.negative(slope, out=slope), row, corner)
+            problem.factors = self._factors
             with problem.system(problem.linearise(point.values), 0.0, [border]) as system:
                 change, multipliers = system.solve_all(given, along, REDUCTION)
+                if system.iterations > _PATIENCE:
+                    self._factors.clear()
             if drift is not None:
                 change += multipliers[-1] * drift + (lacking if right_side is None else 0)
         return Point(change, float(multipliers[-1]))
@@ -210,6 +217,7 @@ class Family(Problem, Generic[Member]):
 
 def _hand_over(earlier: SteadyProblem, later: SteadyProblem) -> None:
     later.symmetries, later.slow_rate = earlier.symmetries, earlier.slow_rate
+    later.factors = earlier.factors
     earlier.motion = AT_REST
 
 

@@ -6,6 +6,7 @@ the pattern by a tenth, whatever the units, the background and the size of the b
 
 import numpy as np
 
+from mgsim.solvers.newton import NOISE
 from mgsim.solvers.steady.equations import SteadyEquations
 from mgsim.solvers.steady.problem import SteadyProblem
 
@@ -25,6 +26,9 @@ class Metric:
         expected = 0.1 * np.sqrt(equations.means(slope**2))
         expected = np.minimum(expected, np.where(seen, 100 * scales, np.inf))
         is_still = expected / scales <= 1e-9 * (expected / scales).max()
+        # If the key does not move the state at all, the whole slope is rounding error.
+        own = np.maximum(seen, np.abs(equations.backgrounds))
+        is_still |= expected <= np.maximum(1e-9 * own, NOISE * own.max())
         sizes = np.maximum(expected, np.where(np.logical_or(seen, is_still), 1e-3 * scales, 0))
         return cls(sizes, equations.means(state), np.maximum(sizes, scales))
 

@@ -40,6 +40,11 @@ class Pattern:
             return array
         return np.concatenate(self._comm.gather(array) or [array[:0]])
 
+    def product(self, entries: np.ndarray, vector: np.ndarray) -> np.ndarray:
+        """For a matrix so small that each rank may have the whole vector."""
+        whole = np.concatenate(self._comm.allgather(vector)) if self._comm.size > 1 else vector
+        return np.add.reduceat(entries * whole[self.columns], self.starts[:-1])
+
     def transposed(self, entries: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The transpose's entries on this pattern, and by row the summed sizes of its others."""
         parts, places = self._transpose

@@ -2,12 +2,14 @@
 
 import contextlib
 from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
+from mpi4py import MPI
 
 from mgsim.solvers.newton import NOISE
 from mgsim.solvers.steady.bordered import Border, BorderedSystem
-from mgsim.solvers.steady.equations import Linearised, SteadyEquations
+from mgsim.solvers.steady.equations import Factors, Linearised, SteadyEquations
 from mgsim.solvers.steady.invariants import Invariants, Survey
 from mgsim.solvers.steady.symmetries import AT_REST, Symmetry, find_motion, find_symmetries
 
@@ -54,6 +56,12 @@ def _without_noise(equations: SteadyEquations, sizes: np.ndarray) -> np.ndarray:
     return found
 
 
+class _Kept(NamedTuple):
+    given: list[np.ndarray]
+    factors: Factors
+    linearised: Linearised
+
+
 class SteadyProblem:
     """G(u) = F(u) - sum s g(u) = 0, where u keeps its `invariants` and s are the speeds.
 
@@ -76,6 +84,8 @@ class SteadyProblem:
         self.symmetries: list[Symmetry] = []
         self.slow_rate = 0.0
         self.motion = AT_REST  # as the last `residual` found it
+        self.factors = Factors()
+        self._kept: _Kept | None = None
         self.iterations = 0  # of the Krylov method
 
     def review(self, state: np.ndarray) -> bool:
@@ -111,9 +121,19 @@ class SteadyProblem:
         return rates
 
     def linearise(self, state: np.ndarray) -> Linearised:
-        """At the state of the last `residual`."""
-        frame = self.motion.frame(self.equations, _NEGLIGIBLE * self.slow_rate)
-        return self.equations.linearise(self.invariants.complete(state), self.scales, frame)
+        """At the state of the last `residual`. A point of a branch needs it three times."""
+        equations, kept = self.equations, self._kept
+        frame = self.motion.frame(equations, _NEGLIGIBLE * self.slow_rate)
+        given = [state := self.invariants.complete(state), self.scales, *frame]
+        if kept and kept.factors is self.factors:
+            is_same = all(map(np.array_equal, given, kept.given))
+            if equations.domain.comm.allreduce(is_same, MPI.LAND):
+                return kept.linearised
+        self._kept = kept = None
+        found = equations.linearise(state, self.scales, frame, self.factors)
+        if found.may_be_kept:
+            self._kept = _Kept([*map(np.copy, given)], self.factors, found)
+        return found
 
     @contextlib.contextmanager
     def system(

@@ -20,6 +20,7 @@ from mgsim.parallel.collective import summed
 from mgsim.solvers.petsc.slepc import Estimate, Search, largest_eigenvalues
 from mgsim.solvers.steady.bordered import BorderedSystem
 from mgsim.solvers.steady.cayley import BAND, Cayley, Suspect
+from mgsim.solvers.steady.enclosure import Enclosure
 from mgsim.solvers.steady.equations import Map
 from mgsim.solvers.steady.problem import SteadyProblem
 from mgsim.solvers.steady.subspace import Subspace, by_stability
@@ -70,15 +71,20 @@ class Eigenproblem:
         self._is_small = size <= _FEW or self._linearised.is_direct
         self._tolerance, self._searches = _TOLERANCE if self._is_small else _WIDE_TOLERANCE, 0
         self._has_failed, self._closer_looks = False, 0
+        #: Whether the `leading` ones have turned out to be those nearest to the shift.
+        self.were_nearest = False
         self._crowd = -math.inf  # where a crowd that has not been resolved begins
 
-    def leading(self, count: int, error: float = 0.0) -> Spectrum:
+    def leading(self, count: int, error: float = 0.0, *, are_nearest: bool = False) -> Spectrum:
         """So many, or fewer if some cannot be told from those after them. An `error` that is
-        allowed saves finding the slowest again.
+        allowed saves finding the slowest again, and if they `are_nearest` it looks no further.
         """
         if self._equations.mass.any():
             self._find_nearest(count)
-            self._climb(count)
+            nearest = self._found.values[:count]
+            if not are_nearest or len(nearest) < count or self._is_in_doubt:
+                self._climb(count)
+            self.were_nearest = nearest == self._found.values[:count]
         values = [value for value in self._found.values if value.real >= min(self._crowd, 0)]
         self._crowd = self._crowd if len(values) < count else -math.inf
         is_cut = len(values) > count and values[count - 1].imag > 0
@@ -193,10 +199,11 @@ class Eigenproblem:
 
     def _climb(self, count: int | None) -> None:
         """Find all that lies right of the last of so many, or else of zero."""
-        gap, wedge = 0.0, self._linearised.wedge()
+        gap, enclosure = 0.0, Enclosure(self._problem, self._linearised)
+        margin = max(_NEUTRAL * self._tolerance * self._problem.slow_rate, self._linearised.noise)
         while not self._is_in_doubt:
             cutoff = self._cutoff(count)
-            if gap and not gap * BAND < 2 * min(self._linearised.fastest_rate, wedge - cutoff):
+            if not enclosure.may_reach(cutoff - 2 * margin, gap * BAND):
                 break
             least = max(self._shift - cutoff, self._problem.slow_rate * (cutoff > 0), 0)
             is_lowest, gap = not gap, gap * _RUNGS or least or self._problem.slow_rate

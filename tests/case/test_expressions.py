@@ -2,6 +2,7 @@ import pytest
 import sympy
 
 from mgsim.expressions.evaluate import evaluate
+from mgsim.expressions.nodes import slope_of
 from mgsim.expressions.parser import Scope, parse
 from mgsim.expressions.tokens import ExpressionError
 
@@ -55,3 +56,19 @@ def test_value(text, expected):
 def test_mistake(text, cause):
     with pytest.raises(ExpressionError, match=cause):
         value(text)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        *(f"S * {name}(x / 3 + S * x**2)" for name in ("exp", "tan", "asin", "atanh", "erfinv")),
+        "x**x * 2**x / (1 + x * S)**1.5",
+        "atan2(x**2, 1 - x) * log(x) * floor(3 * x)",
+        "abs(1 - 3 * x) * min(x, 1) * max(x**2, 0.1) + where(x > 1, x, sqrt(x))",
+    ],
+)
+def test_a_slope_is_the_limit_of_differences(text):
+    expression, x, values = parse(text, Scope(NAMES)), NAMES["x"], {NAMES["S"]: 0.7}
+    low, high = (evaluate(expression, values | {x: 0.5 + step}) for step in (-1e-6, 1e-6))
+    found = evaluate(slope_of(expression, x), values | {x: 0.5})
+    assert found == pytest.approx((high - low) / 2e-6, rel=1e-8)

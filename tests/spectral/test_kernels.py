@@ -155,6 +155,19 @@ def test_small_transforms_are_those_of_scipy(closed, ends):
     assert transform.backward(expected) == pytest.approx(values, abs=1e-13)
 
 
+@pytest.mark.parametrize("cells", [5, 67])
+@pytest.mark.parametrize("is_rolled", [False, True])
+@pytest.mark.parametrize("ends", [(EVEN, EVEN), (ODD, ODD), (EVEN, ODD), (ODD, EVEN)])
+def test_small_transforms_are_sums_of_waves(ends, is_rolled, cells):
+    (axis,) = case_of(box(cells) + "[species.u]\n[time]\nend = 1").grid.axes.values()
+    basis = Basis(axis, ends, is_rolled=is_rolled)
+    modes = np.random.default_rng(cells).normal(size=(2, cells))
+    values = modes @ np.transpose([basis.waves_at(x) for x in axis.centres])
+    transform, held = SmallTransform([basis]), np.roll(modes, is_rolled, axis=1)
+    assert transform.backward(held) == pytest.approx(values, abs=1e-12)
+    assert transform.forward(values) == pytest.approx(held, abs=1e-12)
+
+
 @pytest.mark.parametrize("size", range(1, vector_lines.LARGEST_RADIX + 1))
 def test_butterfly(size):
     values = np.random.default_rng(size).normal(size=2 * size).view(complex)

@@ -121,3 +121,19 @@ def test_only_a_nonlinear_problem_has_a_pattern_to_lose(tmp_path, rate, warnings
     text = "time.end = 0" + box(8, periodic=False) + species("u", diffusivity=1, rate=rate)
     found = steady(text, tmp_path, ADI, modes=0)
     assert (found["is_uniform"], len(found["warnings"])) == (True, warnings)
+
+
+def test_a_key_that_moves_the_state_only_by_rounding_error(tmp_path):
+    """Chemotaxis. The wave k = pi / 2 grows from chi = 4 (k^2 / 4 + r) (k^2 + 1) / k^2."""
+    text = """
+    parameters.chi = 11
+    time.end = 0
+    grid.x = { edges = [0, 1], cells = 8 }
+    grid.y = { edges = [0, 4], cells = 48 }
+    """
+    rate = "-chi * div(u * grad(v)) + 1.52 * u * (1 - u)"
+    text += species("u", diffusivity=0.25, rate=rate, initial=1)
+    text += species("v", diffusivity=1, rate="u / (1 + u) - v", initial=0.5)
+    square = math.pi**2 / 4
+    found = branch(text, tmp_path, "chi", 11, 13)
+    assert events(found) == pytest.approx([(square + 6.08) * (square + 1) / square], rel=1e-6)

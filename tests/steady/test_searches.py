@@ -1,4 +1,4 @@
-"""What the search for eigenvalues relies on: SLEPc's estimates, and the bound on where to look."""
+"""What the search for eigenvalues relies on: SLEPc's estimates, and the bounds on where to look."""
 
 import contextlib
 
@@ -10,6 +10,8 @@ from mgsim.analysis.steady.instance import Instance
 from mgsim.analysis.steady.start import Setting
 from mgsim.registry import method_named
 from mgsim.solvers.petsc.slepc import largest_eigenvalues
+from mgsim.solvers.steady.enclosure import Enclosure
+from mgsim.solvers.steady.equations import Factors
 from mgsim.solvers.steady.problem import Sizes
 from tests.support import box, case_of, species
 
@@ -31,20 +33,76 @@ def test_the_estimates_are_ritz_values_with_their_residuals():
             assert (value, error) == pytest.approx((values[nearest], errors[nearest]))
 
 
+@contextlib.contextmanager
+def posed(text, method):
+    """The problem at the initial state, that state, and its Jacobian by central differences."""
+    case, setting = case_of("time.end = 0\n" + text), Setting(method_named(method), {}, 0)
+    ranks = (1,) * (len(case.grid.shape) - 1)
+    with contextlib.closing(Instance(case, setting, MPI.COMM_SELF, ranks)) as instance:
+        state, rates = instance.initial(), instance.equations.rates
+        instance.pose(state, Sizes(), state.copy)
+        nudges = 1e-6 * np.eye(state.size).reshape(-1, *state.shape)
+        columns = [(rates(state + n) - rates(state - n)).ravel() / 2e-6 for n in nudges]
+        instance.problem.review(state)
+        yield instance.problem, state, np.transpose(columns)
+
+
 @pytest.mark.parametrize("method", ["exponential", "adi"])
 def test_the_wedge_holds_every_eigenvalue(method):
-    text = "time.end = 0" + box(16)
-    text += species(
+    text = box(16) + species(
         "u", diffusivity=1, rate="u * v - 9 * v - div([9 * u])", initial="cos(2 * pi * x)"
     )
     text += species("v", rate="9 * u + v**3", initial="1 + sin(2 * pi * x)")
-    setting = Setting(method_named(method), {}, 0)
-    with contextlib.closing(Instance(case_of(text), setting, MPI.COMM_SELF, ())) as instance:
-        state, rates = instance.initial(), instance.equations.rates
-        instance.pose(state, Sizes(), state.copy)
-        jacobian = instance.problem.linearise(state)
-        nudges = 1e-6 * np.eye(32).reshape(32, 2, 16)
-        values = np.linalg.eigvals(
-            [(rates(state + n) - rates(state - n)).ravel() / 2e-6 for n in nudges]
+    with posed(text, method) as (problem, state, matrix):
+        values, jacobian = np.linalg.eigvals(matrix), problem.linearise(state)
+        assert (
+            (values.real + abs(values.imag)).max() < jacobian.wedge() < jacobian.fastest_rate / 10
         )
-    assert (values.real + abs(values.imag)).max() < jacobian.wedge() < jacobian.fastest_rate / 10
+
+
+@pytest.mark.parametrize("periodic", [True, False])
+def test_stored_slopes_give_the_jacobian(periodic):
+    """With odd fluxes, a function of another, a field and a mean."""
+    text = 'field.V.equation = "V - laplacian(V) = u**2"\n' + box(7, 6, periodic=periodic)
+    rate = "div(u * grad(V + sin(u))) + mean(u**3) * u + cos(2 * pi * y) * u**2"
+    text += species("u", diffusivity=1, rate=rate, initial="1 + cos(2 * pi * x) * y / 2")
+    with posed(text, "exponential") as (problem, state, matrix):
+        change = problem.equations.random("change") * problem.equations.mass
+        solve, defect, _ = problem.linearise(state).preconditioner(500.0, 1.0)
+        image = solve(500 * change - (matrix @ change.ravel()).reshape(state.shape))
+        assert problem.linearise(state)._tangent is not None
+        assert defect(change) == pytest.approx(image - change, abs=1e-7)
+
+
+def test_no_place_that_holds_an_eigenvalue_is_ruled_out():
+    """Cross-diffusion, and a patch that oscillates at any speed."""
+    random, ruled_out = np.random.default_rng(3), 0
+    for _ in range(6):
+        taxis, speed = random.uniform(-20, 20), 10 ** random.uniform(0, 4)
+        turn = f"{speed} * exp(-400 * (x - 0.5)**2)"
+        rate = f"{taxis} * div(u * grad(v)) + {turn} * (u / 2 - v) - u**3"
+        text = box(48, periodic=False)
+        text += species("u", diffusivity=0.3, rate=rate, initial="1 + cos(pi * x) / 30")
+        text += species("v", diffusivity=1, rate=f"({turn} + 1) * u - v", initial="x * x / 9")
+        with posed(text, "exponential") as (problem, state, matrix):
+            values, jacobian = np.linalg.eigvals(matrix), problem.linearise(state)
+            enclosure = Enclosure(problem, jacobian)
+            for distance in [0, *4.0 ** np.arange(9)]:
+                if not enclosure.may_reach(0.0, distance):
+                    assert not (abs(values[values.real > 0]) >= distance).any()
+                    ruled_out += distance < jacobian.fastest_rate
+    assert ruled_out >= 6
+
+
+@pytest.mark.parametrize(("gain", "is_bounded"), [(30, True), (300, True), (-30, False)])
+def test_a_cooperative_system_is_bounded_by_one_positive_vector(gain, is_bounded):
+    text = 'boundary.end = { side = "x_min", value = { u = 0, v = 0 } }\n'
+    text += box(9, 7, periodic=False)
+    text += species("u", diffusivity=1, rate=f"{gain} * y * v - 10 * u")
+    text += species("v", diffusivity="1 + x", rate="2 * u - 5 * v")
+    with posed(text, "adi") as (problem, state, matrix):
+        problem.factors = Factors(serves_nearby=True)
+        jacobian, true = problem.linearise(state), np.linalg.eigvals(matrix).real.max()
+        jacobian.preconditioner(0.0, problem.slow_rate)
+        assert true < jacobian.abscissa()
+        assert (jacobian.abscissa() < 0 < jacobian.wedge()) == (is_bounded and true < 0)

@@ -78,7 +78,6 @@ class _Memory:
     marginal: int = 0  # eigenvalues of no sure sign
     has_retried: bool = False  # whether the last step was refused for ending on more of those
     is_leaving: bool = False  # whether the next step leaves a branch point
-    slow_rate: float = 0.0  # as the last step left it
 
 
 class Tracer:
@@ -183,7 +182,7 @@ class Tracer:
             with output.timings.phase("steps"), np.errstate(all="ignore"):
                 ending, error = self._step(length)
             controller.judge(length, error, 1)
-            memory.step, memory.slow_rate = str(controller.wanted), self._family.problem.slow_rate
+            memory.step = str(controller.wanted)
             if ending:
                 return ending
         return "points"
@@ -357,7 +356,6 @@ class Tracer:
         backgrounds = {name: sympy.Rational(value) for name, value in record["backgrounds"].items()}
         first = self._open(Setting(method, backgrounds, record["time"]), place)
         self._pose(first, state).problem.review(state)
-        first.problem.slow_rate = self._memory.slow_rate or first.problem.slow_rate
         self._family.metric = Metric(*map(np.array, record["metric"]))
         self._here = Branch(self._family, Point(state, place), Point(tangent, slope))
         self.record.resume(record["record"])

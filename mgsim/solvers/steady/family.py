@@ -94,7 +94,7 @@ class Family(Problem, Generic[Member]):
 
     def root(self, predicted: Point, normal: Point) -> Point | None:
         """Far from a fold the key is held fixed, so that one member serves."""
-        self._factors.clear()  # so that a restart, which has none, takes the same steps
+        self._factors.clear()  # they are of another point
         if abs(normal.parameter) > _STEEP and 0 <= predicted.parameter <= 1:
             normal = Point(np.zeros_like(normal.values), 1.0)
         return super().root(predicted, normal)

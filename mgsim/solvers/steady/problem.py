@@ -60,6 +60,7 @@ class _Kept(NamedTuple):
     given: list[np.ndarray]
     factors: Factors
     linearised: Linearised
+    is_reviewed: bool = False
 
 
 class SteadyProblem:
@@ -99,7 +100,9 @@ class SteadyProblem:
             self.sizes.seen = np.maximum(self.sizes.seen, linearised.least_sizes)
             self.scales = self.sizes.scales(equations, state)
             linearised = self.linearise(state)
-        self.slow_rate = linearised.slow_rate(self.invariants.project, neutral)
+        if not (self._kept and self._kept.is_reviewed):
+            self.slow_rate = linearised.slow_rate(self.invariants.project, neutral)
+            self._kept = self._kept and self._kept._replace(is_reviewed=True)
         self.symmetries = find_symmetries(
             equations, self.invariants, state, self.scales, self.slow_rate, linearised.fastest_rate
         )

@@ -34,7 +34,7 @@ PROBLEMS = {
     "darcy": Problem(
         "Darcy convection, 40²",
         "branch --vary parameters.Ra=20:100 --switch 1",
-        [2e-3, 1e-2],
+        [3e-3, 6e-3],
         (4 * math.pi**2, 2.646),
     ),
 }

@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 
 from mgsim.case.case import Case
-from mgsim.diagnostics.patches import Extremes
+from mgsim.diagnostics.patches import Extremes, Patches
+from mgsim.diagnostics.reactions import Reactions
 from mgsim.expressions.nodes import TIME
 from mgsim.model.kinetics import fastest_rate
 from mgsim.stepping.stepper import Solution, floored_sizes
@@ -104,3 +105,20 @@ def fastest_reaction(stepper: Solution, time: float) -> tuple[float, str]:
     deviations, rate = kinetics.deviations, fastest_rate(kinetics.jacobian)
     values = {TIME: time} | {phi: stepper.field(phi) for phi in deviations if rate.has(phi)}
     return stepper.domain.locate_largest(stepper.domain.evaluate(rate, values, np.dtype(float)))
+
+
+def excess_damping(
+    reactions: Reactions, patches: Patches, full: Extremes, backgrounds: np.ndarray, time: float
+) -> tuple[float, str]:
+    """The most by which transport damps the shortest waves faster than twice as it does at the
+    backgrounds, and where. An exponential step must resolve that. `full` holds concentrations.
+    """
+    if (transport := reactions.transport) is None:
+        return 0.0, ""
+    place, waves = patches.positions | {TIME: time}, reactions.waves(np.ones(1))
+    *ends, exact = (
+        -np.linalg.eigvals(transport.matrices(reactions.values(state, place), waves)).real.min(-1)
+        for state in (*full, backgrounds[:, None] + 0 * full.lows)
+    )
+    excess = (np.maximum(*ends) - 2 * np.maximum(exact, 0)).max(axis=1)
+    return float(excess.max()), patches.place(int(excess.argmax()))

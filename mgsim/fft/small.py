@@ -10,10 +10,12 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 from scipy import fft
+from sympy import primefactors
 
 from mgsim.fft.basis import EVEN, Basis
 
-_LONGEST_MATRIX = 64
+_LONGEST_MATRIX = 80, 320  # for a length that suits an FFT, and for one that does not
+_LARGEST_QUICK_FACTOR = 50
 
 Line = Callable[[np.ndarray], np.ndarray]  # transforms along one axis
 
@@ -39,7 +41,8 @@ def _both_ways(basis: Basis, axis: int) -> list[Line]:
     if basis.ends is None:
         pair = (fft.rfft, fft.irfft) if basis.halved else (fft.fft, fft.ifft)
         return [functools.partial(f, n=basis.axis.size, axis=axis, norm="forward") for f in pair]
-    if basis.axis.size > _LONGEST_MATRIX:
+    is_awkward = max(primefactors(basis.axis.size), default=1) > _LARGEST_QUICK_FACTOR
+    if basis.axis.size > _LONGEST_MATRIX[is_awkward]:
         return _mirrored(basis, axis)
     matrices = (line(np.eye(basis.axis.size)) for line in _mirrored(basis, 0))
     return [functools.partial(_along, matrix, axis) for matrix in matrices]

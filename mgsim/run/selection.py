@@ -22,7 +22,13 @@ from mgsim.diagnostics.regrowth import Regrowth
 from mgsim.diagnostics.resolution import coarse_front, long_split_step
 from mgsim.diagnostics.rounding import RoundingGrowth, Spoiling
 from mgsim.diagnostics.sharpness import Steepening, sharp_fronts
-from mgsim.diagnostics.stiffness import INTERVAL, STIFF, StepHistory, fastest_reaction
+from mgsim.diagnostics.stiffness import (
+    INTERVAL,
+    STIFF,
+    StepHistory,
+    excess_damping,
+    fastest_reaction,
+)
 from mgsim.methods.method import Method, Trait
 from mgsim.model.model import model_of
 from mgsim.parallel.domain import Domain
@@ -239,11 +245,13 @@ class Selection:
     ) -> Action | None:
         plan = self.plan
         self._history.look(unknowns, time)
+        may_ring = False
         if self._history.is_held_back(time):
-            self._avoid_stiffness(stepper, time)
+            may_ring = self._avoid_stiffness(stepper, unknowns, time)
         if self.plan == plan:
             return None
-        if self._rounding.saw_flat_patches and can_start_again:  # they may yet turn unstable
+        # Flat patches may yet turn unstable.
+        if (may_ring or self._rounding.saw_flat_patches) and can_start_again:
             self._start_again()
             return Action.START_AGAIN
         self._has_inherited_error |= self._rounding.saw_flat_patches
@@ -333,25 +341,34 @@ class Selection:
             self._start_again()
         return found
 
-    def _avoid_stiffness(self, stepper: Solution, time: float) -> None:
+    def _avoid_stiffness(self, stepper: Solution, unknowns: Extremes, time: float) -> bool:
+        """Returns whether it lies in the transport."""
         step = self._history.step
         if (
             not self._reacts
             or not self.plan.method.has(Trait.TRANSFORMS)
             or "stiffness" in self.remedies.troubles
         ):
-            return
+            return False
         rate, place = fastest_reaction(stepper, time)
-        if not STIFF < rate * step < np.inf:
-            return
+        if is_in_transport := not STIFF < rate * step < np.inf:
+            origins = stepper.model.backgrounds
+            full = unknowns.first(len(origins)).plus(origins)
+            rate, place = excess_damping(self._reactions, self._patches, full, origins, time)
+            if not STIFF < rate * step < np.inf:
+                return False
+            cause = f"a coefficient at {place} is far above its value at the background"
+        else:
+            cause = f"the reactions are stiff. The fastest takes {1 / rate:.2g} at {place}"
         cause = (
-            f"by t = {time:.3g} the reactions are stiff. The fastest takes {1 / rate:.2g} at "
-            f"{place}, and holds the steps to {step:.2g} though the solution hardly changes"
+            f"by t = {time:.3g} {cause}, and holds the steps to {step:.2g} though the solution "
+            "hardly changes"
         )
         plan = self.remedies.for_stiffness(self.plan, cause, self._history.steps_left(time, step))
         if plan != self.plan:
             self._history.start_afresh()
         self.plan = plan
+        return is_in_transport
 
     def _find_backgrounds(
         self, method: Method, fields: Extremes, time: float, step: float | None

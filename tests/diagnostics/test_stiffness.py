@@ -221,3 +221,20 @@ def test_prey_that_crashes_in_one_place_regrows_from_its_trace(settings):
 
     expected = np.exp(lines(rates, lambda x: [0, 6 * (x < 0.25)], [0, 0], 32, 1, 130)[0])
     assert found == pytest.approx(expected, abs=0.005)
+
+
+FILM = """
+time.end = 9
+grid.x = { edges = [0, 4], cells = 100 }
+species.h.rate = "-div(max(h, 0) * grad(laplacian(h)))"
+species.h.initial = "max(4 - x**2, 0)**2 / 120 + 1e-6"
+output.series.top = "at(h, 0)"
+"""
+
+
+def test_a_coefficient_far_above_that_of_the_background(tmp_path):
+    """Smyth and Hill's drop, whose height falls as (1 + t)^(-1/5)."""
+    result = run(FILM, tmp_path)
+    assert "is far above its value at the background" in result["method_reason"]
+    assert result["series"]["top"] == pytest.approx(16 / 120 / 10**0.2, rel=1e-3)
+    assert (result["method"], result["steps"] < 1500) == ("adi", True)

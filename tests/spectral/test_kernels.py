@@ -155,7 +155,7 @@ def test_small_transforms_are_those_of_scipy(closed, ends):
     assert transform.backward(expected) == pytest.approx(values, abs=1e-13)
 
 
-@pytest.mark.parametrize("cells", [5, 67])
+@pytest.mark.parametrize("cells", [5, 81])
 @pytest.mark.parametrize("is_rolled", [False, True])
 @pytest.mark.parametrize("ends", [(EVEN, EVEN), (ODD, ODD), (EVEN, ODD), (ODD, EVEN)])
 def test_small_transforms_are_sums_of_waves(ends, is_rolled, cells):

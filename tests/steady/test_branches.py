@@ -94,7 +94,10 @@ def test_convection_sets_in(tmp_path):
     """Near the onset, Nu = 1 + 2 (1 - Ra_c / Ra)."""
     found = branch(DARCY, tmp_path, "Ra", 38, 41, switch=1)
     (onset,) = events(found)
-    assert onset == pytest.approx(4 * math.pi**2, rel=0.01)
+    # On the cells, 4 pi^2 becomes k^4 / k_x^2 for the differences and means that each term takes.
+    square = sum((2 * n * math.sin(math.pi / (2 * n))) ** 2 for n in (19, 17))
+    along = 19 * math.sin(math.pi / 19) * math.cos(math.pi / 34)
+    assert onset == pytest.approx((square / along) ** 2, rel=1e-6)
     assert float(column(tmp_path, "Nu")[-1]) - 1 == pytest.approx(2 * (1 - onset / 41), rel=0.05)
     assert column(tmp_path, "branch.unstable")[-1] == "0"
 

@@ -340,3 +340,20 @@ def test_a_sign_that_only_a_file_decides_is_asked_for(tmp_path):
     with pytest.raises(InputError, match="typical `background`"):
         final_series(text)
     assert final_series(text, "species.T.background=300")["current"] == pytest.approx(0.5)
+
+
+@pytest.mark.parametrize("drift", [0, 3])
+def test_the_flow_of_a_stream_function_keeps_a_uniform_state(drift):
+    """It has no divergence, even beside the sides that it runs along or crosses."""
+    text = f"""
+    time.end = 0.1
+    field.psi.equation = "laplacian(psi) = 40 * exp(x - y)"
+    species.c.diffusivity = 0.01
+    species.c.rate = "-div(c * [diff(psi, y), -diff(psi, x)])"
+    species.c.initial = 1
+    boundary.all.side = ["x_min", "x_max", "y_min", "y_max"]
+    boundary.all.value = {{ c = 1, psi = "{drift} * (x + 2 * y)" }}
+    output.series = {{ low = "min(c)", high = "max(c)" }}
+    """
+    found = final_series(text + box(9, 12, periodic=False))
+    assert found == pytest.approx({"low": 1, "high": 1}, abs=1e-9)

@@ -4,12 +4,13 @@ import tomllib
 
 import numpy as np
 import pytest
-from scipy.sparse import csr_matrix, identity
+from scipy.sparse import csr_matrix, diags, identity
 from scipy.sparse.linalg import spsolve
 
 from benchmarks.peers import transport_references
 from mgsim.methods.finite_volume.general.sparse import Diagonals
 from mgsim.methods.finite_volume.general.sweeps import Splitting, Sweeps
+from mgsim.methods.finite_volume.general.turns import Turns
 from mgsim.solvers.direct import SparseLU
 from mgsim.solvers.incomplete import IncompleteLU
 from tests.support import (
@@ -101,7 +102,30 @@ def test_rough_solves_are_near_the_exact_ones_and_conserve():
     assert not Sweeps(splitting, values, 100.0).is_mild
 
 
-def test_a_restart_goes_on_with_the_same_kind_of_solve(tmp_path):
+# The blob's own charge drives it apart.
+CHARGED = 'field.V.equation = "V - laplacian(V) = c"\n' + STIRRED.replace(
+    "[species.c]\n", '[species.c]\nrate = "div(c * grad(V))"\n'
+)
+
+
+def test_turns_with_a_field_are_near_the_exact_solve_and_conserve():
+    with started(CHARGED) as simulation:
+        equations, given = simulation.stepper.equations, advance(simulation, 0).copy()
+        values, pattern = equations.jacobian(given, 0.0).values, equations.plan.pattern
+    turns = Turns(*pattern, moves := np.arange(given.size) < given[0].size)
+    exact = spsolve(diags(1.0 * moves) - 0.5 * csr_matrix((values, pattern)), given.ravel())
+    found, attempt = given.copy(), turns.attempt(values, 0.5)
+    assert attempt(found, 1) is None
+    assert np.array_equal(found, given)
+    assert attempt(found, 40)
+    for row, expected in zip(found, exact.reshape(given.shape), strict=True):
+        assert np.abs(row - expected).max() < 0.04 * np.abs(expected).max()
+    assert found[0].sum() == pytest.approx(given[0].sum(), rel=1e-13)
+    assert not turns.is_mild(values, 100.0)
+
+
+@pytest.mark.parametrize("text", [STIRRED, CHARGED], ids=["alone", "with a field"])
+def test_a_restart_goes_on_with_the_same_kind_of_solve(tmp_path, text):
     """It is cut once while an incomplete LU has credit, and once when that has run out."""
     credits = {}
 
@@ -110,14 +134,14 @@ def test_a_restart_goes_on_with_the_same_kind_of_solve(tmp_path):
             credits[simulation.steps] = simulation.stepper.integrator.linear.credit
         return False
 
-    run(STIRRED, whole := tmp_path / "whole", callback=note)
+    run(text, whole := tmp_path / "whole", callback=note)
     stake = max(credits.values())
     cuts = [
         next(n for n, c in credits.items() if low < c <= high)
         for low, high in [(0, 0.99 * stake), (-1, 0)]
     ]
     for cut in [*sorted(cuts), None]:
-        run(STIRRED, tmp_path / "cut", restart=True, callback=lambda s, cut=cut: s.steps == cut)
+        run(text, tmp_path / "cut", restart=True, callback=lambda s, cut=cut: s.steps == cut)
     assert difference(snapshot(whole), snapshot(tmp_path / "cut")) == 0
     assert snapshot(whole)["c"] == pytest.approx(snapshot(whole, 0)["c"].mean(), rel=1e-5)
     assert snapshot(whole)["c"].sum() == pytest.approx(snapshot(whole, 0)["c"].sum(), rel=1e-12)

@@ -83,7 +83,7 @@ def transport_obstacles(model: Model) -> Iterator[Problem]:
         yield "flow.force", "a force can hold only first derivatives of the species"
     if any(e.source.has(*_beyond_flow(model)) for e in model.held[len(model.species) :]):
         yield "flow.force", "a force can hold no field, and only the mean of a sum of species"
-    if model.constraints and not problems:
+    if model.constraints and not (problems or (case.flow and closed_axes(model))):
         parts = decomposition_of(model)
         if parts.levels is None or not all(own for own, _ in parts.fields.values()):
             need = "equation to be linear in its field, with constant coefficients"

@@ -48,7 +48,7 @@ class Calculus:
         for leaf in nodes.outermost(expression, *SLOPES):
             is_along = label in leaf.args[1:]
             found[leaf] = (
-                self.slope(_less(leaf, label), links) if is_along else self.mean(leaf, links)
+                self.slope(_less(leaf, label), links) if is_along else self._sideways(leaf, links)
             )
         for u in (u for u in self._rows if u not in found and expression.has(u)):
             found[u] = self.mean(u, links)
@@ -98,6 +98,30 @@ class Calculus:
     def beyond(self, in_cells: Expr, links: Links) -> Expr:
         """An expression in the cells, in those on the far side of some outer links' faces."""
         return self._graph.take(links, self._mesh.beyond(links), self._mesh.cells, in_cells)
+
+    def _sideways(self, leaf: Expr, links: Links) -> Expr:
+        """A derivative at right angles to some links. On a flat boundary that fixes an unknown, its
+        slope is that of the fixed values. So no flow crosses a line of constant stream function.
+        """
+        (u, *labels), mesh, mean = leaf.args, self._mesh, self.mean(leaf, links)
+        if links.side is None or u not in self._rows or len(labels) > 1:
+            return mean
+        axis, face = self._labels.index(labels[0]), links.face(row := self._rows_in(u)[0])
+        is_fixed = face.is_fixed & face.present & (mesh.medium.cutting(*links.place) == 0)
+        inner = [each for each in mesh.links[axis] if each.side is None]
+        if not (inner and is_fixed.any()):
+            return mean
+        numbers = np.full(mesh.cells.size, -1)
+        numbers[links.near[is_fixed]] = np.flatnonzero(is_fixed)
+        pairs = numbers[np.array(inner[0].ends)]
+        pairs = pairs[:, (pairs >= 0).all(axis=0) & self._is_joined(u, inner[0])]
+        gaps = mesh.widths(axis)[links.place[0][axis][pairs]].mean(axis=0)
+        counts = np.bincount(pairs.ravel(), minlength=links.size)
+        shares = np.multiply.outer([-1, 1], 1 / (gaps * counts[pairs]))
+        rows, columns, shares = map(np.ravel, np.broadcast_arrays(pairs, pairs[:, None], shares))
+        matrix = weights(links, links, rows, columns, shares)
+        slope = self._graph.gather(links, [(matrix, links, self._on_faces(row, links))])
+        return nodes.Where(links.constant(counts > 0), slope, mean)
 
     def _derivative_in_cells(self, leaf: Expr) -> Expr:
         label = max(leaf.args[1:], key=leaf.args.count)

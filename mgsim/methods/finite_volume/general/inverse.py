@@ -5,7 +5,7 @@ With the scalars' changes y as further unknowns, that is the sparse system
     (m - tau A) x - tau B y = b,        y = C x + E y.
 
 The few columns of B are solved for once, and then eliminated. While a step is not too long for
-them, `sweeps` replace a factorisation.
+them, `sweeps` or `turns` replace a factorisation.
 """
 
 import functools
@@ -15,6 +15,7 @@ import numpy as np
 
 from mgsim.methods.finite_volume.general.equations import GeneralEquations, Jacobian
 from mgsim.methods.finite_volume.general.sweeps import Splitting, Sweeps
+from mgsim.methods.finite_volume.general.turns import Attempt, Turns
 from mgsim.model.traces import regrowing_rows
 from mgsim.parallel.collective import summed
 from mgsim.solvers.direct import SparseLU
@@ -81,23 +82,41 @@ class GeneralInverse:
         pattern = self._rows[self._is_sparse], self._columns[self._is_sparse]
         return Splitting(self._mesh, len(self._equations.model.species), *pattern)
 
+    @functools.cached_property
+    def _turns(self) -> Turns:
+        return Turns(self._rows, self._columns, self._mass > 0)
+
     def _sparse_inverse(self, values: np.ndarray, tau: float) -> Inverse:
         """Of m - tau A, by the cheapest means that serves."""
         equations, self.credit = self._equations, _STAKE * self._earning
         factorise = functools.partial(self._factorise, values, tau, self._mass)
-        # For the last two, one exact solve does, or is needed.
-        if self._is_banded or equations.is_linear or equations.model.constraints:
+        if self._is_banded or equations.is_linear:  # for the last, one exact solve does
             return factorise()
+        may_iterate = self.credit and self._may_be_rough
+        if equations.model.constraints:
+            may_iterate = may_iterate and self._mass.any() and len(equations.model.axes) > 1
+            if not (may_iterate and self._turns.is_mild(values, tau)):
+                return factorise()
+            price = 1 + self._turns.entries / (len(values) + _OVERHEAD)
+            return self._on_credit(self._turns.attempt(values, tau), price, factorise)
         sweeps = Sweeps(self._splitting, values, tau)
         if sweeps.count:
             return functools.partial(sweeps.by_jacobi, may_end_early=self._may_be_rough)
-        if not (self.credit and self._may_be_rough and sweeps.is_mild):
+        if not (may_iterate and sweeps.is_mild):
             return factorise()
+        return self._on_credit(sweeps.by_incomplete_lu, 1, factorise)
+
+    def _on_credit(
+        self, attempt: Attempt, price: float, factorise: Callable[[], Inverse]
+    ) -> Inverse:
+        """For iterations that each cost a `price`."""
         exact = functools.cache(factorise)
 
         def solve(right_side: np.ndarray) -> np.ndarray:
-            if self.credit and (count := sweeps.by_incomplete_lu(right_side, int(self.credit))):
-                self.credit = min(self.credit - count + self._earning, _STAKE * self._earning)
+            if self.credit and (count := attempt(right_side, int(self.credit / price))):
+                self.credit = min(
+                    self.credit - price * count + self._earning, _STAKE * self._earning
+                )
                 return right_side
             self.credit = 0.0
             return exact()(right_side)

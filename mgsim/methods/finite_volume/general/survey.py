@@ -43,7 +43,9 @@ def walls_in_the_flow(mesh: Mesh) -> list[str]:
         sign: pair for each in reversed(comm.allgather(found)) for sign, pair in each.items()
     }
     texts = {
-        1: 'runs into a wall near {1}, where {0} will pile up. Give that side open = ["{0}"]',
+        1: 'runs into a wall near {1}, where {0} will pile up. Give that side open = ["{0}"]. '
+        "A flow carries every species: if {0} is immobile, remove the flow, and put -div(c * [u]) "
+        "in the rate of each species c that moves",
         -1: "comes out of a wall near {1}, so it brings nothing in. Give that side a value",
     }
     return [

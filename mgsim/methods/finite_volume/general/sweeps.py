@@ -20,10 +20,10 @@ from mgsim.methods.finite_volume.general.sparse import Diagonals, Matrix
 from mgsim.solvers.incomplete import IncompleteLU
 
 _LEFT = 0.03  # the error that Jacobi's sweeps may leave in the worst case, over x
-_ENOUGH = 0.02  # a residual, over x, at which an iteration may end. Newton's method does the rest
+ENOUGH = 0.02  # a residual, over x, at which an iteration may end. Newton's method does the rest
 _MOST_SWEEPS = 30  # those that are cheaper than a factorisation
 # The last iteration leaves an error of r that is rough, which the stiffest cell's fluxes magnify.
-_STIFFEST = 1000
+STIFFEST = 1000
 
 
 class Splitting:
@@ -75,7 +75,7 @@ class Sweeps:
     @property
     def is_mild(self) -> bool:
         """Whether `by_incomplete_lu` may be tried."""
-        return bool(np.abs(self._diagonal).max() < _STIFFEST)
+        return bool(np.abs(self._diagonal).max() < STIFFEST)
 
     def by_jacobi(self, right_side: np.ndarray, *, may_end_early: bool) -> np.ndarray:
         """With x += r / D."""
@@ -120,7 +120,7 @@ class Sweeps:
         if self._comm.size > 1:
             self._comm.Allreduce(MPI.IN_PLACE, self._maxima, MPI.MAX)
         pairs = zip(*self._maxima.tolist(), strict=True)
-        return max(r / (_ENOUGH * x + 1e-300) if x < math.inf else x for r, x in pairs)
+        return max(r / (ENOUGH * x + 1e-300) if x < math.inf else x for r, x in pairs)
 
     def _bounds(self) -> list[float]:
         """Collatz's, on the spectral radius of N / D and the norm of tau A. Its weights even out

@@ -194,3 +194,27 @@ def test_a_complex_mode_has_both_parts(tmp_path):
     assert matrix @ mode == pytest.approx(
         eigenvalues(found)[0] * mode, abs=1e-5 * np.abs(mode).max()
     )
+
+
+def test_a_variable_beside_a_solid(tmp_path):
+    text = """
+    time.end = 0
+    region.grain = { where = "x + y < 0.7", solid = true }
+    species.c = { diffusivity = 1, rate = "bath - 2 * c" }
+    variable.bath = { initial = 1, rate = "3 - bath - mean(c)" }
+    output.series = { bath = "bath", c = "mean(c)" }
+    """
+    found = steady(text + box(8, 7, periodic=False), tmp_path, modes=2)
+    assert found["series"] == pytest.approx({"bath": 2, "c": 1})
+    assert eigenvalues(found) == pytest.approx(-1.5 + np.array([1j, -1j]) * 0.75**0.5, rel=1e-4)
+
+
+def test_a_field_whose_sources_have_all_died_away(tmp_path):
+    text = """
+    time.end = 0.02
+    field.V.equation = "-laplacian(V) = u - mean(u)"
+    species.u = { diffusivity = "1 + x", rate = "-u", background = 1, initial = "1 + x" }
+    output.series.u = "max(u)"
+    """
+    found = steady(text + box(8, 7, periodic=False), tmp_path, ADI, modes=0)
+    assert (found["series"]["u"], found["warnings"][1:]) == (pytest.approx(0, abs=1e-9), [])

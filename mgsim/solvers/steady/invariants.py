@@ -76,7 +76,7 @@ class Invariants:
         return len(self._sums)
 
     def project(self, change: np.ndarray) -> np.ndarray:
-        """The part that keeps what each cell conserves, and each variable the same in all cells.
+        """The part that keeps what each cell conserves, and each variable the same in its cells.
 
         It may be the array itself.
         """
@@ -86,8 +86,10 @@ class Invariants:
         for unit in self._local:
             change = change - unit * self._scales * (unit * change / self._scales).sum(axis=0)
         if rows := equations.model.variables:
-            change = change.copy()
-            change[rows] = equations.means(change[rows])
+            change, means = change.copy(), equations.means(change[rows])
+            if self._is_free is not None:  # it has no value in a solid
+                means = means * (free := self._is_free[rows]) / (equations.means(free) + 1e-300)
+            change[rows] = means
         return change
 
     def complete(self, state: np.ndarray) -> np.ndarray:

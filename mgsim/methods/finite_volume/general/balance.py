@@ -87,8 +87,8 @@ class Balance:
         """Of what a field's flux must balance: its mean, and those of its size and its terms'."""
         sources = (self.calculus.in_cells(term.source) for term in self.model.species[row].terms)
         parts = [self._transport(row)[1], *sources]
-        sizes = nodes.Absolute(sum(parts)), sum(map(nodes.Absolute, parts))
-        return [self.reductions.mean(size, [row]) for size in (self._residual(row), *sizes)]
+        sizes = sum(parts), nodes.Absolute(sum(parts)), sum(map(nodes.Absolute, parts))
+        return [self.reductions.mean(size, [row]) for size in sizes]
 
     def _residual(self, row: int) -> Expr:
         reaction = depletion_of(self.model).kinetics.rates[row]

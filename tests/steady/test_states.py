@@ -218,3 +218,18 @@ def test_a_field_whose_sources_have_all_died_away(tmp_path):
     """
     found = steady(text + box(8, 7, periodic=False), tmp_path, ADI, modes=0)
     assert (found["series"]["u"], found["warnings"][1:]) == (pytest.approx(0, abs=1e-9), [])
+
+
+def test_a_floating_field_adds_no_eigenvalue(tmp_path):
+    """It only follows u, as -laplacian(V) = u - mean(u). In a unit ball, tan k = k."""
+    text = """
+    time.end = 0
+    grid = { coordinates = "spherical", r = { edges = [0, 1], cells = 30 } }
+    field.V.equation = "-laplacian(V) = u - mean(u)"
+    species.u = { diffusivity = 1, rate = "2 - 3 * u + mean(v) + cos(2 * pi * r)", initial = 1 }
+    species.v = { diffusivity = 1, rate = "u - v", initial = 1 }
+    """
+    found, square = steady(text, tmp_path, modes=4), 4.493409**2
+    expected = [-2 + 2**0.5, -2 - 2**0.5, -1 - square, -3 - square]
+    assert eigenvalues(found) == pytest.approx(expected, rel=3e-3)
+    assert eigenvalues(found)[:2] == pytest.approx(expected[:2], rel=1e-6)

@@ -15,6 +15,7 @@ Map = Callable[[np.ndarray], np.ndarray]
 
 _NEWTON = {"snes_linesearch_type": "basic", "snes_stol": 1e-8, "snes_rtol": 0, "snes_atol": 0}
 _FEWEST_VECTORS = 30
+_CANCELLED = 0.01  # the solution over the right side
 _STAGNANT = 300  # times the tolerance: an update that has stopped shrinking there is rounding error
 
 
@@ -43,7 +44,7 @@ class Krylov:
     """
 
     def __init__(self, comm: MPI.Comm, size: int, apply: Map, vectors: int) -> None:
-        self._objects = Objects({}, InputError)
+        self._objects, self._comm, self._apply = Objects({}, InputError), comm, apply
         self._matrix = matrix = self._objects.own(shell_matrix(comm, size, apply))
         self._solver = solver = self._objects.own(PETSc.KSP().create(comm))
         solver.setOperators(matrix)
@@ -55,8 +56,12 @@ class Krylov:
     def iterations(self) -> int:
         return self._matrix.getPythonContext().count
 
-    def solve(self, right_side: np.ndarray, reduction: float) -> np.ndarray:
-        """NaN if it fails."""
+    def solve(
+        self, right_side: np.ndarray, reduction: float, *, refines: bool = True
+    ) -> np.ndarray:
+        """NaN if it fails. If most of the right side cancels, it `refines` the solution, so that
+        the `reduction` is still about the relative error.
+        """
         solver, found = self._solver, np.zeros_like(right_side)
         with contextlib.closing(Objects({}, InputError)) as objects:
             given, solution = (
@@ -73,12 +78,23 @@ class Krylov:
                 solver.solve(given, solution)
                 # Rounding error in the products may stop it a little short.
                 if solver.getResidualNorm() <= max(reduction, min(100 * reduction, 1e-4)) * size:
+                    share = solution.norm() / size
+                    if refines and 0 < share < _CANCELLED:
+                        return self._refined(right_side, found, reduction * share * size)
                     return found
                 self._kinds = ["gmres"]
         return found * np.nan
 
     def close(self) -> None:
         self._objects.close()
+
+    def _refined(self, right_side: np.ndarray, found: np.ndarray, allowed: float) -> np.ndarray:
+        residual = right_side - self._apply(found)
+        size = math.sqrt(self._comm.allreduce(float(residual @ residual)))
+        if size <= allowed:
+            return found
+        better = found + self.solve(residual, max(allowed / size, 1e-6), refines=False)
+        return better if self._comm.allreduce(bool(np.isfinite(better).all()), MPI.LAND) else found
 
 
 class NewtonProblem(Protocol):

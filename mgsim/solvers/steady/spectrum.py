@@ -327,7 +327,7 @@ class Eigenproblem:
         return shift - 1 / (max(quotients, key=abs) or math.nan)
 
     def _inverse(self, system: BorderedSystem, reduction: float = 0.0) -> Map:
-        """S, for flat arrays in units of the scales."""
+        """S, for flat arrays in units of the scales, and without the rows of fields."""
         equations, scales = self._equations, self._problem.scales
 
         def apply(vector: np.ndarray) -> np.ndarray:
@@ -337,7 +337,7 @@ class Eigenproblem:
             found = system.solve(
                 self._problem.invariants.project(given), reduction or self._tolerance / 10
             )
-            found /= scales
+            found *= equations.mass / scales
             if not abs(summed(equations.domain.comm, found.sum())) < math.inf:
                 self._has_failed = True
                 return np.zeros_like(vector)

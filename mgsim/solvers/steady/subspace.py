@@ -14,7 +14,11 @@ def by_stability(value: complex) -> tuple[float, float]:
 
 
 class Subspace:
-    """Vectors are flat, and in units of the rows' scales. Every method is collective."""
+    """Vectors are flat, and in units of the rows' scales. Every method is collective.
+
+    The rows of fields follow from the others, and are left at 0. A search would take their errors
+    for further eigenvalues.
+    """
 
     def __init__(self, equations: SteadyEquations) -> None:
         self._equations, self._basis = equations, list[np.ndarray]()
@@ -24,6 +28,8 @@ class Subspace:
     def add(self, value: complex, parts: list[np.ndarray]) -> bool:
         """With the real and any imaginary part of its vector. Returns whether that is new."""
         dot, start = self._equations.dot, len(self._basis)
+        for part in parts:
+            part.reshape(self._equations.shape)[self._equations.model.constraints] = 0
         whole = sum(dot(part, part) for part in parts)
         for part in parts:
             vector = self.deflated(self.deflated(part))

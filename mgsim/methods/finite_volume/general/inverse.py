@@ -94,8 +94,8 @@ class GeneralInverse:
             return factorise()
         may_iterate = self.credit and self._may_be_rough
         if equations.model.constraints:
-            may_iterate = may_iterate and self._mass.any() and len(equations.model.axes) > 1
-            if not (may_iterate and self._turns.is_mild(values, tau)):
+            may_pay = self._mass.any() and len(equations.model.axes) > 1
+            if not (may_iterate and may_pay and self._turns.is_mild(values, tau)):
                 return factorise()
             price = 1 + self._turns.entries / (len(values) + _OVERHEAD)
             return self._on_credit(self._turns.attempt(values, tau), price, factorise)

@@ -7,6 +7,7 @@ import pytest
 from scipy.optimize import brentq
 
 import mgsim
+from mgsim.errors import RunError
 from tests.steady.problems import (
     ADI,
     BRUSSELATOR,
@@ -233,3 +234,19 @@ def test_a_floating_field_adds_no_eigenvalue(tmp_path):
     expected = [-2 + 2**0.5, -2 - 2**0.5, -1 - square, -3 - square]
     assert eigenvalues(found) == pytest.approx(expected, rel=3e-3)
     assert eigenvalues(found)[:2] == pytest.approx(expected[:2], rel=1e-6)
+
+
+RUNAWAY = """
+time.end = 0
+grid = { coordinates = "spherical", r = { edges = [0, 1], cells = 8 } }
+species.u = { diffusivity = 2, rate = "2 - 2 * u - u**2 / 2 + 2 * w + mean(v)", initial = 1 }
+species.v = { diffusivity = 1, rate = "u - v", initial = 1 }
+variable.w = { rate = "mean(v * u) - w", initial = 1 }
+"""
+
+
+@pytest.mark.parametrize("settings", [[], ["species.u.diffusivity=1 + u**2"]])
+def test_a_state_that_runs_away_is_not_taken_for_steady(tmp_path, settings):
+    """A uniform one would need 3 u^2 / 2 - u + 2 = 0."""
+    with pytest.raises(RunError, match="No steady state was found"):
+        steady(RUNAWAY, tmp_path, *settings, modes=0)

@@ -17,11 +17,12 @@ from mgsim.solvers.controller import StepController
 from mgsim.solvers.petsc.library import Objects
 from mgsim.solvers.petsc.shells import Newton
 from mgsim.solvers.steady.problem import SteadyProblem
-from mgsim.solvers.steady.settling import Settling
+from mgsim.solvers.steady.settling import FIRST_REACH, Doubt, Settling
 
 REDUCTION = 1e-5  # of the error, by a linear solve for Newton's method
 _STEP_ERROR, _STEPS_IN_A_ROUND = 0.05, 8
 _MOST_ITERATIONS = 25
+_RUNAWAY, _SLIGHT = 100, 1e-4  # times the size of a row
 _UNDERSHOOT = 1e-3  # of its scale: a concentration that is further below zero is no root
 
 
@@ -39,6 +40,7 @@ class PseudoTime(Settling):
         negative = np.flatnonzero(lowest < -_UNDERSHOOT * problem.scales)
         self._positive = sorted(depletion.positivity.kept(frozenset(negative.tolist())))
         problem.review(state)
+        self._first_sizes, self._sizes_of = problem.sizes.seen, dict[int, np.ndarray | float]()
         self._controller = StepController(Fraction(1e-3 / problem.slow_rate))
         self.newton_steps = self.steps = 0
         self._growths, self._last = 0, math.inf  # of the updates in one solve
@@ -48,16 +50,30 @@ class PseudoTime(Settling):
         return self._state
 
     def root(self) -> np.ndarray | None:
-        """Its symmetries may differ from those of the start, as when a front has reached a wall."""
-        problem, root = self._problem, self._state
-        problem.review(root)
-        for _ in range(3):
-            if (found := self._newton(root)) is None:
-                return None
-            root = problem.invariants.complete(found)
-            if not problem.review(root):
+        """Beside a state that runs away, anything small would pass for one. So a root that is far
+        below such a state is found again, to its own size.
+        """
+        equations, sizes = self.equations, self._problem.sizes
+        seen, root = sizes.seen, self._root_from(self._state)
+        is_rising = equations.largest(np.abs(self._state)) > seen / 2
+        for is_last in [False] * _MOST_ITERATIONS + [True]:
+            if root is None:
                 break
-        return root if self._is_positive(root) else None
+            own = np.maximum(self._first_sizes, equations.largest(np.abs(root)))
+            if is_last or not (runs_away := is_rising & (sizes.seen > _RUNAWAY * own)).any():
+                self._sizes_of[id(root)] = sizes.seen
+                break
+            sizes.seen = np.where(runs_away, own, sizes.seen)
+            root = self._root_from(root)
+        sizes.seen = np.maximum(sizes.seen, seen)
+        return root
+
+    def settle(self, first_reach: float = FIRST_REACH) -> tuple[np.ndarray | None, Doubt | None]:
+        """It leaves the sizes as they were for the root."""
+        root, doubt = super().settle(first_reach)
+        if root is not None:
+            self._problem.sizes.seen = self._sizes_of[id(root)]
+        return root, doubt
 
     def march(self, *, is_needed: bool) -> bool:
         problem, controller = self._problem, self._controller
@@ -96,6 +112,29 @@ class PseudoTime(Settling):
 
     def size(self, x: np.ndarray, correction: np.ndarray) -> float:
         return self._size
+
+    def _root_from(self, root: np.ndarray) -> np.ndarray | None:
+        """Its symmetries may differ from those of the start, as when a front has reached a wall."""
+        problem = self._problem
+        problem.review(root)
+        for _ in range(3):
+            if (found := self._newton(root)) is None:
+                return None
+            root = problem.invariants.complete(found)
+            if not problem.review(root):
+                break
+        return root if self._is_positive(root) and self._is_at_rest(root) else None
+
+    @np.errstate(all="ignore")
+    def _is_at_rest(self, root: np.ndarray) -> bool:
+        """Whether its rates are below those that a slight error would give. Newton's method sees
+        only its updates, which a linear solve that has lost all its digits may make small.
+        """
+        problem, equations = self._problem, self.equations
+        rates = problem.rates(root)
+        error = _SLIGHT * problem.scales * (1 + equations.random("slight error"))
+        allowed = equations.largest(np.abs(problem.rates(root + error) - rates))
+        return bool((equations.largest(np.abs(problem.residual(root, rates))) <= allowed).all())
 
     def _newton(self, start: np.ndarray) -> np.ndarray | None:
         equations = self.equations

@@ -137,3 +137,11 @@ def test_a_key_that_moves_the_state_only_by_rounding_error(tmp_path):
     square = math.pi**2 / 4
     found = branch(text, tmp_path, "chi", 11, 13)
     assert events(found) == pytest.approx([(square + 6.08) * (square + 1) / square], rel=1e-6)
+
+
+def test_no_copy_of_a_slow_eigenvalue_is_lost(tmp_path):
+    """An immobile species decays at the same rate in every cell."""
+    text = "time.end = 0" + box(16)
+    text += species("u", diffusivity=2, rate="2 - u - u**2 / 2 - div([u**2 + u])", initial=1)
+    text += species("v", rate="u - v", initial=1)
+    assert eigenvalues(steady(text, tmp_path, modes=4)) == pytest.approx([-1] * 4)

@@ -137,7 +137,7 @@ class Eigenproblem:
                 break
             smaller = max(3 * max(map(abs, slow)), _NEUTRAL * self._tolerance * scale)
             self._found, self._shift = Subspace(self._equations), smaller
-            self._find_nearest(len(slow), are_apart=True)
+            self._find_apart(len(slow))
             better = [value for value in self._found.values if abs(value) < 2 * smaller]
             if len(better) < len(slow):
                 break
@@ -147,6 +147,15 @@ class Eigenproblem:
         share = _NEUTRAL * self._tolerance
         margins = [max(share * (scale + abs(value)), floor) for value in values]
         return Spectrum(values, margins, self._is_sure, self._crowd)
+
+    def _find_apart(self, count: int) -> None:
+        """So many that are far slower than the rest. A new start may show another copy of one."""
+        self._find_nearest(count, are_apart=True)
+        for _ in range(count - 1):
+            earlier = self._found.values[:count]
+            self._find_nearest(len(self._found.values) + 1, are_apart=True)
+            if self._found.values[:count] == earlier:
+                break
 
     def _find_nearest(self, count: int, *, are_apart: bool = False) -> None:
         """Until there are so many, or the next lie in a crowd. If that is far from the shift, the

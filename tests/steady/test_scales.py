@@ -141,7 +141,8 @@ def test_a_key_that_moves_the_state_only_by_rounding_error(tmp_path):
 
 def test_no_copy_of_a_slow_eigenvalue_is_lost(tmp_path):
     """An immobile species decays at the same rate in every cell."""
-    text = "time.end = 0" + box(16)
-    text += species("u", diffusivity=2, rate="2 - u - u**2 / 2 - div([u**2 + u])", initial=1)
+    text = "time.end = 0.01" + box(16)
+    rate = "2 - u - u**2 / 2 + dot(grad(u), grad(v)) / 9 - div([u**2]) - div([u])"
+    text += species("u", diffusivity=2, rate=rate, background=1)
     text += species("v", rate="u - v", initial=1)
     assert eigenvalues(steady(text, tmp_path, modes=4)) == pytest.approx([-1] * 4)

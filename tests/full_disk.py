@@ -125,7 +125,7 @@ def arrays(path):
     return found
 
 
-def check_what_is_left(folder, whole, error, room_returns):
+def check_what_is_left(folder, whole, error, has_room_again):
     for path in folder.rglob("*.h5"):
         found, right = arrays(path), arrays(whole / path.relative_to(folder))
         assert found.keys() == right.keys()
@@ -137,7 +137,7 @@ def check_what_is_left(folder, whole, error, room_returns):
         assert rows == all_rows[: len(rows)]
     if error:
         # MPI-IO gives no cause, and a second try finds none if there is room again by then.
-        causes = "No space left on device" + "|MPI-IO (wrote|failed)" * room_returns
+        causes = "No space left on device" + "|MPI-IO (wrote|failed)" * has_room_again
         assert re.search(f"cannot be written: ({causes}).*Check the free space", error), error
     if (folder / "summary.json").exists():
         facts, expected = summary(folder), ("failed" if error else "finished", error)
@@ -160,7 +160,7 @@ def trial(seed, case, disk, whole, moments):
     assert WORLD.allgather(error) == [error] * WORLD.size
 
     def check():
-        check_what_is_left(folder, whole, error, room_returns=spare > 0 or len(actions) > 1)
+        check_what_is_left(folder, whole, error, has_room_again=not filler.exists())
         filler.unlink(missing_ok=True)
 
     on_first_rank(WORLD, check)

@@ -243,6 +243,20 @@ CHANNEL = """
     [output.series]
     readings = "g + at(V, 2, 0.5, 1) + at(diff(a, y), 0.9, 0.4, 0.2) + mean(laplacian(b)**2)"
 """
+# A field's flux carries a species through layers, and past a screen where two ranks may meet.
+AQUIFER = """
+    grid = { x = { edges = [0, 1], cells = 10 }, y = { edges = [0, 1], cells = 9 } }
+    definitions.q = "-(1 + 9 * (x > 0.3) * (y < 2 / 3)) * (grad(p) + [0, c]) / (1 + c)"
+    species.c = { diffusivity = "(1 + dot(q, q)) / 99", rate = "-div(c * q)", initial = "x * y" }
+    field.p.equation = "div(q) = 0"
+    [boundary]
+    beds = { side = ["y_min", "y_max"], wall = "p" }
+    land = { side = "x_min", value.c = 1, flux.p = "1 + y - p / 9" }
+    screen = { side = "x = 0.5", flux.c = "-c" }
+    sea = { side = "x_max", open = "c", value.p = 0 }
+    [output.series]
+    leaving = "outflow(c, sea) + outflow(p, land)"
+"""
 RESERVOIR = (
     box(11, 9, 8, edges="0, 4", periodic=False)
     + """
@@ -286,6 +300,9 @@ ADI, ITERATIVE = '[solver]\nmethod = "adi"\n', '[solver]\nlinear = "iterative"\n
 FEW = {"tolerance": 0.01, "every_split": False}
 PROBLEMS = {
     "channel": timed(CHANNEL + ITERATIVE, 0.02, 0.08, ["a", "b", "V"], **FEW, agreement=1e-8),
+    "aquifer": timed(
+        AQUIFER + ITERATIVE, 0.02, 0.08, ["c", "p"], **FEW, dimensions=2, agreement=1e-8
+    ),
     "reservoir": timed(
         RESERVOIR + '[solver]\nmethod = "exponential"', 0.02, 0.08, ["c", "V"], **FEW
     ),

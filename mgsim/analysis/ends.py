@@ -40,8 +40,8 @@ def _outflow(model: Model, key: str, name: str, boundary: str) -> Expr:
                 f"boundary.{other} imposes on {name} shapes both the state and its modes. "
                 "Run the input from a slightly disturbed state instead",
             )
-    is_field = row in model.constraints
-    if not (is_field or any(condition.gradient is not None for condition in held.values())):
+    is_free = row in model.constraints and boundary not in held
+    if not (is_free or any(condition.gradient is not None for condition in held.values())):
         return S.Zero
     flux = dict(
         zip(case.grid.axes, map(linearisation_of(model).when_flat, equation.flux), strict=False)

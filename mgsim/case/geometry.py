@@ -82,9 +82,9 @@ class Boundary(Table):
     region: RegionName | None = None  # a solid one, whose surface it is
     where: Test = S.One
     value: dict[SpeciesOrField, Value] = Field(default_factory=dict)
-    flux: dict[SpeciesName, Flux] = Field(default_factory=dict)
+    flux: dict[SpeciesOrField, Flux] = Field(default_factory=dict)
     gradient: dict[FieldName, Flux] = Field(default_factory=dict)
-    wall: Annotated[tuple[SpeciesName, ...], AsList] = ()
+    wall: Annotated[tuple[SpeciesOrField, ...], AsList] = ()
     open: Annotated[tuple[SpeciesName, ...], AsList] = ()
     state: BurntShare | None = None  # of a flame
 
@@ -97,6 +97,11 @@ class Boundary(Table):
                 raise ValueError(f"{name} has a value, which rules out a flux or a wall. Keep one")
             if name in self.gradient:
                 raise ValueError(f"{name} has a value, which rules out a gradient. Keep one")
+        for name in self.gradient:
+            if name in self.flux or name in self.wall:
+                raise ValueError(
+                    f"{name} has a gradient, which rules out a flux or a wall. Keep one"
+                )
         for name in self.open:
             if name in self.value or name in self.flux or name in self.wall:
                 raise ValueError(f"{name} is open, which rules out any other condition. Keep one")

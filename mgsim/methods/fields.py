@@ -25,7 +25,7 @@ def judge_balance(
         return
     equation, share = solution.model.species[row], abs(excess) / max(net, abs(excess))
     name, texts = equation.unknown.name, [term.text for term in equation.terms if not term.flux]
-    terms = " + ".join(texts).replace("+ -", "- ") or "the gradients on its boundaries"
+    terms = " + ".join(texts).replace("+ -", "- ") or "what its boundaries let in"
     cause = f"the mean of {terms} must be balanced, and misses by {share:.2%} of its size"
     if share > _GROSS:
         remedy = f"Subtract its mean(), or give {name} a value on a boundary"

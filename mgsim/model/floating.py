@@ -20,10 +20,11 @@ def floating_fields(model: Model, *, heeds_reductions: bool = True) -> list[int]
     case, parts = model.case, []
     for equation in (model.species[row] for row in model.constraints):
         parts += [*equation.flux, equation.source]
-        for value, _, _, gradient in equation.conditions.values():
-            parts.append(
-                case.centred(gradient) if value is None else equation.unknown.symbol - value
-            )
+        for condition in equation.conditions.values():
+            if condition.value is None:
+                parts += map(case.centred, condition.expressions)
+            else:
+                parts.append(equation.unknown.symbol - condition.value)
     return floating_in(model, parts, heeds_reductions=heeds_reductions)
 
 

@@ -91,6 +91,69 @@ def test_the_flux_of_a_field_runs_down_its_gradient_whatever_the_sign_of_its_equ
         assert found["i"] == pytest.approx(3)
 
 
+@pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.parametrize("linear", ["direct", "iterative"])
+def test_a_field_with_given_fluxes_is_of_second_order(linear, sign):
+    """V = exp(x) sin(y), in a medium that conducts obliquely, and with a part that is no gradient."""
+    flux = "-[2 * diff(V, x) + diff(V, y) / 2 + y, diff(V, x) / 2 + diff(V, y)]"
+    sources = "exp(x) * (sin(y) + cos(y))"
+    errors = []
+    for cells in (16, 32):
+        text = box(cells, cells, periodic=False)
+        text += field("V", f"{sign} * div({flux}) = {-sign} * {sources}")
+        text += """
+            [boundary]
+            top = { side = "y_max", value.V = "exp(x) * sin(y)" }
+            left = { side = "x_min", flux.V = "-2 * V - cos(y) / 2 - y" }
+            right = { side = "x_max", flux.V = "exp(1) * (2 * sin(y) + cos(y) / 2) + y" }
+            bottom = { side = "y_min", flux.V = "-exp(x)" }
+        """
+        x, y = centres(text, "time.end=0")
+        found = solve(text, "time.end=0", f"solver.linear={linear}")[0]
+        errors.append(np.abs(found - np.exp(x) * np.sin(y)).mean())
+    assert orders(errors) == pytest.approx(2, abs=0.25)
+
+
+def test_one_side_may_give_a_field_both_a_flux_and_a_gradient():
+    text = box(4, 4, periodic=False) + field("V", "div(3 * grad(V)) = 0")
+    text += """
+        [boundary]
+        held = { side = "x_max", value.V = 0 }
+        lower = { side = "x_min", flux.V = 6 }
+        upper = { side = "x_min", where = "y > 0.5", gradient.V = -2 }
+    """
+    x, y = centres(text, "time.end=0")
+    found = final_series(text, "time.end=0", "output.series.v=at(V, 0, 0.5)")
+    assert solve(text, "time.end=0")[0] == pytest.approx(2 * (1 - x) + 0 * y)
+    assert found["v"] == pytest.approx(2)
+
+
+def test_a_flux_on_a_plane_inside_is_a_sheet_of_charge():
+    text = box(10, periodic=False) + field("V", "div((1 + 2 * (x > 0.4)) * grad(V)) = 0")
+    text += """
+        [boundary]
+        plates = { side = ["x_min", "x_max"], value.V = 0 }
+        sheet = { side = "x = 0.4", flux.V = 3 }
+    """
+    (x,) = centres(text, "time.end=0")
+    peak = 3 / (1 / 0.4 + 3 / 0.6)
+    assert solve(text, "time.end=0")[0] == pytest.approx(np.interp(x, [0, 0.4, 1], [0, peak, 0]))
+
+
+@pytest.mark.parametrize(
+    ("equation", "conditions", "message"),
+    [
+        ("V = laplacian(c)", "flux.V = 1", "no way is inward"),
+        ("laplacian(V) = V", "flux.V = 1, gradient.V = 1", "rules out a flux"),
+        ("laplacian(V) = 0", "flux.V = 1", "has no solution"),
+    ],
+)
+def test_a_flux_that_a_field_cannot_take_is_refused(equation, conditions, message):
+    text = box(8, periodic=False) + species("c", rate="V") + field("V", equation)
+    with pytest.raises(InputError, match=message):
+        solve(text, "time.end=1", f"boundary.a={{ side = 'x_min', {conditions} }}")
+
+
 def test_a_field_follows_a_jump_of_its_boundary_at_once():
     text = box(8, periodic=False) + field("V", "laplacian(V) = 0") + species("c", rate="V")
     text += "[boundary.a]\nside = 'x_min'\nvalue.V = 't > 0.3'"

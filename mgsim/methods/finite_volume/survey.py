@@ -41,6 +41,7 @@ def survey(medium: Medium, domain: Domain) -> list[str]:
                     (f"boundary.{name}.{table}.{s}", f"{idle}. Remove it") for s in species
                 ]
     problems = [problem for problem in problems if problem[0] not in effective]
+    problems += _fluxes_with_no_direction(medium)
     found = {*_undefined(medium, domain), *broken_reactions(medium, domain)}
     if problems := problems + sorted(set().union(*domain.comm.allgather(found))):
         raise refusal(case.origin, problems)
@@ -78,6 +79,16 @@ def _effective(medium: Medium, domain: Domain) -> Iterator[str]:
                         else "flux"
                     )
                     yield f"boundary.{name}.{table}.{species}"
+
+
+def _fluxes_with_no_direction(medium: Medium) -> Iterator[tuple[str, str]]:
+    """A field's equation may have either sign. Only its own transport says which way is in."""
+    model = medium.model
+    for row in (row for row in model.constraints if not any(map(any, model.frozen[row]))):
+        field = model.species[row].unknown.name
+        for name in (name for name, b in medium.case.boundary.items() if b.flux.get(field, 0) != 0):
+            cause = f"the equation of {field} has no derivative of {field}, so no way is inward"
+            yield f"boundary.{name}.flux.{field}", f"{cause}. Give it a value, or remove this"
 
 
 def _stranded_fluxes(medium: Medium, domain: Domain) -> Iterator[tuple[tuple[str, str], str]]:

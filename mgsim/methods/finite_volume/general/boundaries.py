@@ -60,37 +60,63 @@ class Boundaries:
         self._graph, self._mesh, self._rows = graph, mesh, rows
         self._model = mesh.medium.model
         self._unknowns = self._model.case.unknowns
-        for name in ("_held", "_true", "_half", "_given_fluxes", "_inflows", "outflow"):
+        for name in ("_held", "_true", "_half", "_given_fluxes", "_inflows", "_outflow"):
             setattr(self, name, functools.cache(getattr(self, name)))
         self.held = Calculus(graph, mesh, rows, self._held)
         estimates = (functools.partial(self._true, passes=n + 1) for n in range(self._passes))
         self._estimates = [self.held, *(Calculus(graph, mesh, rows, each) for each in estimates)]
         self.true = self._estimates[-1]
-        self.fluxes = Fluxes(graph, mesh, self.held)
+        self.fluxes = Fluxes(graph, mesh, self.held, self._carrier)
 
     def outflow(self, row: int, links: Links) -> Expr:
         """What each near cell loses through its face, for unit area."""
-        face, sign = links.face(row), 2 * links.place[2] - 1
+        return self._outflow(row, links, self._passes)
+
+    def _outflow(self, row: int, links: Links, passes: int) -> Expr:
+        face, sign, calculus = links.face(row), 2 * links.place[2] - 1, self._estimates[passes]
         total = S.Zero
         if (fixed := links.constant(face.is_fixed)) != 0:
-            total += sign * nodes.Where(fixed, self.fluxes.across(row, links, self.true), 0)
+            total += sign * nodes.Where(fixed, self.fluxes.across(row, links, calculus), 0)
         if (free := links.constant(self._has_gradient(row, links))) != 0:
-            total += sign * nodes.Where(
-                free, self.true.on_faces(self.fluxes.law(row, links), links), 0
-            )
-        if row not in self._model.constraints and self._is_driven(row, links):
-            share = self._half(row, links, self._passes).share if face.is_open.any() else 1
-            total -= share * links.constant(links.stretch) * self._inflows(links, self._passes)[row]
-        if (is_parted := links.constant(links.ratio(row) != 1)) != 0:
-            total += nodes.Where(is_parted, self._half(row, links, self._passes).passing, 0)
+            law = self.fluxes.law(row, links, calculus)
+            total += sign * nodes.Where(free, calculus.on_faces(law, links), 0)
+        if passes and self._is_driven(row, links) and (given := self._has_flux(row, links)).any():
+            share = self._half(row, links, passes).share if face.is_open.any() else 1
+            if row in self._model.constraints:  # on its other faces, q is a gradient
+                share *= links.constant(given)
+            total -= share * links.constant(links.stretch) * self._inflows(links, passes)[row]
+        if passes and (is_parted := links.constant(links.ratio(row) != 1)) != 0:
+            total += nodes.Where(is_parted, self._half(row, links, passes).passing, 0)
         return self._graph.staged(links, total)
 
+    def _carrier(self, row: int, links: Links, calculus: Calculus) -> Expr:
+        """A row's flux up the axis. On a plane that it passes, that of the link across it."""
+        mesh, is_open = self._mesh, links.face(row).is_open
+        flux = (2 * links.place[2] - 1) * self._outflow(row, links, self._estimates.index(calculus))
+        for inner in (k for k in mesh.links[links.axis] if k.side is None and is_open.any()):
+            numbers = np.full(mesh.cells.size, -1)
+            numbers[inner.ends[1 - links.place[2]]] = np.arange(inner.size)
+            places = np.where(is_open, numbers[links.near], -1)
+            flux += self._graph.take(
+                links, places, inner, self.fluxes.passing(row, inner, self.held)
+            )
+        return flux
+
     def _has_gradient(self, row: int, links: Links) -> np.ndarray:
-        """A field has one wherever it ends and has no value."""
+        """A field has one wherever it ends and has no other condition."""
         face = links.face(row)
         if row in self._model.constraints:
-            return ~(face.is_fixed | face.is_open)
-        found = self._piecewise(row, links, lambda _, c: S(int(c.gradient is not None)))
+            return ~(face.is_fixed | face.is_open | self._has_flux(row, links))
+        return self._holds(row, links, lambda c: c.gradient is not None)
+
+    def _has_flux(self, row: int, links: Links) -> np.ndarray:
+        """A species has one wherever it has no other condition. At a wall it is 0."""
+        if row in self._model.constraints:
+            return self._holds(row, links, lambda c: c.value is None and c.gradient is None)
+        return ~(links.face(row).is_fixed | self._has_gradient(row, links))
+
+    def _holds(self, row: int, links: Links, test: Callable[[Condition], bool]) -> np.ndarray:
+        found = self._piecewise(row, links, lambda _, c: S(int(test(c))))
         return np.broadcast_to(evaluate(found, links.given) != 0, links.size)
 
     def _piecewise(
@@ -128,7 +154,7 @@ class Boundaries:
     def _true(self, row: int, links: Links, passes: int) -> Expr:
         slope = partial(self._unknowns[row], self._model.axes[links.axis])
         is_driven = self._is_driven(row, links)
-        is_level = self.fluxes.law(row, links).xreplace({slope: S.Zero}) == 0
+        is_level = self.fluxes.law(row, links, self.held).xreplace({slope: S.Zero}) == 0
         if is_level and not (is_driven or links.face(row).is_open.any()):
             return self._held(row, links)
         half = self._half(row, links, passes)
@@ -151,15 +177,12 @@ class Boundaries:
 
     def _half(self, row: int, links: Links, passes: int) -> _Half:
         graph, face, held = self._graph, links.face(row), self._held(row, links)
+        is_flux, otherwise = links.constant(self._has_flux(row, links)), S.Zero
         if row in self._model.constraints:
-            return _Half(
-                held,
-                links.gap * links.constant(self._has_gradient(row, links) * links.stretch),
-                S.Zero,
-            )
-        is_flux = links.constant(~(face.is_fixed | self._has_gradient(row, links)))
+            otherwise = links.gap * links.constant(self._has_gradient(row, links))
         if is_flux == 0 or self._model.species[row].order > 2 or row in self._model.surface_species:
-            return _Half(held, self._lag(row), links.constant(1 / (1 + face.is_open)))
+            resistance = self._lag(row) + otherwise * links.constant(links.stretch)
+            return _Half(held, resistance, links.constant(1 / (1 + face.is_open)))
         own, leaving = total, excess = self._conduction(row, links, passes)
         twins = [k for k in self._mesh.links[links.axis] if k.side == 1 - links.place[2]]
         if face.is_open.any() and twins:
@@ -172,7 +195,7 @@ class Boundaries:
             )
             total, excess = own + links.constant(links.ratio(row)) * g, leaving + more
         conducts = nodes.Both(is_flux, nodes.Less(0, total))
-        resistance = graph.staged(links, nodes.Where(conducts, 1 / total, 0))
+        resistance = graph.staged(links, nodes.Where(conducts, 1 / total, otherwise))
         share = nodes.Where(conducts, own * resistance, links.constant(1 / (1 + face.is_open)))
         return _Half(
             graph.staged(links, held + nodes.Where(conducts, excess * resistance, 0)),
@@ -195,14 +218,14 @@ class Boundaries:
         graph, u, sign = self._graph, self._unknowns[row], 2 * links.place[2] - 1
         near, held = self._near(row, links), self._held(row, links)
         calculus = self._estimates[passes - 1]
-        level = self.fluxes.law(row, links).xreplace(
+        level = self.fluxes.law(row, links, calculus).xreplace(
             {partial(u, self._model.axes[links.axis]): S.Zero}
         )
         flux, speed = (
             sign * calculus.on_links(e, links, {u: near}) for e in (level, derivative(level, u))
         )
         middle = near if passes == 1 else (near + self._true(row, links, passes=passes - 1)) / 2
-        diffusivity = self._model.frozen[row][links.axis].diffusivity
+        diffusivity = self.fluxes.diffusivity(row, links, calculus)
         g = graph.staged(
             links, nodes.Maximum(calculus.on_links(diffusivity, links, {u: middle}), 0) / links.gap
         )

@@ -24,6 +24,7 @@ from mgsim.methods.finite_volume.general.graph import Graph, Routine
 from mgsim.methods.finite_volume.general.mesh import Links, Mesh
 from mgsim.methods.finite_volume.general.waves import Waves, largest_each_way
 from mgsim.methods.finite_volume.schemes import is_upwinded
+from mgsim.model.carriers import carried
 from mgsim.model.depletion import depletion_of
 from mgsim.model.equations import derivative
 from mgsim.model.terms import partial
@@ -32,16 +33,41 @@ _SHORT = nodes.exact(1 / 16)  # of a path
 
 
 class Fluxes:
-    """Up the axis. `held` has the faces' values that no flux has corrected."""
+    """Up the axis. `held` has the faces' values that no flux has corrected. `at_boundary` gives a
+    carrier's flux on some outer links.
+    """
 
-    def __init__(self, graph: Graph, mesh: Mesh, held: Calculus) -> None:
-        self._graph, self._mesh, self._held = graph, mesh, held
+    def __init__(
+        self,
+        graph: Graph,
+        mesh: Mesh,
+        held: Calculus,
+        at_boundary: Callable[[int, Links, Calculus], Expr],
+    ) -> None:
+        self._graph, self._mesh, self._held, self._at_boundary = graph, mesh, held, at_boundary
         self._model = mesh.medium.model
-        self.law = functools.cache(self._law)
+        self.law, self.across = functools.cache(self._law), functools.cache(self._across)
 
-    def across(self, row: int, links: Links, calculus: Calculus) -> Expr:
+    def passing(self, row: int, links: Links, calculus: Calculus) -> Expr:
+        """As `across` some inner links, but 0 at a wall between their cells."""
+        face = links.face(row)
+        passes = face.present & (face.is_open | face.is_fixed) & (links.ratio(row) == 1)
+        return nodes.Where(links.constant(passes), self.across(row, links, calculus), 0)
+
+    def diffusivity(self, row: int, links: Links, calculus: Calculus) -> Expr:
+        given = carried(self._model, row, links.axis).diffusivity
+        return self._with_carriers(given, row, links, calculus)
+
+    def _with_carriers(self, expression: Expr, row: int, links: Links, calculus: Calculus) -> Expr:
+        flux = self.passing if links.side is None else self._at_boundary
+        carriers = carried(self._model, row, links.axis).carriers.items()
+        return expression.xreplace(
+            {q: self._graph.staged(links, flux(other, links, calculus)) for q, other in carriers}
+        )
+
+    def _across(self, row: int, links: Links, calculus: Calculus) -> Expr:
         unknowns = self._model.case.unknowns
-        flux = self._in_series(self.law(row, links), u := unknowns[row], links)
+        flux = self._in_series(self.law(row, links, calculus), u := unknowns[row], links)
         paths = {v: calculus.ends(v, links) for v in unknowns if _hiding_slopes(flux)[0].has(v)}
         total = self._mean(flux, u, links, calculus, paths)
         if is_upwinded(self._model, row, links.axis):
@@ -88,14 +114,13 @@ class Fluxes:
             pieces.append((start, stop, {t: stage(t.func(0, e)) for t, e in middles.items()}))
         return pieces
 
-    def _law(self, row: int, links: Links) -> Expr:
+    def _law(self, row: int, links: Links, calculus: Calculus) -> Expr:
         """The equation's flux, in which the flow's velocity is its mean over each face."""
         model, equation = self._model, self._model.species[row]
-        flux, c = equation.flux[links.axis], equation.unknown
-        if (carried := model.advection(equation)) in equation.terms:
-            flux += (c.background + c.symbol) * links.velocity - carried.flux[links.axis]
-        if c.presence != 1:  # the links see to that
-            flux = flux.xreplace({c.presence: S.One})
+        flux, c = carried(model, row, links.axis).flux, equation.unknown
+        flux = self._with_carriers(flux, row, links, calculus)
+        if (advection := model.advection(equation)) in equation.terms:
+            flux += (c.background + c.symbol) * links.velocity - advection.flux[links.axis]
         # Newton's method may stray just below zero, where a root is undefined.
         kept = {
             model.case.unknowns[n]: model.species[n].unknown.background
@@ -122,7 +147,8 @@ class Fluxes:
             pairs = zip(links.ends, in_cells, strict=True)
             return [S.Zero if c is None else self._graph.take(links, c, cells, e) for c, e in pairs]
 
-        velocity = derivative(level := self.law(row, links).xreplace({slope: S.Zero}), u)
+        level = self.law(row, links, calculus).xreplace({slope: S.Zero})
+        velocity = derivative(level, u)
         speeds = [calculus.on_links(velocity, links, {u: end}) for end in calculus.ends(u, links)]
         is_linear = not _hiding_slopes(velocity)[0].has(u)
         waves = None if is_linear else self._waves(row, links, calculus, level, speeds)
@@ -132,7 +158,8 @@ class Fluxes:
         towards = waves.speeds() if waves else largest_each_way(speeds)
         for way, (side, drift) in enumerate(zip((1, 0), largest_each_way(drifts), strict=True)):
             towards[way] += drift if links.side in (None, side) else 0
-        spreading = self._in_series(-(own.diffusivity + own.curvature) * slope, u, links)
+        diffusivity = self.diffusivity(row, links, calculus) + own.curvature
+        spreading = self._in_series(-diffusivity * slope, u, links)
         diffusivity = calculus.on_links(-derivative(spreading, slope), links)
         below, above = at_ends(self._held.sides(u, links.axis))
         along = calculus.slope(u, links)

@@ -12,6 +12,7 @@ from mgsim.methods.finite_volume.general.equations import GeneralEquations
 from mgsim.methods.finite_volume.general.inverse import GeneralInverse
 from mgsim.methods.finite_volume.general.readings import GeneralReadings
 from mgsim.methods.finite_volume.general.survey import (
+    leaks_of_fields,
     terms_beside_the_flux,
     walls_beside_values,
     walls_in_the_flow,
@@ -57,6 +58,7 @@ class GeneralStepper(
         self.warnings += survey(mesh.medium, domain)
         self.warnings += [
             *walls_in_the_flow(mesh),
+            *leaks_of_fields(mesh),
             *terms_beside_the_flux(model),
             *walls_beside_values(model),
         ]

@@ -10,7 +10,9 @@ from mgsim.expressions import nodes
 from mgsim.expressions.evaluate import evaluate
 from mgsim.methods.finite_volume.general.mesh import Links, Mesh
 from mgsim.methods.prescribed import sample_times
+from mgsim.model.frozen import by_chain_rule
 from mgsim.model.model import Model
+from mgsim.model.terms import partial
 
 
 def walls_in_the_flow(mesh: Mesh) -> list[str]:
@@ -34,10 +36,7 @@ def walls_in_the_flow(mesh: Mesh) -> list[str]:
         for side, cells in links.touching:
             outward = (2 * side - 1) * along * own[cells] * (mesh.medium.exposure(*links.place) > 0)
             for sign, name, is_wall in _walls(model, links, side):
-                if len(places := np.flatnonzero(is_wall & (sign * outward > least).any(axis=0))):
-                    at = ", ".join(
-                        f"{x} = {round(links.given[x][places[0]], 9):.4g}" for x in model.axes
-                    )
+                for at in _places(model, links, is_wall & (sign * outward > least).any(axis=0)):
                     found[sign] = name, at
     warnings = {
         sign: pair for each in reversed(comm.allgather(found)) for sign, pair in each.items()
@@ -76,6 +75,47 @@ def _walls(model: Model, links: Links, side: int) -> Iterator[tuple[int, str, np
             yield 1, equation.unknown.name, is_wall
     if sealed:
         yield -1, "", np.all(sealed, axis=0)
+
+
+def leaks_of_fields(mesh: Mesh) -> Iterator[str]:
+    """A zero gradient is no wall if a field's flux has other parts, as buoyancy. Collective."""
+    model = mesh.medium.model
+    for row in model.constraints:
+        name, found = model.species[row].unknown.name, []
+        for links in mesh.outer_links:
+            face = links.face(row)
+            is_free = face.present & ~face.is_open & (face.boundary < 0)
+            is_free &= (mesh.medium.exposure(*links.place) > 0) & (mesh.volumes[links.near] > 0)
+            if is_free.any() and model.frozen[row][links.axis].diffusivity != 0:
+                found += _places(model, links, is_free & _passes_when_level(mesh, row, links))
+        if places := list(itertools.chain(*mesh.domain.comm.allgather(found))):
+            yield (
+                f"{model.case.origin}: field.{name}: has a zero gradient near {places[0]}, so the "
+                "rest of its flux crosses the boundary there. If nothing should, give that side "
+                f'wall = ["{name}"]. Otherwise give it gradient = {{ {name} = 0 }}.'
+            )
+
+
+def _passes_when_level(mesh: Mesh, row: int, links: Links) -> np.ndarray:
+    """Whether a row has a flux, in a random state with no slope where no condition makes one."""
+    model, random = mesh.medium.model, np.random.default_rng(0)
+    x, unknowns = model.axes[links.axis], model.case.unknowns
+    flux = by_chain_rule(model.species[row].flux[links.axis], unknowns)
+    leaves = sorted(flux.atoms(nodes.Partial) | flux.free_symbols - {*model.axes}, key=str)
+    values: dict = {leaf: random.uniform(0.1, 0.9) for leaf in leaves}
+    for number, u in enumerate(unknowns):
+        values[partial(u, x)] = random.uniform(0.1, 0.9) * (links.face(number).boundary >= 0)
+    inside = {x: mesh.cells.given[x][links.near]}
+    on_face, beside = (np.abs(evaluate(flux, values | links.given | at)) for at in ({}, inside))
+    return on_face > 1e-6 * beside
+
+
+def _places(model: Model, links: Links, is_here: np.ndarray) -> list[str]:
+    """The first of some faces, if there is one."""
+    return [
+        ", ".join(f"{x} = {round(links.given[x][n], 9):.4g}" for x in model.axes)
+        for n in np.flatnonzero(is_here)[:1]
+    ]
 
 
 def terms_beside_the_flux(model: Model) -> Iterator[str]:

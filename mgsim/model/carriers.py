@@ -50,6 +50,38 @@ def carried(model: Model, row: int, axis: int) -> Carried:
     return Carried(flux, diffusivity, carriers)
 
 
+def carried_drift(model: Model, row: int, axis: int) -> Expr:
+    """As `frozen` has it, but with each field's flux held fixed in place of that field's slope.
+
+    That matters in a source such as -div(c q) / porosity. Along the axis, dq/dx = 0 then gives the
+    field's curvature in terms of the row's slope.
+    """
+    unknowns, x = model.case.unknowns, model.axes[axis]
+    drift, source = model.frozen[row][axis].drift, model.species[row].source
+    for field in (field for field in model.constraints if drift != 0 and field != row):
+        own, p = _flux(model, field, axis), unknowns[field]
+        if (lead := derivative(own, partial(p, x))) != 0:
+            weight = derivative(by_chain_rule(source, unknowns), partial(p, x, x))
+            drift += _factored(weight / lead) * derivative(own, unknowns[row])
+    return drift
+
+
+@functools.lru_cache(maxsize=256)
+def slope_at_rest(model: Model, row: int, axis: int) -> Expr:
+    """That at which a field has no flux, as a hydrostatic pressure. It is 0 unless it is a plain
+    function of position and of the other unknowns.
+    """
+    u, unknowns = model.case.unknowns[row], model.case.unknowns
+    slope, flux = partial(u, model.axes[axis]), _flux(model, row, axis)
+    if row not in model.constraints or not flux.has(slope):
+        return S.Zero
+    rest = _factored(_solved(_factored(flux), slope, S.Zero) or S.Zero)
+    # A conductivity that has not cancelled may be 0, or tiny beside its neighbours'.
+    powers = (power for power in rest.atoms(sympy.Pow, sympy.exp) if not power.exp.is_positive)
+    is_plain = not any(power.has(*unknowns, *model.axes) for power in powers)
+    return rest if is_plain and not rest.has(u, nodes.Partial, nodes.Diff) else S.Zero
+
+
 def _flux(model: Model, row: int, axis: int) -> Expr:
     """Where its unknown exists."""
     flux, presence = model.species[row].flux[axis], model.species[row].unknown.presence

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.special import erfc, erfcx
 
-from tests.support import box, centres, orders, solve, species, started
+from tests.support import box, centres, final_series, orders, solve, species, started
 
 FEED = """
     [boundary]
@@ -56,6 +56,7 @@ def test_a_front_moves_with_the_discharge_whatever_the_law_that_gives_it(q):
     "keys",
     [
         {"diffusivity": "2e-3 * sqrt(dot(q, q))"},
+        {"diffusivity": 2e-3, "rate": "-dot(q, grad(c))"},
         {"diffusivity": 2e-3, "rate": "div(c * (1 + 9 * (x > 0.3)) * grad(p)) + div([c * c])"},
     ],
 )
@@ -63,6 +64,24 @@ def test_the_flow_is_known_however_the_species_reads_it(keys):
     text = aquifer("-(1 + 9 * (x > 0.3)) * grad(p) - [c]", 400, **keys) + FEED
     (x,) = centres(text, "time.end=0")
     assert solve(text, "time.end=0.5")[0] == pytest.approx(breakthrough(x, 0.5, 2e-3), abs=0.004)
+
+
+@pytest.mark.parametrize("viscous", ["1", "exp(3 * c)", "exp(-3 * c)"])
+@pytest.mark.parametrize("weight", ["0", "40 + c"])
+def test_a_front_slows_where_the_porosity_doubles(viscous, weight):
+    """In the pore volume that it has swept, the problem is Ogata and Banks's."""
+    porosity = "(1 + (x > 0.3))"
+    q = f"-(1 + 99 * (x > 0.3)) * {viscous} * (grad(p) + [{weight}])"
+    text = aquifer(q, 200, rate=f"div(2e-3 / {porosity} * grad(c) - c * q) / {porosity}") + FEED
+    (x,) = centres(text, "time.end=0")
+    exact = breakthrough(np.maximum(x, 2 * x - 0.3), 0.5, 2e-3)
+    assert solve(text, "time.end=0.5")[0] == pytest.approx(exact, abs=0.008)
+
+
+def test_a_series_has_the_discharge_beside_layers_and_solids():
+    text = aquifer("-(1 + 99 * (y > 0.25)) * (grad(p) + [0, c])", 8, 8, initial="1025 - 25 * y**2")
+    speed = "output.series.speed=max(sqrt(dot(q, q)))"
+    assert final_series(text, "time.end=0", *WALLS, STONE, speed)["speed"] < 1e-6
 
 
 @pytest.mark.parametrize("kind", ["species", "field"])

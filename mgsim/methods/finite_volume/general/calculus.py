@@ -12,13 +12,14 @@ import functools
 from collections.abc import Callable, Mapping
 
 import numpy as np
+import sympy
 from sympy import Expr, S
 
 from mgsim.expressions import nodes
 from mgsim.methods.finite_volume.general.graph import Graph, weights
+from mgsim.methods.finite_volume.general.interfaces import SLOPES, Interface
 from mgsim.methods.finite_volume.general.mesh import Links, Mesh
-
-SLOPES = nodes.Partial, nodes.Diff
+from mgsim.model.carriers import slope_at_rest
 
 
 class Calculus:
@@ -73,6 +74,9 @@ class Calculus:
         """An unknown on the faces of some inner links, where the flux from both sides agrees."""
         lower, upper = self.ends(self._model.case.unknowns[row], links)
         return lower + self._share(row, links) * nodes.Bracket(upper - lower)
+
+    def interface(self, links: Links) -> Interface:
+        return Interface(links, self._model.axes[links.axis], self._model.case.unknowns)
 
     def diffusivities(self, diffusivity: Expr, links: Links) -> list[Expr] | None:
         """Those in the cells at the two ends of some inner links, if it jumps with position."""
@@ -129,24 +133,45 @@ class Calculus:
         if _order_along(inner, label) % 2 == 0:
             return self._graph.staged(self._mesh.cells, sum(self.sides(inner, axis)) / 2)
         widths = self._mesh.widths(axis)[self._mesh.indices()[axis]]
-        lower, upper = self._on_sides(inner, axis, lambda links, _: self.on_links(inner, links))
+        lower, upper = self._on_sides(inner, axis, lambda links, _: self._as_flux(inner, links))
         return self._graph.staged(
             self._mesh.cells, (upper - lower) / self._mesh.cells.constant(widths)
         )
 
+    def _as_flux(self, expression: Expr, links: Links) -> Expr:
+        """On a boundary, an unknown that is only carried has the face's value."""
+        if links.side is not None:
+            read = (u for u in self._rows if _is_carried(u, expression))
+            values = {u: self.ends(u, links)[links.side] for u in read}
+            return self.on_links(expression, links, values)
+        if (interface := self.interface(links)).jumps(expression):
+            share = interface.share(interface.conductivity(expression))
+            expression = interface.blend(expression, share)
+        return self.on_links(expression, links)
+
     def _sides(self, expression: Expr, axis: int) -> list[Expr]:
-        """In each cell, the slopes on its lower side and on its upper."""
+        """In each cell, the slopes on its lower side and on its upper.
+
+        Only what a slope has beyond its value at rest is shared out by the conductivities.
+        """
+        row = self._rows_in(expression)[0] if expression in self._rows else None
+        rest = S.Zero if row is None else slope_at_rest(self._model, row, axis)
 
         def slope(links: Links, side: int) -> Expr:
-            whole = self.slope(expression, links)
-            if links.side is not None or expression not in self._rows:
+            whole = self.slope(expression, links) - self._along(rest, links)
+            if links.side is not None or row is None:
                 return whole
-            share = self._share(list(self._rows).index(expression), links)
-            if share == links.widths[0] / (2 * links.gap):
+            if (share := self._share(row, links)) == links.widths[0] / (2 * links.gap):
                 return whole
             return whole * (share if side else 1 - share) * 2 * links.gap / links.widths[1 - side]
 
-        return self._on_sides(expression, axis, slope)
+        return [side + self.in_cells(rest) for side in self._on_sides(expression, axis, slope)]
+
+    def _along(self, expression: Expr, links: Links) -> Expr:
+        """As `on_links`, with each side of a jump for its own part of the way."""
+        if (interface := self.interface(links)).jumps(expression):
+            expression = interface.blend(expression, links.widths[0] / (2 * links.gap))
+        return self.on_links(expression, links)
 
     def _on_sides(self, of: Expr, axis: int, value: Callable[[Links, int], Expr]) -> list[Expr]:
         """In each cell, a value from the link on each side, or 0 where `of` has none."""
@@ -187,6 +212,12 @@ class Calculus:
 
     def _rows_in(self, expression: Expr) -> list[int]:
         return [row for row, u in enumerate(self._rows) if expression.has(u)]
+
+
+def _is_carried(u: Expr, flux: Expr) -> bool:
+    """Whether a flux is u times a speed that does not depend on u."""
+    factors = [factor for factor in sympy.Mul.make_args(flux) if factor.has(u)]
+    return len(factors) == 1 and (factors[0] - u).is_Number
 
 
 def _less(leaf: Expr, label: Expr) -> Expr:

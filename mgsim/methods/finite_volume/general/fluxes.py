@@ -2,8 +2,8 @@
 
 It is the mean of the equation's flux along the straight path between the values at the two ends.
 For a diffusivity of the species itself that is Kirchhoff's transform, which keeps a front where the
-diffusivity vanishes, and is continuous where it jumps. A diffusivity that jumps with position acts
-as its two cells do in series. A drift also gets the flux of `upwind_kernel`, with the speeds
+diffusivity vanishes, and is continuous where it jumps. Coefficients that jump with position act
+as in `interfaces`. A drift also gets the flux of `upwind_kernel`, with the speeds
 of `waves`.
 """
 
@@ -19,12 +19,13 @@ from sympy import Expr, S
 from mgsim.expressions import nodes
 from mgsim.geometry.quadrature import GAUSS
 from mgsim.kernels.cache import compile_module
-from mgsim.methods.finite_volume.general.calculus import SLOPES, Calculus
+from mgsim.methods.finite_volume.general.calculus import Calculus
 from mgsim.methods.finite_volume.general.graph import Graph, Routine
+from mgsim.methods.finite_volume.general.interfaces import SLOPES, hiding_slopes
 from mgsim.methods.finite_volume.general.mesh import Links, Mesh
 from mgsim.methods.finite_volume.general.waves import Waves, largest_each_way
 from mgsim.methods.finite_volume.schemes import is_upwinded
-from mgsim.model.carriers import carried
+from mgsim.model.carriers import carried, carried_drift
 from mgsim.model.depletion import depletion_of
 from mgsim.model.equations import derivative
 from mgsim.model.terms import partial
@@ -46,7 +47,7 @@ class Fluxes:
     ) -> None:
         self._graph, self._mesh, self._held, self._at_boundary = graph, mesh, held, at_boundary
         self._model = mesh.medium.model
-        self.law, self.across = functools.cache(self._law), functools.cache(self._across)
+        self._laws, self.across = functools.cache(self._find_laws), functools.cache(self._across)
 
     def passing(self, row: int, links: Links, calculus: Calculus) -> Expr:
         """As `across` some inner links, but 0 at a wall between their cells."""
@@ -55,8 +56,11 @@ class Fluxes:
         return nodes.Where(links.constant(passes), self.across(row, links, calculus), 0)
 
     def diffusivity(self, row: int, links: Links, calculus: Calculus) -> Expr:
-        given = carried(self._model, row, links.axis).diffusivity
-        return self._with_carriers(given, row, links, calculus)
+        return self._laws(row, links, calculus)[1]
+
+    def law(self, row: int, links: Links, calculus: Calculus) -> Expr:
+        """The equation's flux, in which the flow's velocity is its mean over each face."""
+        return self._laws(row, links, calculus)[0]
 
     def _with_carriers(self, expression: Expr, row: int, links: Links, calculus: Calculus) -> Expr:
         flux = self.passing if links.side is None else self._at_boundary
@@ -68,7 +72,7 @@ class Fluxes:
     def _across(self, row: int, links: Links, calculus: Calculus) -> Expr:
         unknowns = self._model.case.unknowns
         flux = self._in_series(self.law(row, links, calculus), u := unknowns[row], links)
-        paths = {v: calculus.ends(v, links) for v in unknowns if _hiding_slopes(flux)[0].has(v)}
+        paths = {v: calculus.ends(v, links) for v in unknowns if hiding_slopes(flux)[0].has(v)}
         total = self._mean(flux, u, links, calculus, paths)
         if is_upwinded(self._model, row, links.axis):
             total += self._upwind(row, links, calculus)
@@ -80,7 +84,7 @@ class Fluxes:
         """Between the `ends` of some unknowns. Each piece of it has Gauss's rule, or its midpoint
         if the flux is linear in u.
         """
-        stage, (plain, shown) = functools.partial(self._graph.staged, links), _hiding_slopes(flux)
+        stage, (plain, shown) = functools.partial(self._graph.staged, links), hiding_slopes(flux)
         tests = (t for t in plain.atoms(nodes.Less, nodes.LessOrEqual) if not t.has(*shown))
         pieces = self._pieces(links, [t for t in tests if t.free_symbols & ends.keys()], ends)
         is_linear = len(pieces) == 1 and not derivative(plain, u).has(u)
@@ -114,14 +118,29 @@ class Fluxes:
             pieces.append((start, stop, {t: stage(t.func(0, e)) for t, e in middles.items()}))
         return pieces
 
-    def _law(self, row: int, links: Links, calculus: Calculus) -> Expr:
-        """The equation's flux, in which the flow's velocity is its mean over each face."""
+    def _find_laws(self, row: int, links: Links, calculus: Calculus) -> tuple[Expr, Expr]:
+        """The flux and its diffusivity. If no more than that jumps, `_in_series` sees to it."""
         model, equation = self._model, self._model.species[row]
-        flux, c = carried(model, row, links.axis).flux, equation.unknown
-        flux = self._with_carriers(flux, row, links, calculus)
+        given, c = carried(model, row, links.axis)[:2], equation.unknown
+        flux, diffusivity = (self._with_carriers(e, row, links, calculus) for e in given)
         if (advection := model.advection(equation)) in equation.terms:
             flux += (c.background + c.symbol) * links.velocity - advection.flux[links.axis]
-        # Newton's method may stray just below zero, where a root is undefined.
+        flux, diffusivity = self._clipped(flux), self._clipped(diffusivity)
+        interface = calculus.interface(links)
+        level = flux.xreplace({partial(c.symbol, model.axes[links.axis]): S.Zero})
+        if not interface.jumps(level):
+            return flux, diffusivity
+        velocity = derivative(level, c.symbol)
+        if diffusivity == velocity == 0:
+            share = interface.share(interface.conductivity(flux))
+        else:  # a flux that is not linear would jump where its speed changed sign
+            share = interface.share(diffusivity, velocity * int(not velocity.has(c.symbol)))
+        share = self._graph.staged(links, calculus.on_links(share, links))
+        return interface.blend(flux, share), interface.blend(diffusivity, share)
+
+    def _clipped(self, flux: Expr) -> Expr:
+        """Newton's method may stray just below zero, where a root is undefined."""
+        model = self._model
         kept = {
             model.case.unknowns[n]: model.species[n].unknown.background
             for n in depletion_of(model).positivity.kept()
@@ -150,10 +169,10 @@ class Fluxes:
         level = self.law(row, links, calculus).xreplace({slope: S.Zero})
         velocity = derivative(level, u)
         speeds = [calculus.on_links(velocity, links, {u: end}) for end in calculus.ends(u, links)]
-        is_linear = not _hiding_slopes(velocity)[0].has(u)
+        is_linear = not hiding_slopes(velocity)[0].has(u)
         waves = None if is_linear else self._waves(row, links, calculus, level, speeds)
         # A drift that is no divergence acts in the cells, and reads only its downwind boundary.
-        drifts = at_ends([calculus.in_cells(own.drift)] * 2)
+        drifts = at_ends([calculus.in_cells(carried_drift(self._model, row, links.axis))] * 2)
         drifts = [w * width / links.gap for w, width in zip(drifts, links.widths, strict=True)]
         towards = waves.speeds() if waves else largest_each_way(speeds)
         for way, (side, drift) in enumerate(zip((1, 0), largest_each_way(drifts), strict=True)):
@@ -174,7 +193,7 @@ class Fluxes:
         """For the `level` part of a flux. If that may jump, its value at each end is its mean over
         a short way, which does not.
         """
-        unknown, plain = self._model.species[row].unknown, _hiding_slopes(level)[0]
+        unknown, plain = self._model.species[row].unknown, hiding_slopes(level)[0]
         ends = calculus.ends(u := unknown.symbol, links)
 
         def mean(path: list[Expr]) -> Expr:
@@ -210,12 +229,6 @@ class Upwind(Routine):
     def differentiate(self, inputs: Sequence[np.ndarray], slopes: np.ndarray) -> None:
         slopes[...] = 0
         self._kernel(*inputs, self._known, np.empty_like(inputs[0]), slopes[0, :-1])
-
-
-def _hiding_slopes(expression: Expr) -> tuple[Expr, dict[Expr, Expr]]:
-    """With a symbol in the place of each derivative; and what each symbol stands for."""
-    hidden = {leaf: sympy.Dummy() for leaf in expression.atoms(*SLOPES)}
-    return expression.xreplace(hidden), {dummy: leaf for leaf, dummy in hidden.items()}
 
 
 def _between(ends: Sequence[Expr], fraction: Expr) -> Expr:

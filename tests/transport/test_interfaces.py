@@ -1,0 +1,70 @@
+"""Coefficients that jump with position, wherever a law has them."""
+
+import numpy as np
+import pytest
+
+from tests.support import box, centres, orders, solve, species
+
+K = "(1 + 99 * (x > 0.3))"
+GRADED = "grid.x = { edges = [0, 0.3, 1], cells = [4, 5], grading = [1, 2] }\n"
+HELD = "[boundary]\na = { side = 'x_min', value.c = 1 }\nb = { side = 'x_max', value.c = 0 }\n"
+FED = "[boundary]\na = { side = 'x_min', value.c = %s }\nb = { side = 'x_max', open = 'c' }\n"
+
+
+def in_series(x):
+    return np.interp(x, [0, 0.3, 1], [1, 0.007 / 0.307, 0])
+
+
+@pytest.mark.parametrize("test", ["x > 0.3", "x >= 0.3"])
+@pytest.mark.parametrize(
+    ("rate", "power"),
+    [
+        ("div({K} * grad(c)) / (1 + (x > 0.3))", 1),
+        ("div({K} * grad(c)) / (2 + c)", 1),
+        ("diff({K} * diff(c, x), x)", 1),
+        ("div({K} * grad(c * abs(c)))", 2),
+    ],
+)
+def test_layers_conduct_in_series_however_the_law_is_written(rate, power, test):
+    text = GRADED + species("c", rate=rate.format(K=f"(1 + 99 * ({test}))"), initial=0.5) + HELD
+    (x,) = centres(text, "time.end=0")
+    assert solve(text, "time.end=20")[0] ** power == pytest.approx(in_series(x), abs=1e-5)
+
+
+def test_a_tensor_refracts_at_a_layer():
+    rate = f"div({K} * [diff(c, x) + diff(c, y) / 2, diff(c, x) / 2 + diff(c, y)])"
+    exact = "y + (x - 0.3) * where(x > 0.3, -0.49, 0.5)"
+    text = box(20, 10, periodic=False) + species("c", rate=rate)
+    text += f"[boundary.all]\nside = ['x_min', 'x_max', 'y_min', 'y_max']\nvalue.c = '{exact}'"
+    x, y = centres(text, "time.end=0")
+    expected = y + (x - 0.3) * np.where(x > 0.3, -0.49, 0.5)
+    assert solve(text, "time.end=5")[0] == pytest.approx(expected, abs=1e-4)
+
+
+def test_a_jump_in_mobility_leaves_boltzmanns_distribution_of_second_order():
+    errors = []
+    for cells in (40, 80):
+        text = box(cells, periodic=False)
+        text += species("c", initial=1, rate=f"div({K} * (grad(c) + [5 * c]))")
+        (x,) = centres(text, "time.end=0")
+        exact = 5 * np.exp(-5 * x) / (1 - np.exp(-5))
+        errors.append(np.abs(solve(text, "time.end=9")[0] - exact).max())
+    assert orders(errors) == pytest.approx(2, abs=0.2)
+
+
+@pytest.mark.parametrize("test", ["x > 0.3", "x >= 0.3"])
+@pytest.mark.parametrize("ratio", [0.5, 2])
+def test_a_stream_thins_where_its_speed_jumps_and_not_before(ratio, test):
+    rate = f"-div([c * where({test}, {ratio}, 1)])"
+    text = box(40, periodic=False) + species("c", rate=rate) + FED % 1
+    (x,) = centres(text, "time.end=0")
+    assert solve(text, "time.end=6")[0] == pytest.approx(np.where(x > 0.3, 1 / ratio, 1), abs=1e-4)
+
+
+def test_a_queue_forms_behind_a_bottleneck_that_runs_at_its_capacity():
+    """The wide road's flux 2 c (1 - c) is then the narrow one's largest, 1 / 4."""
+    rate = "-div([c * (1 - c) * (2 - (x > 0.5))])"
+    text = box(100, periodic=False) + species("c", rate=rate, initial=0.4) + FED % 0.4
+    found = solve(text, "time.end=0.5")[0]
+    assert found[:20] == pytest.approx(0.4, abs=1e-4)
+    assert found[30:47] == pytest.approx((1 + 0.5**0.5) / 2, abs=1e-3)

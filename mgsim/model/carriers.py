@@ -25,7 +25,6 @@ class Carried(NamedTuple):
     """Along one axis. `carriers` gives the row whose flux each symbol stands for."""
 
     flux: Expr
-    diffusivity: Expr
     carriers: dict[Expr, int]
 
 
@@ -33,7 +32,7 @@ class Carried(NamedTuple):
 def carried(model: Model, row: int, axis: int) -> Carried:
     """A row's flux, in another's where that takes a jump out of it, or is a field's and simpler."""
     unknowns, x, carriers = model.case.unknowns, model.axes[axis], {}
-    flux, diffusivity = _flux(model, row, axis), model.frozen[row][axis].diffusivity
+    flux = _flux(model, row, axis)
     for other in _candidates(model, row, axis):
         slope, q = partial(unknowns[other], x), nodes.label(f"flux {other}")
         old, own = _factored(flux), _factored(_flux(model, other, axis))
@@ -46,8 +45,7 @@ def carried(model: Model, row: int, axis: int) -> Carried:
         is_simpler = other in model.constraints and _size(new) < _size(old)
         if new.has(q) and (after < before or (after == before and is_simpler)):
             flux, carriers[q] = new, other
-            diffusivity = -derivative(by_chain_rule(flux, unknowns), partial(unknowns[row], x))
-    return Carried(flux, diffusivity, carriers)
+    return Carried(flux, carriers)
 
 
 def carried_drift(model: Model, row: int, axis: int) -> Expr:

@@ -7,7 +7,7 @@ say which way is upwind, and how much diffusion there is to keep a drift from os
 from collections.abc import Sequence
 
 import sympy
-from sympy import Expr, S
+from sympy import Expr, S, Symbol
 
 from mgsim.expressions import nodes
 from mgsim.model.equations import Coefficients, Equation, derivative
@@ -28,6 +28,28 @@ def freeze(equation: Equation, unknowns: Sequence[Expr]) -> list[Coefficients]:
         drift, curvature = -derivative(source, slope), derivative(source, partial(u, x, x))
         found.append(Coefficients(diffusivity, velocity, drift, curvature))
     return found
+
+
+def drift_and_diffusion(flux: Expr, u: Expr, x: Symbol, unknowns: Sequence[Expr]) -> list[Expr]:
+    """L and D, where a flux is L - D du/dx. Either may hold that slope.
+
+    On a bed b, ice has the flux -u**5 s**2 s, where s = du/dx + db/dx. Its drift is then
+    -u**5 s**2 db/dx. With no slope of u anywhere, it would be fast where the ice is level and still.
+    """
+    slope, level, diffusivity = partial(u, x), S.Zero, S.Zero
+    for part in sympy.Add.make_args(flux):
+        flat, tangent = part.xreplace({slope: S.Zero}), derivative(part, slope)
+        if flat == 0 or not tangent.has(slope):
+            level += flat
+            diffusivity -= derivative(by_chain_rule(part, unknowns), slope)
+            continue
+        powers = (factor.as_base_exp() for factor in sympy.Mul.make_args(part))
+        bases = (base for base, exponent in powers if exponent.is_odd and exponent > 0)
+        lines = (b for b in bases if (d := derivative(b, slope)) != 0 and not d.has(slope))
+        line = next(lines, S.One)
+        level += part / line * line.xreplace({slope: S.Zero})
+        diffusivity -= part / line * derivative(line, slope)
+    return [level, diffusivity]
 
 
 def by_chain_rule(expression: Expr, unknowns: Sequence[Expr]) -> Expr:

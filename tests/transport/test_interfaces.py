@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy.integrate import solve_ivp
 
 from tests.support import box, centres, orders, solve, species
 
@@ -68,3 +69,26 @@ def test_a_queue_forms_behind_a_bottleneck_that_runs_at_its_capacity():
     found = solve(text, "time.end=0.5")[0]
     assert found[:20] == pytest.approx(0.4, abs=1e-4)
     assert found[30:47] == pytest.approx((1 + 0.5**0.5) / 2, abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("law", "flux", "fall"),
+    [
+        ("H**5 * dot(grad(s), grad(s))", 1e-3, lambda depth: (1e-3 / depth**5) ** (1 / 3)),
+        ("H**2 / (dot(grad(s), grad(s)) + 1e-12)**0.25", 0.3, lambda depth: 0.09 / depth**4),
+    ],
+)
+def test_ice_and_water_cross_a_rough_bed_with_the_slope_that_their_flux_needs(law, flux, fall):
+    text = box(80, periodic=False) + "[definitions]\ns = 'H + 0.3 * sin(6 * pi * x)'\n"
+    text += species(
+        "H", rate=f"div({law} * grad(s))", initial="1.1 - 0.3 * sin(6 * pi * x) - x / 9"
+    )
+    text += f"[boundary]\na = {{ side = 'x_min', flux.H = {flux} }}\n"
+    text += "b = { side = 'x_max', value.H = 1 }"
+    (x,) = centres(text, "time.end=0")
+
+    def bed(x):
+        return 0.3 * np.sin(6 * np.pi * x)
+
+    exact = solve_ivp(lambda x, s: -fall(s - bed(x)), (1, 0), [1], t_eval=x[::-1], rtol=1e-9).y
+    assert solve(text, "time.end=300")[0] + bed(x) == pytest.approx(exact[0, ::-1], abs=1.2e-3)

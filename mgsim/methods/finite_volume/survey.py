@@ -98,7 +98,8 @@ def _stranded_fluxes(medium: Medium, domain: Domain) -> Iterator[tuple[tuple[str
         face = surface.face
         is_stranded = face.present & (face.near + face.far == 0)
         for row, frozen in enumerate(medium.model.frozen):
-            if row not in medium.model.surface_species and not any(frozen[surface.axis]):
+            moves = any(frozen[surface.axis]) or medium.model.species[row].flux[surface.axis] != 0
+            if row not in medium.model.surface_species and not moves:
                 is_stranded[row] = face.present[row]
         for number, (name, boundary) in enumerate(case.boundary.items()):
             for row, species in enumerate(case.species):

@@ -35,7 +35,6 @@ from mgsim.methods.finite_volume.surface_reaction import SurfaceReaction
 from mgsim.model.depletion import depletion_of
 from mgsim.model.equations import Condition, derivative
 from mgsim.model.model import Model
-from mgsim.model.terms import partial
 
 _LAG = nodes.exact(1e-9)  # of the time
 _STEEPEST = 40  # the largest inward a h / D that counts
@@ -78,7 +77,7 @@ class Boundaries:
         if (fixed := links.constant(face.is_fixed)) != 0:
             total += sign * nodes.Where(fixed, self.fluxes.across(row, links, calculus), 0)
         if (free := links.constant(self._has_gradient(row, links))) != 0:
-            law = self.fluxes.law(row, links, calculus)
+            law = self.fluxes.law(row, links, calculus).flux
             total += sign * nodes.Where(free, calculus.on_faces(law, links), 0)
         if passes and self._is_driven(row, links) and (given := self._has_flux(row, links)).any():
             share = self._half(row, links, passes).share if face.is_open.any() else 1
@@ -152,9 +151,8 @@ class Boundaries:
         return self._graph.staged(links, nodes.Where(links.constant(face.is_fixed), given, value))
 
     def _true(self, row: int, links: Links, passes: int) -> Expr:
-        slope = partial(self._unknowns[row], self._model.axes[links.axis])
         is_driven = self._is_driven(row, links)
-        is_level = self.fluxes.law(row, links, self.held).xreplace({slope: S.Zero}) == 0
+        is_level = self.fluxes.law(row, links, self.held).level == 0
         if is_level and not (is_driven or links.face(row).is_open.any()):
             return self._held(row, links)
         half = self._half(row, links, passes)
@@ -218,14 +216,11 @@ class Boundaries:
         graph, u, sign = self._graph, self._unknowns[row], 2 * links.place[2] - 1
         near, held = self._near(row, links), self._held(row, links)
         calculus = self._estimates[passes - 1]
-        level = self.fluxes.law(row, links, calculus).xreplace(
-            {partial(u, self._model.axes[links.axis]): S.Zero}
-        )
+        _, level, diffusivity = self.fluxes.law(row, links, calculus)
         flux, speed = (
             sign * calculus.on_links(e, links, {u: near}) for e in (level, derivative(level, u))
         )
         middle = near if passes == 1 else (near + self._true(row, links, passes=passes - 1)) / 2
-        diffusivity = self.fluxes.diffusivity(row, links, calculus)
         g = graph.staged(
             links, nodes.Maximum(calculus.on_links(diffusivity, links, {u: middle}), 0) / links.gap
         )

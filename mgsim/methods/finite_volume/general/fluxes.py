@@ -11,6 +11,7 @@ import functools
 import itertools
 from collections.abc import Callable, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import sympy
@@ -28,9 +29,18 @@ from mgsim.methods.finite_volume.schemes import is_upwinded
 from mgsim.model.carriers import carried, carried_drift
 from mgsim.model.depletion import depletion_of
 from mgsim.model.equations import derivative
+from mgsim.model.frozen import drift_and_diffusion
 from mgsim.model.terms import partial
 
 _SHORT = nodes.exact(1 / 16)  # of a path
+
+
+class Law(NamedTuple):
+    """flux = level - diffusivity du/dx, along some links."""
+
+    flux: Expr
+    level: Expr
+    diffusivity: Expr
 
 
 class Fluxes:
@@ -47,20 +57,13 @@ class Fluxes:
     ) -> None:
         self._graph, self._mesh, self._held, self._at_boundary = graph, mesh, held, at_boundary
         self._model = mesh.medium.model
-        self._laws, self.across = functools.cache(self._find_laws), functools.cache(self._across)
+        self.law, self.across = functools.cache(self._law), functools.cache(self._across)
 
     def passing(self, row: int, links: Links, calculus: Calculus) -> Expr:
         """As `across` some inner links, but 0 at a wall between their cells."""
         face = links.face(row)
         passes = face.present & (face.is_open | face.is_fixed) & (links.ratio(row) == 1)
         return nodes.Where(links.constant(passes), self.across(row, links, calculus), 0)
-
-    def diffusivity(self, row: int, links: Links, calculus: Calculus) -> Expr:
-        return self._laws(row, links, calculus)[1]
-
-    def law(self, row: int, links: Links, calculus: Calculus) -> Expr:
-        """The equation's flux, in which the flow's velocity is its mean over each face."""
-        return self._laws(row, links, calculus)[0]
 
     def _with_carriers(self, expression: Expr, row: int, links: Links, calculus: Calculus) -> Expr:
         flux = self.passing if links.side is None else self._at_boundary
@@ -71,7 +74,7 @@ class Fluxes:
 
     def _across(self, row: int, links: Links, calculus: Calculus) -> Expr:
         unknowns = self._model.case.unknowns
-        flux = self._in_series(self.law(row, links, calculus), u := unknowns[row], links)
+        flux = self._in_series(self.law(row, links, calculus).flux, u := unknowns[row], links)
         paths = {v: calculus.ends(v, links) for v in unknowns if hiding_slopes(flux)[0].has(v)}
         total = self._mean(flux, u, links, calculus, paths)
         if is_upwinded(self._model, row, links.axis):
@@ -118,25 +121,26 @@ class Fluxes:
             pieces.append((start, stop, {t: stage(t.func(0, e)) for t, e in middles.items()}))
         return pieces
 
-    def _find_laws(self, row: int, links: Links, calculus: Calculus) -> tuple[Expr, Expr]:
-        """The flux and its diffusivity. If no more than that jumps, `_in_series` sees to it."""
+    def _law(self, row: int, links: Links, calculus: Calculus) -> Law:
+        """The flow's velocity is its mean over each face. If no more than the diffusivity jumps,
+        `_in_series` sees to that.
+        """
         model, equation = self._model, self._model.species[row]
-        given, c = carried(model, row, links.axis)[:2], equation.unknown
-        flux, diffusivity = (self._with_carriers(e, row, links, calculus) for e in given)
+        flux, c = carried(model, row, links.axis).flux, equation.unknown
+        flux = self._with_carriers(flux, row, links, calculus)
         if (advection := model.advection(equation)) in equation.terms:
             flux += (c.background + c.symbol) * links.velocity - advection.flux[links.axis]
-        flux, diffusivity = self._clipped(flux), self._clipped(diffusivity)
-        interface = calculus.interface(links)
-        level = flux.xreplace({partial(c.symbol, model.axes[links.axis]): S.Zero})
-        if not interface.jumps(level):
-            return flux, diffusivity
-        velocity = derivative(level, c.symbol)
-        if diffusivity == velocity == 0:
-            share = interface.share(interface.conductivity(flux))
+        parts = drift_and_diffusion(flux, c.symbol, model.axes[links.axis], model.case.unknowns)
+        law, interface = Law(*map(self._clipped, (flux, *parts))), calculus.interface(links)
+        if not interface.jumps(law.level):
+            return law
+        velocity = derivative(law.level, c.symbol)
+        if law.diffusivity == velocity == 0:
+            share = interface.share(interface.conductivity(law.flux))
         else:  # a flux that is not linear would jump where its speed changed sign
-            share = interface.share(diffusivity, velocity * int(not velocity.has(c.symbol)))
+            share = interface.share(law.diffusivity, velocity * int(not velocity.has(c.symbol)))
         share = self._graph.staged(links, calculus.on_links(share, links))
-        return interface.blend(flux, share), interface.blend(diffusivity, share)
+        return Law(*(interface.blend(part, share) for part in law))
 
     def _clipped(self, flux: Expr) -> Expr:
         """Newton's method may stray just below zero, where a root is undefined."""
@@ -166,7 +170,7 @@ class Fluxes:
             pairs = zip(links.ends, in_cells, strict=True)
             return [S.Zero if c is None else self._graph.take(links, c, cells, e) for c, e in pairs]
 
-        level = self.law(row, links, calculus).xreplace({slope: S.Zero})
+        _, level, diffusivity = self.law(row, links, calculus)
         velocity = derivative(level, u)
         speeds = [calculus.on_links(velocity, links, {u: end}) for end in calculus.ends(u, links)]
         is_linear = not hiding_slopes(velocity)[0].has(u)
@@ -177,9 +181,10 @@ class Fluxes:
         towards = waves.speeds() if waves else largest_each_way(speeds)
         for way, (side, drift) in enumerate(zip((1, 0), largest_each_way(drifts), strict=True)):
             towards[way] += drift if links.side in (None, side) else 0
-        diffusivity = self.diffusivity(row, links, calculus) + own.curvature
-        spreading = self._in_series(-diffusivity * slope, u, links)
-        diffusivity = calculus.on_links(-derivative(spreading, slope), links)
+        diffusivity += own.curvature
+        if not diffusivity.has(slope):
+            diffusivity = -derivative(self._in_series(-diffusivity * slope, u, links), slope)
+        diffusivity = self._mean(diffusivity, u, links, calculus, {u: calculus.ends(u, links)})
         below, above = at_ends(self._held.sides(u, links.axis))
         along = calculus.slope(u, links)
         if waves:

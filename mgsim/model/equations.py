@@ -77,6 +77,7 @@ class Equation:
     terms: tuple[Term, ...]
     reaction: Expr = S.Zero
     conditions: Mapping[str, Condition] = field(default_factory=dict)  # by boundary
+    capacity: Expr = S.One  # by which div(F) is divided
 
     @cached_property
     def flux(self) -> tuple[Expr, ...]:

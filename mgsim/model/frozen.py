@@ -34,7 +34,7 @@ def drift_and_diffusion(flux: Expr, u: Expr, x: Symbol, unknowns: Sequence[Expr]
     """L and D, where a flux is L - D du/dx. Either may hold that slope.
 
     On a bed b, ice has the flux -u**5 s**2 s, where s = du/dx + db/dx. Its drift is then
-    -u**5 s**2 db/dx. With no slope of u anywhere, it would be fast where the ice is level and still.
+    -u**5 s**2 db/dx. With du/dx = 0 in s too, it would be fast where the ice is level and still.
     """
     slope, level, diffusivity = partial(u, x), S.Zero, S.Zero
     for part in sympy.Add.make_args(flux):

@@ -89,10 +89,14 @@ class Laws:
     def _term(self, part: Expr, presence: Expr) -> Term:
         factor, outer = self.with_symbols(part).as_independent(nodes.Operator, as_Add=False)
         factor = self._centred(factor)
-        if not isinstance(outer, nodes.Divergence | nodes.Laplacian) or factor.has(*self._varying):
+        if not isinstance(outer, nodes.Divergence | nodes.Laplacian):
             return Term(as_text(part), source=presence * self.held(part))
         vector = components(outer.func(*map(self._centred, outer.args)), self._axes, self._derive)
-        return Term(as_text(part), [-presence * factor * component for component in vector])
+        factor, varying = factor.as_independent(*self._varying, as_Add=False)
+        flux = [-presence * factor * component for component in vector]
+        if varying == 1:
+            return Term(as_text(part), flux)
+        return Term(as_text(part), (), presence * self.held(part), (1 / varying, flux))
 
     def _is_sealed(self, flux: Vector) -> bool:
         """Whether it is given and smooth, and vanishes at each wall or repeats with each period.

@@ -17,7 +17,7 @@ from mgsim.model.equations import Coefficients, Equation, Location
 from mgsim.model.frozen import freeze
 from mgsim.model.kinetics import Kinetics, analyse
 from mgsim.model.laws import Laws
-from mgsim.model.statement import state_equations
+from mgsim.model.statement import state_equations, with_capacity
 from mgsim.model.terms import Term, advection
 
 _SAMPLE = 1 << 18  # cells
@@ -27,13 +27,18 @@ class Model:
     """`case` gives the grid, the regions and the boundaries on which the equations are posed.
 
     `parameters` are symbols that the equations hold in place of numbers. A method needs numbers.
+    A divergence over a capacity is a source, unless the model `has_capacities`.
     """
 
-    def __init__(self, case: Case, parameters: tuple[Symbol, ...] = ()) -> None:
+    def __init__(
+        self, case: Case, parameters: tuple[Symbol, ...] = (), *, has_capacities: bool = False
+    ) -> None:
         self.case, self.parameters = case, parameters
         self.axes = tuple(map(Symbol, case.grid.axes))
         with doing("stating the equations"):
             self.equations = tuple(state_equations(case, laws := Laws(case)))
+            if has_capacities:
+                self.equations = tuple(with_capacity(e, laws) for e in self.equations)
         #: Each mean, integral, probe, outflow or area, by the symbol that stands for it.
         self.reductions = laws.reductions
         #: The equations of the case's `species`, and so of its fields and variables too.
@@ -56,6 +61,13 @@ class Model:
     def with_free(self, names: Collection[str]) -> "Model":
         """The same model with some parameters as symbols, to be differentiated or varied."""
         return Model(with_free_parameters(self.case, names), tuple(map(Symbol, names)))
+
+    @cached_property
+    def with_capacities(self) -> "Model":
+        """For a method that can divide the divergence of a flux by a capacity."""
+        if not any(term.quotient for equation in self.species for term in equation.terms):
+            return self
+        return Model(self.case, self.parameters, has_capacities=True)
 
     @cached_property
     def rates(self) -> dict[str, Expr]:

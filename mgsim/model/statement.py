@@ -1,5 +1,6 @@
 """States a case's equations, term by term. This is the only place that does."""
 
+import dataclasses
 import math
 from collections.abc import Iterable, Iterator
 
@@ -63,6 +64,28 @@ def state_equations(case: Case, laws: Laws) -> Iterator[Equation]:
         yield Equation(pressure, axes, (terms.divergence(case.velocity),))
 
 
+def with_capacity(equation: Equation, laws: Laws) -> Equation:
+    """With fluxes in place of sources, if all its divergences are over one positive capacity.
+
+    That is a divisor, such as a porosity, or a factor that is constant between its jumps.
+    """
+    capacities = {
+        t.quotient[0] if t.quotient else S.One for t in equation.terms if t.quotient or t.flux
+    }
+    if len(capacities) != 1 or not equation.unknown.has_time_derivative:
+        return equation
+    (capacity,) = capacities
+    _, multiplier = sympy.fraction(capacity)
+    smooth = multiplier.xreplace({step: sympy.Dummy() for step in multiplier.atoms(nodes.Step)})
+    if smooth.has(*equation.axes, *laws.case.unknowns):
+        return equation
+    start = _on_a_sample(_at_the_start(capacity, laws, equation.axes), laws.case)
+    if not np.all((start > 0) & np.isfinite(start)):
+        return equation
+    found = tuple(Term(t.text, t.quotient[1]) if t.quotient else t for t in equation.terms)
+    return dataclasses.replace(equation, terms=found, capacity=capacity)
+
+
 def _location(case: Case, name: str) -> Location:
     if name in case.variable:
         return Location.GLOBAL
@@ -99,11 +122,16 @@ def _like_diffusion(whole: Expr, u: Unknown, axes: tuple[Symbol, ...], laws: Law
     for side in sides if lead == 0 else ():
         along = frozen[axes.index(Symbol(side.axis))]
         lead += (along.velocity + along.drift) * (1 if side.position < np.inf else -1)
-    lead = _at_the_start(lead, laws, axes)
+    is_backward = np.nansum(_on_a_sample(_at_the_start(lead, laws, axes), case)) < 0
+    return laws.terms(-whole, u.presence) if is_backward else found
+
+
+def _on_a_sample(expression: Expr, case: Case) -> np.ndarray:
+    """Of the cells. Any symbol but a position is nearly 0."""
     lines = (axis.centres[:: 1 + axis.size // 16] for axis in case.grid.axes.values())
-    values = dict.fromkeys(lead.free_symbols, float(_TINY))
-    values |= dict(zip(axes, np.ix_(*lines), strict=True))
-    return laws.terms(-whole, u.presence) if np.nansum(evaluate(lead, values)) < 0 else found
+    values = dict.fromkeys(expression.free_symbols, float(_TINY))
+    values |= dict(zip(map(Symbol, case.grid.axes), np.ix_(*lines), strict=True))
+    return evaluate(expression, values)
 
 
 def _at_the_start(expression: Expr, laws: Laws, axes: tuple[Symbol, ...]) -> Expr:

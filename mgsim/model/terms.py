@@ -23,6 +23,8 @@ class Term(NamedTuple):
     text: str  # as `mgsim check` prints it
     flux: Vector = ()
     source: Expr = S.Zero
+    #: A source that is -div(flux) / capacity, as that capacity and that flux.
+    quotient: tuple[Expr, Vector] | None = None
 
 
 def partial(unknown: Expr, *axes: Symbol) -> Expr:

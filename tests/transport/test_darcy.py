@@ -72,10 +72,19 @@ def test_a_front_slows_where_the_porosity_doubles(viscous, weight):
     """In the pore volume that it has swept, the problem is Ogata and Banks's."""
     porosity = "(1 + (x > 0.3))"
     q = f"-(1 + 99 * (x > 0.3)) * {viscous} * (grad(p) + [{weight}])"
-    text = aquifer(q, 200, rate=f"div(2e-3 / {porosity} * grad(c) - c * q) / {porosity}") + FEED
+    text = aquifer(q, 400, rate=f"div(2e-3 / {porosity} * grad(c) - c * q) / {porosity}") + FEED
     (x,) = centres(text, "time.end=0")
     exact = breakthrough(np.maximum(x, 2 * x - 0.3), 0.5, 2e-3)
-    assert solve(text, "time.end=0.5")[0] == pytest.approx(exact, abs=0.008)
+    assert solve(text, "time.end=0.5")[0] == pytest.approx(exact, abs=0.004)
+
+
+@pytest.mark.parametrize("drive", ["exp(3 * c) * grad(p)", "(grad(p) + [40 + 9 * c])"])
+def test_a_sharp_front_stays_sharp_where_its_advection_is_only_a_source(drive):
+    keys = {"diffusivity": 1e-5, "rate": "-div(c * q) / (1 + (x > 0.3))"}
+    text = aquifer(f"-(1 + 99 * (x > 0.3)) * {drive}", 200, **keys) + FEED
+    found, (x,) = solve(text, "time.end=0.5")[0], centres(text, "time.end=0")
+    assert np.abs(found - (x < 0.4)).mean() < 0.009
+    assert found.max() < 1 + 1e-4
 
 
 def test_a_series_has_the_discharge_beside_layers_and_solids():

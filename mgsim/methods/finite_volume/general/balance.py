@@ -27,6 +27,7 @@ class Balance:
     """
 
     def __init__(self, model: Model, domain: Domain) -> None:
+        model = model.with_capacities
         self.model, self._medium, self.graph = model, Topology(model), Graph()
         read = (*model.reductions.values(), *map(model.case.centred, model.case.measures.values()))
         orders = *(equation.order for equation in model.species), *map(nodes.derivative_order, read)
@@ -91,10 +92,9 @@ class Balance:
         return [self.reductions.mean(size, [row]) for size in sizes]
 
     def _residual(self, row: int) -> Expr:
-        reaction = depletion_of(self.model).kinetics.rates[row]
-        return sum(self._transport(row)) + self.calculus.in_cells(
-            self.model.species[row].source + reaction
-        )
+        equation, in_cells = self.model.species[row], self.calculus.in_cells
+        source = equation.source + depletion_of(self.model).kinetics.rates[row]
+        return sum(self._transport(row)) / in_cells(equation.capacity) + in_cells(source)
 
     def _find_transport(self, row: int) -> list[Expr]:
         """In each cell, what the inner links bring, and what the outer ones do."""
@@ -109,10 +109,8 @@ class Balance:
                 flux = self._boundaries.fluxes.across(row, links, self.calculus)
                 counts = face.present & face.is_open & (links.ratio(row) == 1)
             else:
-                flux, counts = (
-                    self._boundaries.outflow(row, links),
-                    face.present * depths[links.near],
-                )
+                flux = self._boundaries.leaving(row, links, self._boundaries.passes)
+                counts = face.present * depths[links.near]
             matrices = []
             for side, cells in links.touching:
                 exposure = self._medium.exposure(mesh.indices(cells), links.axis, side)

@@ -59,19 +59,20 @@ class Boundaries:
         self._graph, self._mesh, self._rows = graph, mesh, rows
         self._model = mesh.medium.model
         self._unknowns = self._model.case.unknowns
-        for name in ("_held", "_true", "_half", "_given_fluxes", "_inflows", "_outflow"):
+        for name in ("_held", "_true", "_half", "_given_fluxes", "_inflows", "leaving"):
             setattr(self, name, functools.cache(getattr(self, name)))
         self.held = Calculus(graph, mesh, rows, self._held)
-        estimates = (functools.partial(self._true, passes=n + 1) for n in range(self._passes))
+        estimates = (functools.partial(self._true, passes=n + 1) for n in range(self.passes))
         self._estimates = [self.held, *(Calculus(graph, mesh, rows, each) for each in estimates)]
         self.true = self._estimates[-1]
         self.fluxes = Fluxes(graph, mesh, self.held, self._carrier)
 
     def outflow(self, row: int, links: Links) -> Expr:
         """What each near cell loses through its face, for unit area."""
-        return self._outflow(row, links, self._passes)
+        return self.leaving(row, links, self.passes) / self._capacity(row, links, self.passes)
 
-    def _outflow(self, row: int, links: Links, passes: int) -> Expr:
+    def leaving(self, row: int, links: Links, passes: int) -> Expr:
+        """The outward flux, after so many estimates of s. No capacity divides it."""
         face, sign, calculus = links.face(row), 2 * links.place[2] - 1, self._estimates[passes]
         total = S.Zero
         if (fixed := links.constant(face.is_fixed)) != 0:
@@ -83,15 +84,19 @@ class Boundaries:
             share = self._half(row, links, passes).share if face.is_open.any() else 1
             if row in self._model.constraints:  # on its other faces, q is a gradient
                 share *= links.constant(given)
+            share *= self._capacity(row, links, passes)
             total -= share * links.constant(links.stretch) * self._inflows(links, passes)[row]
         if passes and (is_parted := links.constant(links.ratio(row) != 1)) != 0:
             total += nodes.Where(is_parted, self._half(row, links, passes).passing, 0)
         return self._graph.staged(links, total)
 
+    def _capacity(self, row: int, links: Links, passes: int) -> Expr:
+        return self._estimates[passes - 1].on_faces(self._model.species[row].capacity, links)
+
     def _carrier(self, row: int, links: Links, calculus: Calculus) -> Expr:
         """A row's flux up the axis. On a plane that it passes, that of the link across it."""
         mesh, is_open = self._mesh, links.face(row).is_open
-        flux = (2 * links.place[2] - 1) * self._outflow(row, links, self._estimates.index(calculus))
+        flux = (2 * links.place[2] - 1) * self.leaving(row, links, self._estimates.index(calculus))
         for inner in (k for k in mesh.links[links.axis] if k.side is None and is_open.any()):
             numbers = np.full(mesh.cells.size, -1)
             numbers[inner.ends[1 - links.place[2]]] = np.arange(inner.size)
@@ -160,16 +165,15 @@ class Boundaries:
         return self._graph.staged(links, half.mean + half.resistance * inflow)
 
     @functools.cached_property
-    def _passes(self) -> int:
-        """s is estimated twice if a diffusivity depends on it, or a flux on another's slope. The
+    def passes(self) -> int:
+        """s is estimated twice if a coefficient depends on it, or a flux on another's slope. The
         second time, those come from the first.
         """
         model = self._model
         for equation, frozen, u in zip(model.species, model.frozen, self._unknowns, strict=True):
             slopes = sympy.Tuple(*equation.flux).atoms(nodes.Partial, nodes.Diff)
-            if any(along.diffusivity.has(u) for along in frozen) or any(
-                s.args[0] != u for s in slopes
-            ):
+            coefficients = equation.capacity, *(along.diffusivity for along in frozen)
+            if any(c.has(u) for c in coefficients) or any(s.args[0] != u for s in slopes):
                 return 2
         return 1
 
@@ -197,7 +201,7 @@ class Boundaries:
         share = nodes.Where(conducts, own * resistance, links.constant(1 / (1 + face.is_open)))
         return _Half(
             graph.staged(links, held + nodes.Where(conducts, excess * resistance, 0)),
-            resistance * links.constant(links.stretch),
+            resistance * links.constant(links.stretch) * self._capacity(row, links, passes),
             share,
             leaving - share * excess,
         )

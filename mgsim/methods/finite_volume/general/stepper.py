@@ -59,7 +59,7 @@ class GeneralStepper(
         self.warnings += [
             *walls_in_the_flow(mesh),
             *leaks_of_fields(mesh),
-            *terms_beside_the_flux(model),
+            *terms_beside_the_flux(mesh.medium.model),
             *walls_beside_values(model),
         ]
         self._area = functools.cache(functools.partial(area_of, mesh.medium, domain))

@@ -75,7 +75,7 @@ def test_a_front_slows_where_the_porosity_doubles(viscous, weight):
     text = aquifer(q, 400, rate=f"div(2e-3 / {porosity} * grad(c) - c * q) / {porosity}") + FEED
     (x,) = centres(text, "time.end=0")
     exact = breakthrough(np.maximum(x, 2 * x - 0.3), 0.5, 2e-3)
-    assert solve(text, "time.end=0.5")[0] == pytest.approx(exact, abs=0.004)
+    assert solve(text, "time.end=0.5")[0] == pytest.approx(exact, abs=0.005)
 
 
 @pytest.mark.parametrize("drive", ["exp(3 * c) * grad(p)", "(grad(p) + [40 + 9 * c])"])

@@ -16,7 +16,6 @@ from sympy import Expr, S, Symbol
 
 from mgsim.expressions import nodes
 from mgsim.model.equations import derivative
-from mgsim.model.frozen import by_chain_rule
 from mgsim.model.model import Model
 from mgsim.model.terms import partial
 
@@ -29,39 +28,25 @@ class Carried(NamedTuple):
 
 
 @functools.lru_cache(maxsize=256)
-def carried(model: Model, row: int, axis: int) -> Carried:
-    """A row's flux, in another's where that takes a jump out of it, or is a field's and simpler."""
+def carried(model: Model, row: int, axis: int, part: Expr | None = None) -> Carried:
+    """A row's flux, or some `part` of its transport, in terms of another's flux. That is done
+    where it takes a jump out, or where the other is a field and the result is simpler.
+    """
     unknowns, x, carriers = model.case.unknowns, model.axes[axis], {}
-    flux = _flux(model, row, axis)
-    for other in _candidates(model, row, axis):
+    flux = _flux(model, row, axis, part)
+    for other in _candidates(model, row, axis, flux):
         slope, q = partial(unknowns[other], x), nodes.label(f"flux {other}")
         old, own = _factored(flux), _factored(_flux(model, other, axis))
         if (solved := _solved(own, slope, q)) is not None:
             new = _factored(old.xreplace({slope: solved}))
         else:
-            pairs = ((part, _factored(part * q / own)) for part in sympy.Add.make_args(old))
-            new = sympy.Add(*(part if share.has(slope) else share for part, share in pairs))
+            pairs = ((each, _factored(each * q / own)) for each in sympy.Add.make_args(old))
+            new = sympy.Add(*(each if share.has(slope) else share for each, share in pairs))
         before, after = (_jumps(derivative(*pair), x) for pair in ((old, slope), (new, q)))
         is_simpler = other in model.constraints and _size(new) < _size(old)
         if new.has(q) and (after < before or (after == before and is_simpler)):
             flux, carriers[q] = new, other
     return Carried(flux, carriers)
-
-
-def carried_drift(model: Model, row: int, axis: int) -> Expr:
-    """As `frozen` has it, but with each field's flux held fixed in place of that field's slope.
-
-    That matters in a source such as -div(c q) / porosity. Along the axis, dq/dx = 0 then gives the
-    field's curvature in terms of the row's slope.
-    """
-    unknowns, x = model.case.unknowns, model.axes[axis]
-    drift, source = model.frozen[row][axis].drift, model.species[row].source
-    for field in (field for field in model.constraints if drift != 0 and field != row):
-        own, p = _flux(model, field, axis), unknowns[field]
-        if (lead := derivative(own, partial(p, x))) != 0:
-            weight = derivative(by_chain_rule(source, unknowns), partial(p, x, x))
-            drift += _factored(weight / lead) * derivative(own, unknowns[row])
-    return drift
 
 
 @functools.lru_cache(maxsize=256)
@@ -80,14 +65,15 @@ def slope_at_rest(model: Model, row: int, axis: int) -> Expr:
     return rest if is_plain and not rest.has(u, nodes.Partial, nodes.Diff) else S.Zero
 
 
-def _flux(model: Model, row: int, axis: int) -> Expr:
+def _flux(model: Model, row: int, axis: int, part: Expr | None = None) -> Expr:
     """Where its unknown exists."""
-    flux, presence = model.species[row].flux[axis], model.species[row].unknown.presence
+    flux = model.species[row].flux[axis] if part is None else part
+    presence = model.species[row].unknown.presence
     return flux if presence == 1 else flux.xreplace({presence: S.One})
 
 
-def _candidates(model: Model, row: int, axis: int) -> Iterator[int]:
-    """Those whose slope drives the row, and whose flux on a face depends on how it is averaged.
+def _candidates(model: Model, row: int, axis: int, flux: Expr) -> Iterator[int]:
+    """Those whose slope drives a flux, and whose own on a face depends on how it is averaged.
 
     So that none carries itself, only a field that carries a species may be driven by others.
     """
@@ -95,7 +81,7 @@ def _candidates(model: Model, row: int, axis: int) -> Iterator[int]:
     slopes = [partial(u, x) for u in unknowns[: len(model.species)]]
     for other, slope in enumerate(slopes):
         own, is_field = _flux(model, other, axis), other in model.constraints
-        if other == row or not (own.has(slope) and model.species[row].flux[axis].has(slope)):
+        if other == row or not (own.has(slope) and flux.has(slope)):
             continue
         level = own.xreplace({each: sympy.Dummy() for each in own.atoms(nodes.Partial)})
         is_driven = own.has(*(each for each in slopes if each != slope))

@@ -110,6 +110,7 @@ class StageSolver:
         self._maxima, self._allowed = np.zeros((5, species)), np.zeros(species)
         self._comm = system.domain.comm if system.domain.comm.size > 1 else None
         self.floors = np.zeros(species)  # no species' size counts as less than these
+        self.rounding: np.ndarray | None = None  # for each species, an update that counts as none
         self.made_for: tuple[float, float] | None = None
         self.inverse: Inverse = np.copy
 
@@ -237,6 +238,8 @@ class StageSolver:
             maxima[4, 0] = math.inf if lag > max(self._accuracy, 1e-6) / 10 else maxima[4, 0]
         if self._comm:
             self._comm.Allreduce(MPI.IN_PLACE, maxima, MPI.MAX)
+        if self.rounding is not None:
+            maxima[np.ix_([0, 3, 4], maxima[0] < self.rounding / 10)] = 0
         limits = self.floors, self._accuracy, self._epsilon
         judged, unsettled = maxima, 0.0
         if rows := self._apart:

@@ -8,7 +8,7 @@ import sympy
 from sympy import Expr
 
 from mgsim.expressions.evaluate import evaluate
-from mgsim.expressions.nodes import TIME, Absolute, Outflow, exact, unlabel
+from mgsim.expressions.nodes import TIME, Absolute, Outflow, Partial, exact, unlabel
 from mgsim.model.linearisation import linearisation_of
 from mgsim.model.model import Model
 from mgsim.stepping.stepper import floored_sizes
@@ -22,7 +22,7 @@ def error_scales(model: Model, sizes: np.ndarray, tolerance: float, length: floa
 
     A species on a boundary is compared with what the others hold in the thinnest cell.
     """
-    dtype = model.case.dtype
+    dtype, sizes = model.case.dtype, above_rounding(model, sizes, tolerance)
     if not (model.constraints or model.variables or model.surface_species):
         return floored_sizes(sizes, dtype, tolerance)
     species = sizes.copy()
@@ -41,6 +41,30 @@ def error_scales(model: Model, sizes: np.ndarray, tolerance: float, length: floa
         added = np.fmin(length * evaluate(gross, values | {_LENGTH: length}), sizes.max())
         scales[row] = floored_sizes(np.array([sizes[row], added]), dtype, tolerance)[0]
     return scales
+
+
+def above_rounding(model: Model, sizes: np.ndarray, tolerance: float) -> np.ndarray:
+    """Sizes in which no species is asked for an error below its `carried_rounding`."""
+    rounding = carried_rounding(model)
+    return sizes if rounding is None else np.maximum(sizes, rounding / tolerance)
+
+
+@functools.lru_cache(maxsize=4)
+def carried_rounding(model: Model) -> np.ndarray | None:
+    """For each unknown, the error with which a flow or a field carries its background.
+
+    A flow with no divergence leaves a background as it is, but only to rounding. A species that is
+    still at its background then holds nothing but that error.
+    """
+    case, found = model.case, np.zeros(len(model.held))
+    rows = [row for row in range(len(model.species)) if row not in model.constraints]
+    species = [case.unknowns[row] for row in rows]
+    for row in (row for row in rows if model.backgrounds[row] and case.flow_type != "compressible"):
+        speeds = sympy.Tuple(*(c.velocity + c.drift for c in model.frozen[row]))
+        flat = {slope: sympy.S.Zero for slope in speeds.atoms(Partial) if slope.has(*species)}
+        if any(speed != 0 for speed in speeds.xreplace(flat)):
+            found[row] = max(1e-13, 4 * np.finfo(case.dtype).eps) * abs(model.backgrounds[row])
+    return found if found.any() else None
 
 
 @functools.lru_cache(maxsize=4)

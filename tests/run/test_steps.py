@@ -255,3 +255,28 @@ def test_a_restart_may_turn_a_wall_into_a_fixed_end_and_back(tmp_path, is_opened
     x = (np.arange(64) + 0.5) / 32 - 1
     exact = np.sqrt(0.02 / 0.036) * np.exp(-((x - 0.1) ** 2) / 0.036)
     assert snapshot(tmp_path)["c"] == pytest.approx(exact, abs=1e-8)
+
+
+VORTEX = "flow.velocity=['sin(pi * x) * cos(pi * y)', '-cos(pi * x) * sin(pi * y)']"
+
+
+@pytest.mark.parametrize(
+    ("periodic", "settings"),
+    [
+        (False, ["flow.type=prescribed"]),
+        (False, ["flow.type=prescribed", "solver.precision=single"]),
+        (False, ["flow.type=prescribed", "species.T.diffusivity=T / 1e5"]),
+        (True, ["flow.type=prescribed"]),
+        (True, ["flow.type=prescribed", "species.T.diffusivity=T / 1e5"]),
+        (True, ["flow.type=incompressible", "flow.viscosity=0.01"]),
+    ],
+)
+def test_steps_do_not_follow_the_rounding_of_a_background_in_a_flow(periodic, settings):
+    text = box(16, 16, edges="0, 2", periodic=periodic)
+    text += "[species.T]\ndiffusivity = 1e-3\nbackground = 300\n"
+    with started(text, "time.end=1", VORTEX, *settings) as simulation:
+        for _ in range(40):
+            if simulation.time < 1:
+                simulation.step(Fraction(1))
+        assert simulation.time == 1
+        assert np.abs(advance(simulation)[0]).max() < 1e-9

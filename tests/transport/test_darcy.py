@@ -1,10 +1,12 @@
 """Species that the flux of another unknown carries, as groundwater carries salt."""
 
+from fractions import Fraction
+
 import numpy as np
 import pytest
 from scipy.special import erfc, erfcx
 
-from tests.support import box, centres, final_series, orders, solve, species, started
+from tests.support import advance, box, centres, final_series, orders, solve, species, started
 
 FEED = """
     [boundary]
@@ -78,13 +80,26 @@ def test_a_front_slows_where_the_porosity_doubles(viscous, weight):
     assert solve(text, "time.end=0.5")[0] == pytest.approx(exact, abs=0.005)
 
 
-@pytest.mark.parametrize("drive", ["exp(3 * c) * grad(p)", "(grad(p) + [40 + 9 * c])"])
+@pytest.mark.parametrize("drive", ["exp(-6 * c) * grad(p)", "(grad(p) + [40 + 9 * c])"])
 def test_a_sharp_front_stays_sharp_where_its_advection_is_only_a_source(drive):
     keys = {"diffusivity": 1e-5, "rate": "-div(c * q) / (1 + (x > 0.3))"}
     text = aquifer(f"-(1 + 99 * (x > 0.3)) * {drive}", 200, **keys) + FEED
     found, (x,) = solve(text, "time.end=0.5")[0], centres(text, "time.end=0")
     assert np.abs(found - (x < 0.4)).mean() < 0.009
     assert found.max() < 1 + 1e-4
+
+
+@pytest.mark.parametrize("rate", ["-div(c * q) / 0.3", "-div(c * q) / (0.3 + x / 9)"])
+def test_brine_that_enters_and_sinks_stays_within_its_bounds(rate):
+    text = aquifer(
+        "-(grad(p) + [0, 9 * c]) / (0.2 + 0.8 * c)**4", 10, 8, rate=rate, diffusivity=1e-3
+    )
+    with started(text + FEED, "time.end=0.05", *WALLS) as simulation:
+        for _ in range(400):
+            if simulation.time < Fraction(1, 20):
+                simulation.step(Fraction(1, 20))
+        assert simulation.time == Fraction(1, 20)
+        assert 0.3 < advance(simulation)[0].max() < 1 + 1e-4
 
 
 def test_a_series_has_the_discharge_beside_layers_and_solids():

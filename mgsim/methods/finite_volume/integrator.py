@@ -12,7 +12,7 @@ from mgsim.solvers.constraints import solve_constraints
 from mgsim.solvers.stages import LinearSolver, NoConvergenceError, StageSolver, System
 from mgsim.stepping.bdf import Bdf, Past
 from mgsim.stepping.bounds import Bounds
-from mgsim.stepping.scales import error_scales
+from mgsim.stepping.scales import carried_rounding, error_scales
 from mgsim.stepping.trbdf2 import TrBdf2
 
 # Many steps add their errors up. Counting each so many times keeps the sum near the tolerance: for
@@ -64,7 +64,7 @@ class Integrator:
         special = model.constraints, model.variables, model.surface_species
         reacts = bool(depletion.kinetics.jacobian)
         stages = StageSolver(equations, linear, accuracy, most, point, *special, reacts=reacts)
-        self._stages = stages
+        self._stages, stages.rounding = stages, carried_rounding(model)
         kept: Callable = depletion.positivity.kept if is_monotone else lambda _: frozenset()
         self._bounds = Bounds(equations.domain, case.dtype, model.backgrounds, kept)
         self.scheme = TrBdf2(stages, self._bounds)

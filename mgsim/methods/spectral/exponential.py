@@ -34,7 +34,7 @@ from mgsim.stepping.abilities import (
     Resumes,
     SteadyStates,
 )
-from mgsim.stepping.scales import error_scales
+from mgsim.stepping.scales import above_rounding, error_scales
 from mgsim.stepping.stepper import relative_error
 from mgsim.stepping.times import inside
 
@@ -179,6 +179,7 @@ class ExponentialStepper(
 
     def _measure(self, sizes: np.ndarray, length: float, errors: np.ndarray) -> float:
         if not (self.model.constraints or self.model.variables):
+            sizes = above_rounding(self.model, sizes, self.case.time.tolerance)
             return relative_error(self.case, errors, sizes)
         scales = error_scales(self.model, sizes, tolerance := self.case.time.tolerance, length)
         worst = float((errors / scales).max()) / tolerance

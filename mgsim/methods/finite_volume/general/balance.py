@@ -94,11 +94,16 @@ class Balance:
     def _residual(self, row: int) -> Expr:
         equation, in_cells = self.model.species[row], self.calculus.in_cells
         source = equation.source + depletion_of(self.model).kinetics.rates[row]
-        return sum(self._transport(row)) / in_cells(equation.capacity) + in_cells(source)
+        total = sum(self._transport(row)) / in_cells(equation.capacity) + in_cells(source)
+        for capacity in dict.fromkeys(term.quotient[0] for term in equation.terms if term.quotient):
+            total += sum(self._transport(row, capacity)) * in_cells(1 / capacity)
+        return total
 
-    def _find_transport(self, row: int) -> list[Expr]:
-        """In each cell, what the inner links bring, and what the outer ones do."""
-        mesh, parts = self.mesh, ([], [])  # type: ignore[var-annotated]
+    def _find_transport(self, row: int, capacity: Expr | None = None) -> list[Expr]:
+        """In each cell, what the inner links bring, and what the outer ones do. With a `capacity`,
+        it is only that of the flux `beside` the sources.
+        """
+        mesh, parts, boundaries = self.mesh, ([], []), self._boundaries  # type: ignore[var-annotated]
         depths = np.ones(mesh.cells.size)
         if row in self.model.surface_species:  # what it gains is spread over an area
             areas, _ = self._medium.surface(self.model.species[row].unknown.name, mesh.indices())
@@ -106,11 +111,15 @@ class Balance:
         for links in itertools.chain(*mesh.links):
             face, numbers = links.face(row), np.arange(links.size)
             if links.side is None:
-                flux = self._boundaries.fluxes.across(row, links, self.calculus)
-                counts = face.present & face.is_open & (links.ratio(row) == 1)
+                sign, counts = 1, face.present & face.is_open & (links.ratio(row) == 1)
             else:
-                flux = self._boundaries.leaving(row, links, self._boundaries.passes)
-                counts = face.present * depths[links.near]
+                sign, counts = 2 * links.side - 1, face.present * depths[links.near]
+            if capacity is not None:
+                flux = sign * boundaries.fluxes.beside(row, links, self.calculus, capacity)
+            elif links.side is None:
+                flux = boundaries.fluxes.across(row, links, self.calculus)
+            else:
+                flux = boundaries.leaving(row, links, boundaries.passes)
             matrices = []
             for side, cells in links.touching:
                 exposure = self._medium.exposure(mesh.indices(cells), links.axis, side)

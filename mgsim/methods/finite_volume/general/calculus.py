@@ -12,7 +12,6 @@ import functools
 from collections.abc import Callable, Mapping
 
 import numpy as np
-import sympy
 from sympy import Expr, S
 
 from mgsim.expressions import nodes
@@ -139,11 +138,6 @@ class Calculus:
         )
 
     def _as_flux(self, expression: Expr, links: Links) -> Expr:
-        """On a boundary, an unknown that is only carried has the face's value."""
-        if links.side is not None:
-            read = (u for u in self._rows if _is_carried(u, expression))
-            values = {u: self.ends(u, links)[links.side] for u in read}
-            return self.on_links(expression, links, values)
         if (interface := self.interface(links)).jumps(expression):
             share = interface.share(interface.conductivity(expression))
             expression = interface.blend(expression, share)
@@ -212,12 +206,6 @@ class Calculus:
 
     def _rows_in(self, expression: Expr) -> list[int]:
         return [row for row, u in enumerate(self._rows) if expression.has(u)]
-
-
-def _is_carried(u: Expr, flux: Expr) -> bool:
-    """Whether a flux is u times a speed that does not depend on u."""
-    factors = [factor for factor in sympy.Mul.make_args(flux) if factor.has(u)]
-    return len(factors) == 1 and (factors[0] - u).is_Number
 
 
 def _less(leaf: Expr, label: Expr) -> Expr:

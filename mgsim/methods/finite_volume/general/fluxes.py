@@ -26,11 +26,11 @@ from mgsim.methods.finite_volume.general.interfaces import SLOPES, hiding_slopes
 from mgsim.methods.finite_volume.general.mesh import Links, Mesh
 from mgsim.methods.finite_volume.general.waves import Waves, largest_each_way
 from mgsim.methods.finite_volume.schemes import is_upwinded
-from mgsim.model.carriers import carried, carried_drift
+from mgsim.model.carriers import carried
 from mgsim.model.depletion import depletion_of
 from mgsim.model.equations import derivative
-from mgsim.model.frozen import drift_and_diffusion
-from mgsim.model.terms import partial
+from mgsim.model.frozen import by_chain_rule, drift_and_diffusion
+from mgsim.model.terms import Term, partial
 
 _SHORT = nodes.exact(1 / 16)  # of a path
 
@@ -65,12 +65,14 @@ class Fluxes:
         passes = face.present & (face.is_open | face.is_fixed) & (links.ratio(row) == 1)
         return nodes.Where(links.constant(passes), self.across(row, links, calculus), 0)
 
-    def _with_carriers(self, expression: Expr, row: int, links: Links, calculus: Calculus) -> Expr:
-        flux = self.passing if links.side is None else self._at_boundary
-        carriers = carried(self._model, row, links.axis).carriers.items()
-        return expression.xreplace(
-            {q: self._graph.staged(links, flux(other, links, calculus)) for q, other in carriers}
-        )
+    def _carried(
+        self, row: int, links: Links, calculus: Calculus, part: Expr | None = None
+    ) -> Expr:
+        """As `carried`, with the arrays of the carriers' fluxes."""
+        of = self.passing if links.side is None else self._at_boundary
+        flux, carriers = carried(self._model, row, links.axis, part)
+        arrays = {q: self._graph.staged(links, of(n, links, calculus)) for q, n in carriers.items()}
+        return flux.xreplace(arrays)
 
     def _across(self, row: int, links: Links, calculus: Calculus) -> Expr:
         unknowns = self._model.case.unknowns
@@ -126,8 +128,7 @@ class Fluxes:
         `_in_series` sees to that.
         """
         model, equation = self._model, self._model.species[row]
-        flux, c = carried(model, row, links.axis).flux, equation.unknown
-        flux = self._with_carriers(flux, row, links, calculus)
+        flux, c = self._carried(row, links, calculus), equation.unknown
         if (advection := model.advection(equation)) in equation.terms:
             flux += (c.background + c.symbol) * links.velocity - advection.flux[links.axis]
         parts = drift_and_diffusion(flux, c.symbol, model.axes[links.axis], model.case.unknowns)
@@ -163,34 +164,72 @@ class Fluxes:
         return flux.xreplace({slope: S.Zero}) - mean * slope
 
     def _upwind(self, row: int, links: Links, calculus: Calculus) -> Expr:
-        u, own = self._model.case.unknowns[row], self._model.frozen[row][links.axis]
-        slope, cells = partial(u, self._model.axes[links.axis]), self._mesh.cells
-
-        def at_ends(in_cells: Sequence[Expr]) -> list[Expr]:
-            pairs = zip(links.ends, in_cells, strict=True)
-            return [S.Zero if c is None else self._graph.take(links, c, cells, e) for c, e in pairs]
-
-        _, level, diffusivity = self.law(row, links, calculus)
+        u, level = self._model.case.unknowns[row], self.law(row, links, calculus).level
         velocity = derivative(level, u)
         speeds = [calculus.on_links(velocity, links, {u: end}) for end in calculus.ends(u, links)]
         is_linear = not hiding_slopes(velocity)[0].has(u)
         waves = None if is_linear else self._waves(row, links, calculus, level, speeds)
-        # A drift that is no divergence acts in the cells, and reads only its downwind boundary.
-        drifts = at_ends([calculus.in_cells(carried_drift(self._model, row, links.axis))] * 2)
-        drifts = [w * width / links.gap for w, width in zip(drifts, links.widths, strict=True)]
         towards = waves.speeds() if waves else largest_each_way(speeds)
+        equation, x = self._model.species[row], self._model.axes[links.axis]
+        others = sympy.Add(*(t.source for t in equation.terms if not _is_across(t, links.axis)))
+        drift = -derivative(by_chain_rule(others, self._model.case.unknowns), partial(u, x))
+        # A drift that is no divergence acts in the cells, and reads only its downwind boundary.
+        drifts = self._at_ends(links, [calculus.in_cells(drift)] * 2)
+        drifts = [w * width / links.gap for w, width in zip(drifts, links.widths, strict=True)]
         for way, (side, drift) in enumerate(zip((1, 0), largest_each_way(drifts), strict=True)):
             towards[way] += drift if links.side in (None, side) else 0
-        diffusivity += own.curvature
+        return self._correction(row, links, calculus, towards, S.One, waves)
+
+    def beside(self, row: int, links: Links, calculus: Calculus, capacity: Expr) -> Expr:
+        """What upwinds the sources that are a flux's difference across a cell, over a capacity.
+        Its own difference is to be divided by that too.
+        """
+        equation, x = self._model.species[row], self._model.axes[links.axis]
+        u, is_fixed = equation.unknown.symbol, links.face(row).is_fixed
+        parts = (t.quotient for t in equation.terms if t.quotient and _is_across(t, links.axis))
+        flux = sympy.Add(*(flux[links.axis] for own, flux in parts if own == capacity))
+        flux = self._carried(row, links, calculus, flux)
+        velocity = derivative(drift_and_diffusion(flux, u, x, self._model.case.unknowns)[0], u)
+        if velocity == 0 or not is_upwinded(self._model, row, links.axis):
+            return S.Zero
+        counts = 1 if links.side is None else links.constant(is_fixed)
+        ends = calculus.ends(u, links)
+        speeds = [counts * calculus.on_links(velocity, links, {u: end}) for end in ends]
+        inverses = self._at_ends(links, [calculus.in_cells(1 / capacity)] * 2)
+        least = 1 / nodes.Maximum(*map(nodes.Absolute, inverses))
+        sign = nodes.Where(nodes.Less(sum(inverses), 0), -1, 1)
+        towards = largest_each_way([sign * speed for speed in speeds])
+        return sign * self._correction(row, links, calculus, towards, least)
+
+    def _correction(
+        self,
+        row: int,
+        links: Links,
+        calculus: Calculus,
+        towards: list[Expr],
+        capacity: Expr,
+        waves: Waves | None = None,
+    ) -> Expr:
+        """The flux of `upwind_kernel`, for speeds up the axis and down it."""
+        if towards == [0, 0]:
+            return S.Zero
+        u, own = self._model.case.unknowns[row], self._model.frozen[row][links.axis]
+        slope = partial(u, self._model.axes[links.axis])
+        diffusivity = self.law(row, links, calculus).diffusivity + own.curvature
         if not diffusivity.has(slope):
             diffusivity = -derivative(self._in_series(-diffusivity * slope, u, links), slope)
         diffusivity = self._mean(diffusivity, u, links, calculus, {u: calculus.ends(u, links)})
-        below, above = at_ends(self._held.sides(u, links.axis))
+        below, above = self._at_ends(links, self._held.sides(u, links.axis))
         along = calculus.slope(u, links)
         if waves:
             below, above = waves.capped(towards, below, along, above)
-        inputs = *towards, diffusivity, below, along, above, links.gap
+        inputs = *towards, capacity * diffusivity, below, along, above, links.gap
         return self._graph.call(links, Upwind(links.size), inputs, 1)[0]
+
+    def _at_ends(self, links: Links, in_cells: Sequence[Expr]) -> list[Expr]:
+        """One expression at the lower end of some links, and one at the upper. A face has 0."""
+        pairs, cells = zip(links.ends, in_cells, strict=True), self._mesh.cells
+        return [S.Zero if c is None else self._graph.take(links, c, cells, e) for c, e in pairs]
 
     def _waves(
         self, row: int, links: Links, calculus: Calculus, level: Expr, speeds: list[Expr]
@@ -234,6 +273,11 @@ class Upwind(Routine):
     def differentiate(self, inputs: Sequence[np.ndarray], slopes: np.ndarray) -> None:
         slopes[...] = 0
         self._kernel(*inputs, self._known, np.empty_like(inputs[0]), slopes[0, :-1])
+
+
+def _is_across(term: Term, axis: int) -> bool:
+    """Whether it is a source that the calculus takes as a difference of values on the faces."""
+    return term.quotient is not None and term.quotient[1][axis].has(*SLOPES)
 
 
 def _between(ends: Sequence[Expr], fraction: Expr) -> Expr:

@@ -62,6 +62,14 @@ def test_a_stream_thins_where_its_speed_jumps_and_not_before(ratio, test):
     assert solve(text, "time.end=6")[0] == pytest.approx(np.where(x > 0.3, 1 / ratio, 1), abs=1e-4)
 
 
+def test_a_branch_may_be_undefined_beyond_its_test():
+    rate = "-div([c * where(x > 0.31, 2 + sqrt(x - 0.31), 1)])"
+    text = box(40, periodic=False) + species("c", rate=rate) + FED % 1
+    (x,) = centres(text, "time.end=0")
+    speed = np.where(x > 0.31, 2 + np.sqrt(np.abs(x - 0.31)), 1)
+    assert solve(text, "time.end=3")[0] * speed == pytest.approx(1, abs=0.06)
+
+
 def test_a_queue_forms_behind_a_bottleneck_that_runs_at_its_capacity():
     """The wide road's flux 2 c (1 - c) is then the narrow one's largest, 1 / 4."""
     rate = "-div([c * (1 - c) * (2 - (x > 0.5))])"

@@ -41,12 +41,23 @@ class Interface:
         return [s for s in steps if s.has(self._x) and not s.has(*self._unknowns, *hidden)]
 
     def sides(self, expression: Expr) -> list[Expr]:
-        """As the lower cell has it, and as the upper."""
-        (plain, shown), steps = hiding_slopes(expression), self.jumps(expression)
-        return [
-            plain.xreplace({s: s.xreplace({self._x: centre}) for s in steps}).xreplace(shown)
-            for centre in self._links.centres
-        ]
+        """As the lower cell has it, and as the upper. A branch may be undefined beyond its test,
+        so where a cell takes another branch than the face, it takes that at its centre.
+        """
+        (plain, shown), steps, x, found = (
+            hiding_slopes(expression),
+            self.jumps(expression),
+            self._x,
+            [],
+        )
+        choices = [c for c in plain.atoms(nodes.Where) if c.args[0].has(*steps)] if steps else []
+        for centre in self._links.centres:
+            own = {step: step.xreplace({x: centre}) for step in steps}
+            change = sympy.Add(*(nodes.Absolute(step - own[step]) for step in steps))
+            place = {x: nodes.Where(nodes.Equal(change, 0), x, centre)}
+            own |= {choice: choice.xreplace(own | place) for choice in choices}
+            found.append(plain.xreplace(own).xreplace(shown))
+        return found
 
     def conductivity(self, flux: Expr) -> Expr:
         """The factors that jump, of the first slope along the links that has any."""

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import itertools
 import re
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -47,11 +47,12 @@ _MISPLACED = {
 class Names:
     """A document's parameters, definitions, axes and species. Their faults gather in `problems`.
 
-    `parameters` are numbers. In `symbolic`, which the equations use, the `free` ones stay symbols.
+    `parameters` are numbers. In `symbolic`, which the equations use, the `free` ones stand for
+    expressions of their own.
     """
 
     def __init__(
-        self, document: Document, free: Collection[str] = (), folder: Path = Path()
+        self, document: Document, free: Mapping[str, Expr] = {}, folder: Path = Path()
     ) -> None:
         self.problems: list[Problem] = []
         self.axes = [name for name in AXIS_NAMES if name in _table(document, "grid")]
@@ -317,7 +318,7 @@ class Names:
         if len(self.species) > MOST_SPECIES and not self.mechanism:
             self.problems.append(("species", f"there are more than {MOST_SPECIES}. Use fewer"))
 
-    def _resolve_parameters(self, definitions: Document, free: Collection[str]) -> None:
+    def _resolve_parameters(self, definitions: Document, free: Mapping[str, Expr]) -> None:
         needs = {name: self.mentioned(value) for name, value in definitions.items()}
         if self.mechanism:
             written = (
@@ -347,7 +348,7 @@ class Names:
         self.symbolic.update(self.parameters)
         for name in filter(definitions.__contains__, order if free else ()):
             given = self.parse(definitions[name], self.coefficient_scope())
-            self.symbolic[name] = sympy.Symbol(name) if name in free else given
+            self.symbolic[name] = free.get(name, given)
 
     def _add_eta_st(self, mechanism: Mechanism) -> None:
         number = functools.partial(self.parse, scope=self.constant_scope())

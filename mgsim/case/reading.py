@@ -3,12 +3,13 @@
 import copy
 import re
 import typing
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from pydantic import ValidationError
 from pydantic_core import ErrorDetails
+from sympy import Expr
 
 from mgsim.case.case import Case, refusal
 from mgsim.case.conflicts import conflicts
@@ -122,8 +123,8 @@ def build_case(
     return case
 
 
-def with_free_parameters(case: Case, free: Collection[str]) -> Case:
-    """The same case, with some parameters left as symbols in its equations, starts and series."""
+def with_free_parameters(case: Case, free: Mapping[str, Expr]) -> Case:
+    """The same case, with expressions for some parameters in its equations, starts and series."""
     names = Names(case.document, free)
     for name in free:
         if name not in names.parameters:

@@ -8,6 +8,8 @@ stay at rest.
 """
 
 import functools
+import itertools
+from collections import defaultdict
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -17,7 +19,7 @@ from sympy import Expr, S, Symbol
 from mgsim.expressions import nodes
 from mgsim.model.equations import derivative
 from mgsim.model.model import Model
-from mgsim.model.terms import partial
+from mgsim.model.terms import SLOPES, hiding_slopes, partial
 
 
 class Carried(NamedTuple):
@@ -62,7 +64,7 @@ def slope_at_rest(model: Model, row: int, axis: int) -> Expr:
     # A conductivity that has not cancelled may be 0, or tiny beside its neighbours'.
     powers = (power for power in rest.atoms(sympy.Pow, sympy.exp) if not power.exp.is_positive)
     is_plain = not any(power.has(*unknowns, *model.axes) for power in powers)
-    return rest if is_plain and not rest.has(u, nodes.Partial, nodes.Diff) else S.Zero
+    return rest if is_plain and not rest.has(u, *SLOPES) else S.Zero
 
 
 def _flux(model: Model, row: int, axis: int, part: Expr | None = None) -> Expr:
@@ -83,7 +85,7 @@ def _candidates(model: Model, row: int, axis: int, flux: Expr) -> Iterator[int]:
         own, is_field = _flux(model, other, axis), other in model.constraints
         if other == row or not (own.has(slope) and flux.has(slope)):
             continue
-        level = own.xreplace({each: sympy.Dummy() for each in own.atoms(nodes.Partial)})
+        level = hiding_slopes(own)[0]
         is_driven = own.has(*(each for each in slopes if each != slope))
         if (nodes.jumps_along(own, x) or (is_field and level.has(*unknowns))) and (
             not is_driven or (is_field and row not in model.constraints)
@@ -114,15 +116,16 @@ def _factored(expression: Expr) -> Expr:
         return sympy.Add(*map(_factored, expression.args))
     if not (expression.is_Mul or expression.is_Pow):
         return expression
-    factors = []
+    exponents: dict[Expr, Expr] = defaultdict(int)  # SymPy would leave exp(a + b) exp(-a - b)
     for base, exponent in (part.as_base_exp() for part in sympy.Mul.make_args(expression)):
         whole, content = _factored(base), S.One
         if whole.is_Add and exponent.is_Integer:
             content, whole = whole.primitive()
             if whole.could_extract_minus_sign():
                 content, whole = -content, -whole
-        factors += [content**exponent, whole**exponent]
-    return sympy.Mul(*factors)
+        exponents[content] += exponent
+        exponents[whole] += exponent
+    return sympy.Mul(*itertools.starmap(sympy.Pow, exponents.items()))
 
 
 def _jumps(expression: Expr, x: Symbol) -> int:

@@ -1,6 +1,7 @@
 """The model: a case's equations, which every method and every analysis reads."""
 
 import dataclasses
+import operator
 from collections.abc import Collection, Iterator
 from functools import cached_property
 
@@ -27,20 +28,24 @@ class Model:
     """`case` gives the grid, the regions and the boundaries on which the equations are posed.
 
     `parameters` are symbols that the equations hold in place of numbers. A method needs numbers.
-    A divergence over a capacity is a source, unless the model `has_capacities`.
+    A divergence over a capacity is a source, except in the model `with_capacities`.
     """
 
     def __init__(
-        self, case: Case, parameters: tuple[Symbol, ...] = (), *, has_capacities: bool = False
+        self,
+        case: Case,
+        parameters: tuple[Symbol, ...] = (),
+        stated: tuple[Laws, tuple[Equation, ...]] | None = None,
     ) -> None:
         self.case, self.parameters = case, parameters
         self.axes = tuple(map(Symbol, case.grid.axes))
         with doing("stating the equations"):
-            self.equations = tuple(state_equations(case, laws := Laws(case)))
-            if has_capacities:
-                self.equations = tuple(with_capacity(e, laws) for e in self.equations)
+            self._laws, self.equations = stated or (
+                own := Laws(case),
+                (*state_equations(case, own),),
+            )
         #: Each mean, integral, probe, outflow or area, by the symbol that stands for it.
-        self.reductions = laws.reductions
+        self.reductions = self._laws.reductions
         #: The equations of the case's `species`, and so of its fields and variables too.
         self.species = tuple(e for e in self.equations if e.unknown.kind == "species")
         #: The rows among them that have no time derivative.
@@ -60,14 +65,18 @@ class Model:
 
     def with_free(self, names: Collection[str]) -> "Model":
         """The same model with some parameters as symbols, to be differentiated or varied."""
-        return Model(with_free_parameters(self.case, names), tuple(map(Symbol, names)))
+        free = {name: Symbol(name) for name in names}
+        return Model(with_free_parameters(self.case, free), tuple(free.values()))
 
     @cached_property
     def with_capacities(self) -> "Model":
         """For a method that can divide the divergence of a flux by a capacity."""
-        if not any(term.quotient for equation in self.species for term in equation.terms):
-            return self
-        return Model(self.case, self.parameters, has_capacities=True)
+        found = tuple(
+            with_capacity(e, self._laws) if any(term.quotient for term in e.terms) else e
+            for e in self.equations
+        )
+        is_same = all(map(operator.is_, found, self.equations))
+        return self if is_same else Model(self.case, self.parameters, (self._laws, found))
 
     @cached_property
     def rates(self) -> dict[str, Expr]:

@@ -16,6 +16,13 @@ class _OtherwiseError(Exception):
     """The dependence is no short sum of powers."""
 
 
+def shapes_the_domain(model: Model) -> bool:
+    """Whether its parameters decide where an unknown exists, or how or where one is read."""
+    fixed = [part for e in model.equations for part in (e.unknown.presence, e.unknown.partition)]
+    parts = *fixed, *model.reductions.values()
+    return model.case.cmc is not None or any(part.has(*model.parameters) for part in parts)
+
+
 def powers_of(model: Model) -> list[int] | None:
     """Exponents k such that the equations for the deviations from the backgrounds are a sum of
     p^k times terms that are free of p, the model's one parameter. Some of those terms may be 0.
@@ -23,8 +30,7 @@ def powers_of(model: Model) -> list[int] | None:
     None if there are no four such. A discretisation need not keep this form: upwinding does not.
     """
     (p,), case, equations = model.parameters, model.case, model.equations
-    fixed = [part for e in equations for part in (e.unknown.presence, e.unknown.partition)]
-    if case.cmc is not None or any(part.has(p) for part in (*fixed, *model.reductions.values())):
+    if shapes_the_domain(model):
         return None
     parts = [part for e in equations for part in (*e.flux, e.source, e.unknown.background)]
     parts += map(case.centred, [*(e.reaction for e in equations), *model.boundary_terms])

@@ -17,6 +17,7 @@ from mgsim.expressions.text import as_text
 
 Axes = Sequence[Symbol]
 Vector = Sequence[Expr]  # a component for each axis
+SLOPES = nodes.Partial, nodes.Diff
 
 
 class Term(NamedTuple):
@@ -30,6 +31,12 @@ class Term(NamedTuple):
 def partial(unknown: Expr, *axes: Symbol) -> Expr:
     """The derivative of an unknown along some axes, which may repeat."""
     return nodes.Partial(unknown, *sorted((nodes.label(axis.name) for axis in axes), key=str))
+
+
+def hiding_slopes(expression: Expr) -> tuple[Expr, dict[Expr, Expr]]:
+    """With a symbol in the place of each derivative; and what each symbol stands for."""
+    hidden = {leaf: sympy.Dummy() for leaf in expression.atoms(*SLOPES)}
+    return expression.xreplace(hidden), {dummy: leaf for leaf, dummy in hidden.items()}
 
 
 def diffusion(

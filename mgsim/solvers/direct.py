@@ -15,6 +15,7 @@ from mgsim.activity import doing
 from mgsim.kernels.cache import Compiled, compile_module
 
 _WIDEST_BAND = 24
+_MOST_COPIED = 2e6  # entries of factors that are taken out of SuperLU
 Solve = Callable[[np.ndarray], np.ndarray]
 
 
@@ -111,9 +112,36 @@ class SparseLU:
     def _sparse(self, data: np.ndarray) -> Solve:
         self._matrix.data = data
         try:
-            return _superlu(self._matrix, "NATURAL", self._least_pivot).solve
+            factors = _superlu(self._matrix, "NATURAL", self._least_pivot)
         except RuntimeError:
             return lambda b: np.full_like(b, np.nan)
+        is_small = factors.nnz <= _MOST_COPIED and data.dtype == np.float64
+        return _by_substitution(factors) if is_small else factors.solve
+
+
+def _by_substitution(factors: Any) -> Solve:
+    """SuperLU's own solve calls BLAS for each block, which is slow where most blocks are tiny."""
+    signature = (
+        "substitute",
+        f"void({'uint32[::1], ' * 2}{'float64[::1], ' * 2}bool_, float64[::1])",
+    )
+    kernel = compile_module(Path(__file__).with_name("triangle_kernel.py"), (signature,))
+    lower, upper = (
+        (part.indptr.view(np.uint32), part.indices.view(np.uint32), part.data, diagonal)
+        for part, diagonal in (
+            (factors.L, np.ones(factors.shape[0])),
+            (factors.U, factors.U.diagonal()),
+        )
+    )
+    rows, columns = np.argsort(factors.perm_r), factors.perm_c.astype(np.intp)
+
+    def solve(right_side: np.ndarray) -> np.ndarray:
+        found = right_side[rows]
+        kernel["substitute"](*lower, False, found)
+        kernel["substitute"](*upper, True, found)
+        return found[columns]
+
+    return solve
 
 
 @functools.cache

@@ -238,6 +238,7 @@ class StageSolver:
             maxima[4, 0] = math.inf if lag > max(self._accuracy, 1e-6) / 10 else maxima[4, 0]
         if self._comm:
             self._comm.Allreduce(MPI.IN_PLACE, maxima, MPI.MAX)
+        is_lagging = maxima[4, 0] == math.inf
         if self.rounding is not None:
             maxima[np.ix_([0, 3, 4], maxima[0] < self.rounding / 10)] = 0
         limits = self.floors, self._accuracy, self._epsilon
@@ -248,7 +249,9 @@ class StageSolver:
             sizes, judged = (maxima[0] / (allowed + 1e-300))[rows], maxima.copy()
             unsettled, judged[:, rows] = np.fmin(sizes, np.inf).max(), 0
         size, cut, held = kernels["judge"](judged, *limits, self._allowed)
-        return Update(max(size, unsettled), max(judged[0].tolist()), cut > 1, held > 0.03)
+        return Update(
+            max(size, unsettled), max(judged[0].tolist()), cut > 1, held > 0.03 or is_lagging
+        )
 
     def _stiffnesses(self, steps: np.ndarray) -> np.ndarray:
         """For the rows whose rates are read: how many times an error is magnified in them."""

@@ -77,6 +77,15 @@ def test_a_factorisation_solves_its_system(size, reach):
     )
 
 
+def test_a_factorisation_that_must_leave_the_diagonal():
+    random = np.random.default_rng(0)
+    matrix = random.normal(size=(90, 90)) * (random.random((90, 90)) < 0.1) * (1 - np.eye(90))
+    factors, given = SparseLU(*matrix.nonzero(), least_pivot=0.01), random.normal(size=90)
+    assert not factors.is_banded
+    found = factors.factorise(matrix[matrix.nonzero()], -1, np.zeros(90))(given.copy())
+    assert found == pytest.approx(np.linalg.solve(matrix, given), rel=1e-8)
+
+
 def test_direct_and_iterative_solvers_agree():
     settings = "time.end=0.02", "time.step=0.01"
     direct, iterative = (

@@ -4,10 +4,11 @@ import numpy as np
 import pytest
 
 from mgsim.analysis.steady.instance import Instance
+from mgsim.errors import MgsimError
 from mgsim.model.model import model_of
 from mgsim.model.powers import powers_of
 from mgsim.storage.dataset import open_dataset
-from tests.steady.problems import ADI, branch
+from tests.steady.problems import ADI, branch, events
 from tests.support import box, case_of, species, table
 
 SLAB = "parameters.p = 1\ntime.end = 0\n", box(4, periodic=False)
@@ -93,3 +94,31 @@ def test_a_solid_does_not_stop_it(tmp_path, monkeypatch):
     """
     p, u = followed(tmp_path, tables, 2, "u")
     assert (u, len(built)) == (pytest.approx(p, 1e-8), 3)
+
+
+def test_general_transport_is_built_a_few_times_however_the_key_enters(tmp_path, monkeypatch):
+    """The flux is a difference of Kirchhoff's potential, exp(p u) / p."""
+    built, build = [], Instance.__init__
+    monkeypatch.setattr(Instance, "__init__", lambda *given: built.append(build(*given)))
+    tables = """
+    species.u.diffusivity = "exp(p * u)"
+    boundary.feed = { side = "x_min", value = { u = 1 } }
+    boundary.wall = { side = "x_max", value = { u = 0 } }
+    output.series.flux = "outflow(u, wall)"
+    """
+    p, flux = followed(tmp_path, tables, -1, "flux")
+    assert (flux, len(built)) == (pytest.approx(np.expm1(p) / p, 1e-5), 3)
+
+
+@pytest.mark.parametrize("gain", ["exp(p)", "exp(p) * (t > -1)", "p * exp(2) / 2"])
+def test_a_mean_in_a_rate_shifts_only_the_uniform_mode(tmp_path, gain):
+    """That has the eigenvalue gain - e^2, and the slowest other one gain - 9.37."""
+    tables = species("u", diffusivity=1, rate=f"{gain} * u - u**3 - exp(2) * mean(u)")
+    summary = branch(SLAB[0] + tables + SLAB[1], tmp_path, "p", 1, 2.1, ADI)
+    assert events(summary) == pytest.approx([2], 1e-6)
+
+
+def test_a_floating_field_that_balances_at_one_value_only(tmp_path):
+    tables = 'species.u = { diffusivity = 1, rate = "p - u" }\nfield.V.equation = "laplacian(V) = u - 1"\n'
+    with pytest.raises(MgsimError, match=r"field\.V\.equation.*must be balanced"):
+        followed(tmp_path, tables, 2)

@@ -40,6 +40,8 @@ def breakthrough(x, t, diffusivity):
     [
         "-exp(3 * c) * grad(p)",
         "-exp(-3 * c) * grad(p) / 2",
+        "-grad(p) / exp(6 * (1 - c))",
+        "-grad(p) / 400**(1 - c)",
         "-(1 + 99 * (x > 0.3)) * grad(p)",
         "-3 * (grad(p) + [(1000 + 25 * c) / 25])",
         "[c] - 3 * grad(p) / (1 + c)**2",

@@ -10,7 +10,7 @@ from scipy.special import erfc
 
 from mgsim.errors import InputError
 from mgsim.methods.finite_volume.general.equations import GeneralEquations
-from mgsim.methods.finite_volume.general.fluxes import Upwind
+from mgsim.methods.finite_volume.general.upwinding import Upwind
 from mgsim.model.model import model_of
 from mgsim.parallel.domain import Domain
 from tests.problems import CHANNEL

@@ -13,7 +13,8 @@ from mpi4py import MPI
 
 from mgsim.analysis.steady.events import Event, Events
 from mgsim.analysis.steady.instance import Instance
-from mgsim.analysis.steady.interpolation import Interpolation, interpolation_for
+from mgsim.analysis.steady.interpolants import interpolation_for
+from mgsim.analysis.steady.interpolation import Interpolation
 from mgsim.analysis.steady.output import Output, StoppedError, Summary, carry_out
 from mgsim.analysis.steady.record import Record
 from mgsim.analysis.steady.request import Request
@@ -21,6 +22,7 @@ from mgsim.analysis.steady.saving import load, save
 from mgsim.analysis.steady.start import Setting, find_start
 from mgsim.analysis.steady.state import settle
 from mgsim.analysis.variation import is_a_constant
+from mgsim.case.case import Case
 from mgsim.errors import InputError, RunError
 from mgsim.model.model import model_of
 from mgsim.registry import choose_method, method_named
@@ -149,14 +151,16 @@ class Tracer:
     def _open(self, setting: Setting, place: float) -> Instance:
         self._setting = setting
         self._output.details |= {"time": setting.time, "method": setting.method.name}
-        self._interpolation = found = interpolation_for(self._request, setting, self._instance)
+        self._interpolation = found = interpolation_for(self._request, setting, self._of_case)
         first = (found.exact if found else self._instance)(self._span.value(place))
         self._family = Family(self._span, self._build, place, first)
         return first
 
     def _instance(self, value: float) -> Instance:
-        output = self._output
-        return Instance(self._request.case_at(value), self._setting, output.comm, output.ranks)
+        return self._of_case(self._request.case_at(value))
+
+    def _of_case(self, case: Case) -> Instance:
+        return Instance(case, self._setting, self._output.comm, self._output.ranks)
 
     def _build(self, value: float, state: np.ndarray) -> Instance:
         if self._interpolation is None:
@@ -274,7 +278,8 @@ class Tracer:
         problem = self._family.member(point).problem
         problem.review(point.values)
         with self._output.timings.phase("eigenvalues"):
-            spectrum = Eigenproblem(problem, point.values, self._output.heed).unstable()
+            search = Eigenproblem(problem, point.values, self._output.heed, has_modes=False)
+            spectrum = search.unstable()
         return spectrum.unstable if spectrum.is_sure else None, spectrum.marginal
 
     def _move(self, branch: Branch, unstable: int | None, marginal: int) -> None:

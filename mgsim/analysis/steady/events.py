@@ -71,7 +71,7 @@ class Events:
         if self.turns:
             return Point(np.zeros_like(point.values), 1.0)
         assert self._counts is not None
-        eigenproblem = self._eigenproblem(point)
+        eigenproblem = self._eigenproblem(point, has_modes=True)
         values, mode = (
             eigenproblem.leading(max(self._counts), self._error).values,
             eigenproblem.modes(),
@@ -138,5 +138,6 @@ class Events:
         arc = self._arc
         return {0.0: arc.start.point, 1.0: arc.end.point}.get(fraction) or arc.at(fraction)
 
-    def _eigenproblem(self, point: Point) -> Eigenproblem:
-        return Eigenproblem(self._family.member(point).problem, point.values, self._heed)
+    def _eigenproblem(self, point: Point, *, has_modes: bool = False) -> Eigenproblem:
+        problem = self._family.member(point).problem
+        return Eigenproblem(problem, point.values, self._heed, has_modes=has_modes)

@@ -74,14 +74,17 @@ class Instance:
     def initial(self) -> np.ndarray:
         return initial_state(self.case, self.equations)
 
-    def read(self, state: np.ndarray, series: Mapping[str, Expr] | None = None) -> Reading:
-        """By default with the input's own `series`."""
+    def read(
+        self, state: np.ndarray, series: Mapping[str, Expr] | None = None, time: float | None = None
+    ) -> Reading:
+        """By default with the input's own `series`, and at its own `time`."""
         stepper, known = self._stepper, self._stepper.case.fields
+        time = self._time if time is None else time
         stepper.set_fields(dict(zip(stepper.case.unknowns, state, strict=True)))
         if stepper.model.constraints and self.equations.eliminates_fields:
             assert isinstance(stepper, Constraints)
             stepper.settle(self.equations.time)
-        measurements = Measurements(stepper, self._time)
+        measurements = Measurements(stepper, time)
         found = measurements.series(series or self.case.output.series)
         fields = {
             name: Field(functools.partial(measurements.field, known[name]), attributes)
@@ -89,8 +92,8 @@ class Instance:
         }
         stepper.warnings.clear()
         if isinstance(stepper, Inspects):
-            stepper.inspect(self._time)
-        prefix = f"at t = {self._time:.6g} "
+            stepper.inspect(time)
+        prefix = f"at t = {time:.6g} "
         return Reading(
             found, fields, [warning.removeprefix(prefix) for warning in stepper.warnings]
         )

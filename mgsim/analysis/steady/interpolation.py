@@ -1,12 +1,10 @@
 """The instances of a branch, found from a few that are built.
 
-Building one costs far more than solving it, unless the grid is large. But most keys p enter the
-equations as a sum of a few powers, F(u, p) = sum of p^k F_k(u). As many instances then give F for
-every p, by weights w with sum over j of w_j p_j^k = p^k. One more is a witness: it shows, state by
-state, whether the discretisation has kept that form.
+Building one costs far more than solving it, unless the grid is large. `interpolants` has the ways
+round that. One instance is a witness: it shows, state by state, whether they give the true F.
 """
 
-import contextlib
+import abc
 import math
 from collections.abc import Callable, Mapping
 
@@ -14,101 +12,44 @@ import numpy as np
 from sympy import Expr
 
 from mgsim.analysis.steady.instance import Instance, Reading, initial_state
-from mgsim.analysis.steady.request import FREE_KEY, Request
-from mgsim.analysis.steady.start import Setting
+from mgsim.analysis.steady.request import FREE_KEY
 from mgsim.case.case import Case
-from mgsim.errors import InputError
 from mgsim.expressions import nodes
-from mgsim.model.floating import floating_fields
-from mgsim.model.model import Model
-from mgsim.model.powers import powers_of
-from mgsim.run.resources import FEW_CELLS
-from mgsim.solvers.steady.assembled import AssembledEquations
-from mgsim.solvers.steady.blend import Blend
 from mgsim.solvers.steady.equations import SteadyEquations
 from mgsim.solvers.steady.family import Range
 from mgsim.solvers.steady.invariants import Survey
 from mgsim.solvers.steady.problem import Sizes, SteadyProblem
-from mgsim.solvers.steady.weights import Weights
 
-_WITNESS = 0.382  # its place in the range, at which nothing special is likely to hold
+WITNESS = 0.382  # its place in the range, at which nothing special is likely to hold
 _MISS = 1e-11  # of the change of F over the range: what the witness allows beyond rounding
 _NEAR = 1e-3  # of the scales: a state so near to the last one need not be shown to the witness
 
 
-def interpolation_for(
-    request: Request, setting: Setting, build: Callable[[float], Instance]
-) -> "Interpolation | None":
-    """None if the key does not suit, or the method, or the size of the grid. Collective."""
-    span, given = Range(request.first, request.last), request.case
-    if math.prod(given.grid.shape) > FEW_CELLS or given.has_solved_flow or given.cmc:
-        return None
-    if (case := request.free_case()) is None:
-        return None
-    free = Model(case.expanded_about(setting.backgrounds), (FREE_KEY,))
-    # Whether a state can slide is read from the reactions of a single model. A solid stops it.
-    presences = [equation.unknown.presence for equation in free.species]
-    open_axes = [x for x in free.axes if not any(presence.has(x) for presence in presences)]
-    if not (powers := powers_of(free)) or any(
-        rate.diff(FREE_KEY).has(*open_axes) for rate in free.rates.values()
-    ):
-        return None
-    weights = Weights(span, powers) if len(powers) > 1 else None
-    if weights and not weights.are_sound:
-        return None
-    with contextlib.ExitStack() as cleanup, contextlib.suppress(InputError):
-        built = [cleanup.enter_context(contextlib.closing(build(span.value(_WITNESS))))]
-        typical = built[0].equations
-        if floating_fields(typical.model) or (
-            weights and not isinstance(typical, AssembledEquations)
-        ):
-            return None
-        for value in weights.values if weights else ():
-            built.append(cleanup.enter_context(contextlib.closing(build(value))))
-        found = Interpolation(case, span, weights, built, build)
-        cleanup.pop_all()
-        return found
-    return None
-
-
-class Interpolation:
-    """`built` has the witness, and then an instance for each value of the `weights`. With no
-    weights, the key is not in the equations at all. `build` makes any other instance.
-
-    Every method is collective.
+class Interpolation(abc.ABC):
+    """`free` has `FREE_KEY` for the key. `built` begins with the witness, and `build` makes any
+    other instance. Every method is collective.
     """
 
     def __init__(
-        self,
-        free: Case,
-        span: Range,
-        weights: Weights | None,
-        built: list[Instance],
-        build: Callable[[float], Instance],
+        self, free: Case, span: Range, built: list[Instance], build: Callable[[float], Instance]
     ) -> None:
-        self.free, self.built, self.build, self._span, self._weights = (
-            free,
-            built,
-            build,
-            span,
-            weights,
-        )
-        self.moves_backgrounds = _reads_the_key(*(s.background for s in free.species.values()))
-        fields = [free.fields[name] for name in free.output_fields]
-        # A slope, a probe or an outflow may read the key through a boundary or a diffusivity.
-        readers = FREE_KEY, nodes.Partial, nodes.Reduction
-        self.shares_fields = not (self.moves_backgrounds or any(f.has(*readers) for f in fields))
+        self.free, self.built, self.build, self._span = free, built, build, span
+        self.moves_backgrounds = reads_the_key(*(s.background for s in free.species.values()))
         #: What an instance has found to be conserved, if that holds for all.
         self.survey: Survey | None = None
-        self._typical, *parts = (instance.equations for instance in built)
-        self._blend = weights and Blend(parts, self._typical)  # type: ignore[arg-type]
+        self._typical = built[0].equations
         self._witnessed: np.ndarray | float = math.inf
         self._has_failed = False
 
+    @abc.abstractmethod
+    def equations(self, value: float) -> SteadyEquations: ...
+
+    @abc.abstractmethod
+    def read(self, value: float, state: np.ndarray, series: Mapping[str, Expr]) -> Reading | None:
+        """None if it takes an instance for that very value."""
+
     def exact(self, value: float) -> Instance:
         """One that is not interpolated."""
-        if self._weights and value in self._span:
-            return self.built[1 + self._weights.values.index(value)].shared()
         return self.build(value)
 
     def instance(self, value: float, state: np.ndarray, sizes: Sizes) -> Instance:
@@ -117,42 +58,32 @@ class Interpolation:
         """
         if value in self._span or self._has_failed:
             return self.exact(value)
-        typical = self._typical
-        if not (self._weights and self._blend):
-            return _Interpolated(self, value, typical)
+        typical, equations = self._typical, self.equations(value)
         scales = sizes.scales(typical, state)
-        if not (typical.largest(np.abs(state - self._witnessed)) <= _NEAR * scales).all():
+        is_near = (typical.largest(np.abs(state - self._witnessed)) <= _NEAR * scales).all()
+        if not (is_near or equations is typical):
             # Where a state stays 0 for all values, only its neighbours show the Jacobian.
             trials = state, state + scales / 100 * typical.random("witness")
-            weights = self._weights(self._span.value(_WITNESS))
-            self._has_failed = not all(self._agrees(trial, weights) for trial in trials)
-            self._witnessed = state.copy()
-        if self._has_failed:
-            return self.build(value)
-        weights, backgrounds = self._weights(value), typical.backgrounds
-        if self.moves_backgrounds:
-            backgrounds = np.tensordot(
-                weights, [i.equations.backgrounds for i in self.built[1:]], 1
-            )
-        return _Interpolated(self, value, self._blend.weighted(weights, backgrounds))
+            self._has_failed, self._witnessed = not all(map(self._agrees, trials)), state.copy()
+        return self.build(value) if self._has_failed else _Interpolated(self, value, equations)
 
     def close(self) -> None:
         while self.built:
             self.built.pop().close()
 
-    def _agrees(self, state: np.ndarray, weights: np.ndarray) -> bool:
+    def _agrees(self, state: np.ndarray) -> bool:
         """The rounding error of F is taken from its response to one in the state."""
-        witness = self._typical
+        witness, values = self._typical, (self._span.value(WITNESS), *self._span)
         with np.errstate(all="ignore"):
-            own, *parts = (instance.equations.rates(state) for instance in self.built)
-            nudge = (
-                1e-14 * (np.abs(state) + np.abs(witness.backgrounds)) * witness.random("witness")
+            own = witness.rates(state)
+            miss, *changes = (
+                witness.largest(np.abs(self.equations(value).rates(state) - own))
+                for value in values
             )
-            allowed = witness.largest(
-                np.abs(witness.rates(state + nudge) - own) + 1e-14 * np.abs(own)
-            )
-            allowed += _MISS * np.min([witness.largest(np.abs(part - own)) for part in parts], 0)
-            miss = witness.largest(np.abs(sum(map(np.multiply, weights, parts)) - own))
+            sizes = np.abs(state) + np.abs(witness.backgrounds)
+            nudged = witness.rates(state + 1e-14 * sizes * witness.random("witness"))
+            allowed = witness.largest(np.abs(nudged - own) + 1e-14 * np.abs(own))
+            allowed += _MISS * np.min(changes, 0)
         return bool(np.isfinite(miss).all() and (miss <= allowed).all())
 
 
@@ -173,26 +104,21 @@ class _Interpolated(Instance):
     def initial(self) -> np.ndarray:
         source, typical = self._source, self._source.built[0]
         in_regions = (v for region in source.free.region.values() for v in region.initial.values())
-        if source.moves_backgrounds or _reads_the_key(*in_regions):
+        if source.moves_backgrounds or reads_the_key(*in_regions):
             return self._built().initial()
         species = dict(typical.case.species)
         for name, given in source.free.species.items():
-            if _reads_the_key(given.initial):
+            if reads_the_key(given.initial):
                 initial = self._at(given.initial)
                 species[name] = species[name].model_copy(update={"initial": initial})
         return initial_state(typical.case.changed(species=species), self.equations)
 
-    def read(self, state: np.ndarray, series: Mapping[str, Expr] | None = None) -> Reading:
-        """A series may depend on the key through the equations, as an outflow does. Two instances
-        then differ on it.
-        """
-        source, free = self._source, self._source.free
-        if source.shares_fields:
-            own = {name: self._at(each) for name, each in free.output.series.items()}
-            first, *others = (instance.read(state, series or own) for instance in source.built[:2])
-            if all(other.series == first.series for other in others):
-                return first
-        return self._built().read(state)
+    def read(
+        self, state: np.ndarray, series: Mapping[str, Expr] | None = None, time: float | None = None
+    ) -> Reading:
+        own = {name: self._at(each) for name, each in self._source.free.output.series.items()}
+        found = self._source.read(self._value, state, series or own)
+        return found or self._built().read(state, series)
 
     def close(self) -> None:
         if self._exact is not None:
@@ -206,5 +132,5 @@ class _Interpolated(Instance):
         return self._exact
 
 
-def _reads_the_key(*expressions: object) -> bool:
+def reads_the_key(*expressions: object) -> bool:
     return any(isinstance(each, Expr) and each.has(FREE_KEY) for each in expressions)

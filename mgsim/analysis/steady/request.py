@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from pydantic import ValidationError
-from sympy import Symbol
+from sympy import Expr, Symbol
 
 from mgsim.case.case import Case
 from mgsim.case.reading import build_case, with_free_parameters
@@ -27,13 +27,13 @@ class Request(NamedTuple):
     def case_at(self, value: float) -> Case:
         return self._with(f"{self.key}={float(value)!r}")
 
-    def free_case(self) -> Case | None:
-        """With `FREE_KEY` as the key's value. None if any table needs it as a number."""
+    def free_case(self, free: Expr = FREE_KEY) -> Case | None:
+        """With an expression as the key's value. None if any table needs it as a number."""
         name, cases = FREE_KEY.name, []
         for value in (self.first, (2 * self.first + self.last) / 3, self.last):
             try:
                 case = self._with(f"parameters.{name}={float(value)!r}", f'{self.key}="{name}"')
-                cases.append(with_free_parameters(case, [name]))
+                cases.append(with_free_parameters(case, {name: free}))
             except (InputError, ValidationError):
                 return None
         texts = {repr([table for key, table in case if key != "parameters"]) for case in cases}

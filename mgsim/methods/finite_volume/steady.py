@@ -11,9 +11,9 @@ from mgsim.methods.finite_volume.jacobian import Assembly
 from mgsim.methods.finite_volume.method import suits_a_direct_solver
 from mgsim.methods.finite_volume.schemes import is_general, reach
 from mgsim.parallel.collective import summed
-from mgsim.solvers.steady.assembled import Assembled, AssembledEquations
+from mgsim.solvers.steady.assembled import Assembled, AssembledEquations, Outer
 
-Assembler = tuple[tuple[np.ndarray, np.ndarray], Callable[[], Assembled]]  # with its places
+Assembler = tuple[tuple[np.ndarray, np.ndarray], Callable[[float], Assembled]]  # at a time
 
 
 class FiniteVolumeSteady(AssembledEquations):
@@ -29,11 +29,12 @@ class FiniteVolumeSteady(AssembledEquations):
         self.order, self.is_monotone = order, order == 2
         if order > 2:
             self._compact = (GeneralEquations if is_general(model) else Equations)(model, domain)
+        self.takes_any_time = isinstance(equations, GeneralEquations)
         self._state, self._rates = equations.zeros(), equations.zeros()
         self._evaluate = equations.bind(self._state, self._rates)
         has_scalars = isinstance(self._compact, GeneralEquations) and self._compact.balance.scalars
-        self.is_whole = order == 2 and not has_scalars
         self.is_direct = suits_a_direct_solver(model, reach(model), is_hard=True)
+        self.is_whole = order == 2 and (self.is_direct or not has_scalars)
 
     def rates(self, state: np.ndarray) -> np.ndarray:
         np.copyto(self._state, state)
@@ -46,7 +47,7 @@ class FiniteVolumeSteady(AssembledEquations):
 
     def assemble(self, state: np.ndarray) -> Assembled:
         np.copyto(self._state, state)
-        found = self._assembler[1]()
+        found = self._assembler[1](self.time)
         if self.order > 2:
             assert isinstance(self._equations, Equations)
             return found._replace(product=self._equations.jacobian(self._state, self.time))
@@ -57,13 +58,13 @@ class FiniteVolumeSteady(AssembledEquations):
         """It works at `_state`."""
         equations, own = self._compact, self.numbers
         if isinstance(equations, GeneralEquations):
-            return _of_general(equations, own, self._state, self.time)
-        assembly, state, time = Assembly(equations), self._state, self.time
+            return _of_general(equations, own, self._state, is_whole=self.is_whole)
+        assembly, state = Assembly(equations), self._state
         equations.neighbourhood.exchange(own.astype(float))
         places = np.hstack([own.reshape(len(own), -1), equations.neighbourhood.halo.astype(int)])
         rows = assembly.rows[0] * own[0].size + assembly.rows[1]
 
-        def assemble() -> Assembled:
+        def assemble(time: float) -> Assembled:
             jacobian = equations.jacobian(state, time)
             return Assembled(jacobian, assembly.values(jacobian))
 
@@ -71,9 +72,12 @@ class FiniteVolumeSteady(AssembledEquations):
 
 
 def _of_general(
-    equations: GeneralEquations, own: np.ndarray, state: np.ndarray, time: float
+    equations: GeneralEquations, own: np.ndarray, state: np.ndarray, *, is_whole: bool
 ) -> Assembler:
-    """J v = A v + B y, where the scalars change by y = C v + E y. The sparse part is A."""
+    """J v = A v + B y, where the scalars change by y = C v + E y. The sparse part is A.
+
+    If it `is_whole`, the rest is given as outer products. Each rank then holds all of C.
+    """
     from scipy.sparse import csr_matrix
 
     mesh, comm = equations.balance.mesh, equations.domain.comm
@@ -82,7 +86,19 @@ def _of_general(
     mesh.extend(own, places := np.zeros(width, own.dtype))
     kept = (rows < height) & (columns < width)
 
-    def assemble() -> Assembled:
+    others = np.flatnonzero(~kept)
+
+    def outer(values: np.ndarray) -> list[Outer]:
+        i, j, size = rows[others], columns[others], comm.allreduce(height)
+        borders, defining = np.zeros((count, height)), np.zeros((count, size + count))
+        is_rate, numbers = i < height, np.append(places, size + np.arange(count))
+        borders[j[is_rate] - width, i[is_rate]] = values[is_rate]
+        np.add.at(defining, (i[~is_rate] - height, numbers[j[~is_rate]]), values[~is_rate])
+        defining = summed(comm, defining)
+        sums = np.linalg.solve(np.eye(count) - defining[:, size:], defining[:, own.ravel()])
+        return list(map(Outer, *(part.reshape(count, *own.shape) for part in (borders, sums))))
+
+    def assemble(time: float) -> Assembled:
         values = equations.jacobian(state, time).values
 
         @functools.cache  # a factorisation of the whole J needs no products
@@ -98,6 +114,6 @@ def _of_general(
                 extended[width:] = np.linalg.solve(loop, summed(comm, scalars @ extended))
             return (rates @ extended).reshape(change.shape)
 
-        return Assembled(product, values[kept])
+        return Assembled(product, values[kept], outer(values[others]) if count and is_whole else ())
 
     return (rows[kept], places[columns[kept]]), assemble

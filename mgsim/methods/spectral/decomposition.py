@@ -24,12 +24,11 @@ from mgsim.methods.spectral.symmetry import Odd, odd_axes
 from mgsim.model.kinetics import factorise
 from mgsim.model.linearisation import Orders, as_rate, raised
 from mgsim.model.model import Model
+from mgsim.model.terms import SLOPES
 
 Polynomial = dict[Orders, float]
 Sum = dict[Expr, Polynomial]  # by the symbol of an unknown or of a function
 _Form = dict[tuple[Expr, Orders], Expr]  # the number that multiplies each derivative of each part
-
-_SLOPES = nodes.Partial, nodes.Diff
 
 
 class Decomposition:
@@ -87,7 +86,7 @@ class Decomposition:
     def _form(self, expression: Expr) -> _Form:
         form: _Form = defaultdict(lambda: S.Zero)
         for number, part in (term.as_coeff_Mul() for term in sympy.Add.make_args(expression)):
-            inner, *labels = part.args if isinstance(part, _SLOPES) else [part]
+            inner, *labels = part.args if isinstance(part, SLOPES) else [part]
             own = self._form(inner) if labels or part.is_Add else {(part, self._none): S.One}
             for (atom, orders), weight in own.items():
                 if not (labels and atom == 1):
@@ -125,10 +124,10 @@ class Decomposition:
 
     def _with_sums(self, expression: Expr) -> Expr:
         """With one symbol for each linear combination of derivatives."""
-        if not expression.has(*_SLOPES):
+        if not expression.has(*SLOPES):
             return expression
         terms = sympy.Add.make_args(expression)
-        linear = [term for term in terms if isinstance(term.as_coeff_Mul()[1], _SLOPES)]
+        linear = [term for term in terms if isinstance(term.as_coeff_Mul()[1], SLOPES)]
         if not linear:
             return expression.func(*map(self._with_sums, expression.args))
         number = linear[0].as_coeff_Mul()[0]

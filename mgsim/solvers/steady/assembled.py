@@ -4,6 +4,7 @@ import abc
 import cmath
 import functools
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +23,7 @@ from mgsim.solvers.steady.equations import (
     in_parts,
 )
 from mgsim.solvers.steady.pattern import Pattern
+from mgsim.solvers.woodbury import with_scalars
 
 _LEAST_SHIFT = 0.01  # of the slow rate. It keeps P regular where J is singular
 _MULTIGRID = {
@@ -33,15 +35,23 @@ _MULTIGRID = {
 }
 
 
+class Outer(NamedTuple):
+    """A part of J that takes v to `column` times the sum of `row` v over all ranks."""
+
+    column: np.ndarray
+    row: np.ndarray
+
+
 class Assembled(NamedTuple):
     """J at one state, without a frame's terms."""
 
     product: Map  # J v
     values: np.ndarray  # of a sparse matrix that is near J, at the equations' `places`
+    outer: Sequence[Outer] = ()
 
 
 class AssembledEquations(SteadyEquations):
-    #: Whether the sparse matrix is J itself.
+    #: Whether the sparse matrix, with any `outer` products, is J itself.
     is_whole: bool
     #: Whether the first rank factorises it.
     is_direct: bool
@@ -60,7 +70,7 @@ class AssembledEquations(SteadyEquations):
     def linearise(
         self, state: np.ndarray, scales: np.ndarray, frame: Frame, factors: Factors
     ) -> "SparseJacobian":
-        (product, values), terms = self._assembled(state), self._of_frame(frame)
+        assembled, terms = self._assembled(state), self._of_frame(frame)
         if (key := np.append(*frame).astype(bool).tobytes()) not in self.patterns:
             given = self.places, *(term[:2] for term in terms)
             rows, columns = map(np.concatenate, zip(*given, strict=True))
@@ -68,8 +78,8 @@ class AssembledEquations(SteadyEquations):
             self.patterns.clear()
             self.patterns[key] = Pattern(self.domain.comm, self.shape, own[rows] - own[0], columns)
         pattern = self.patterns[key]
-        entries = pattern.entries(np.concatenate([values, *(term[2] for term in terms)]))
-        return SparseJacobian(self, product, pattern, entries, scales, frame, factors)
+        entries = pattern.entries(np.concatenate([assembled.values, *(term[2] for term in terms)]))
+        return SparseJacobian(self, assembled, pattern, entries, scales, frame, factors)
 
     @functools.cached_property
     def patterns(self) -> dict[bytes, Pattern]:
@@ -108,12 +118,12 @@ class AssembledEquations(SteadyEquations):
 
 
 class SparseJacobian(Linearised):
-    """`product` is J v without the frame's terms. The `entries` have them."""
+    """The `entries` are the `assembled` values, with the frame's terms."""
 
     def __init__(
         self,
         equations: AssembledEquations,
-        product: Map,
+        assembled: Assembled,
         pattern: Pattern,
         entries: np.ndarray,
         scales: np.ndarray,
@@ -121,7 +131,8 @@ class SparseJacobian(Linearised):
         factors: Factors,
     ) -> None:
         self._factors, self._mark = factors, object()
-        self._equations, self._product, self._frame = equations, product, frame
+        self._equations, self._frame = equations, frame
+        self._product, _, self._outer = assembled
         self._pattern, self._scales, units = pattern, scales, scales.ravel()
         self.is_direct = self.takes_complex_shifts = equations.is_direct
         self._is_exact = self.may_be_kept = equations.is_whole and equations.is_direct
@@ -145,7 +156,8 @@ class SparseJacobian(Linearised):
         That is Gershgorin's bound for the Hermitian part of (1 - i) W, and is 0 for diffusion.
         """
         equations, pattern = self._equations, self._pattern
-        if not equations.is_whole or equations.model.constraints or equations.model.variables:
+        model = equations.model
+        if not equations.is_whole or self._outer or model.constraints or model.variables:
             return math.inf
         own = self._entries * (volumes := self._volumes())[pattern.rows]
         mirrored, others = pattern.transposed(own)
@@ -160,7 +172,7 @@ class SparseJacobian(Linearised):
         negative. Two solves with factors that are at hand give a good x.
         """
         equations, solve = self._equations, self._nearby()
-        if not (solve and self._is_exact and equations.mass.all()):
+        if self._outer or not (solve and self._is_exact and equations.mass.all()):
             return math.inf
         least = np.delete(self._entries, self._pattern.diagonal).min(initial=0)
         acts = self._row_sums(np.abs(self._entries)) > 0
@@ -189,6 +201,10 @@ class SparseJacobian(Linearised):
         inverse = Preconditioner(nearby, None) if nearby else self._inverse(own)
         if not (shift or nearby):
             self._factors.is_for_newton = True
+        if self._outer:
+            columns = (part.column.astype(type(own + 0.0)) for part in self._outer)
+            solve = with_scalars(inverse.solve, columns, self._sums, np.eye(len(self._outer)))
+            inverse = inverse._replace(solve=solve)
         if self._is_exact and not nearby:
             defect = None if own == shift else lambda v: inverse.solve((shift - own) * mass * v)
             return inverse._replace(defect=defect)
@@ -221,10 +237,18 @@ class SparseJacobian(Linearised):
         found = _packed(np.broadcast_to(equations.measures[0], equations.shape))
         return np.where(found > 0, found, 1)
 
+    def _sums(self, change: np.ndarray) -> np.ndarray:
+        """Its products with the rows of the `outer` parts."""
+        own = np.array([np.vdot(part.row, change) for part in self._outer])
+        return summed(self._equations.domain.comm, own) if len(own) else own
+
     def _whole(self, change: np.ndarray) -> np.ndarray:
         if self._is_exact:  # its `product` may not have lasted
             scaled = self._pattern.product(self._entries, _packed(change / self._scales))
-            return self._unpacked(scaled) * self._scales
+            result = self._unpacked(scaled) * self._scales
+            for weight, part in zip(self._sums(change), self._outer, strict=True):
+                result += weight * part.column
+            return result
         equations, result = self._equations, self._product(change)
         for axis in np.flatnonzero(self._frame.velocity).tolist():
             result += (

@@ -99,6 +99,8 @@ class SteadyEquations(abc.ABC):
     is_monotone = False
     #: Whether it works the fields out from the other rows, and leaves their own rows alone.
     eliminates_fields = False
+    #: Whether its `time` may be changed, and a t in any term would leave it as fast as it is.
+    takes_any_time = False
     #: What to try if its linear solves fail.
     remedy: str
 

@@ -57,10 +57,19 @@ class Spectrum(NamedTuple):
 class Eigenproblem:
     """At a steady state, without the modes of its symmetries and invariants. All is collective.
 
-    `heed` is called between searches, and may raise an error to end them.
+    `heed` is called between searches, and may raise an error to end them. Unless it `has_modes`,
+    only the eigenvalues may be asked for, which saves time.
     """
 
-    def __init__(self, problem: SteadyProblem, state: np.ndarray, heed: Callable[[], None]) -> None:
+    def __init__(
+        self,
+        problem: SteadyProblem,
+        state: np.ndarray,
+        heed: Callable[[], None],
+        *,
+        has_modes: bool = True,
+    ) -> None:
+        self._has_modes = has_modes
         self._problem, self._equations, self._heed = problem, problem.equations, heed
         problem.residual(state)
         self._linearised = problem.linearise(state)
@@ -231,20 +240,25 @@ class Eigenproblem:
         self._is_sure = bool(np.isfinite(matrix).all())
         if not self._is_sure:
             return
-        inverses, vectors = comm.bcast(np.linalg.eig(matrix) if comm.rank == 0 else None)
+        solve = np.linalg.eig if self._has_modes else lambda a: (np.linalg.eigvals(a), a[:0])
+        inverses, vectors = comm.bcast(solve(matrix) if comm.rank == 0 else None)
         sizes = comm.allgather(math.prod(self._equations.shape))
         vectors = vectors[sum(sizes[: comm.rank]) :][: sizes[comm.rank]]
         is_finite = np.abs(inverses) * (3 * self._linearised.fastest_rate + self._shift) > 1
-        values = {n: complex(self._shift - 1 / inverses[n]) for n in np.flatnonzero(is_finite)}
+        is_finite &= inverses.imag >= 0
+        values = {
+            n: self._rounded(self._shift - 1 / inverses[n]) for n in np.flatnonzero(is_finite)
+        }
+        least = -math.inf if count else -_NEUTRAL * _TOLERANCE * self._shift
         for n in sorted(values, key=lambda n: by_stability(values[n])):
-            if (
-                len(self._found.values) >= count
-                if count
-                else values[n].real < -_NEUTRAL * _TOLERANCE * self._shift
-            ):
+            if values[n].real < least or len(self._found.values) >= (count or math.inf):
                 break
-            parts = [vectors[:, n].real.copy(), vectors[:, n].imag.copy()]
-            self._take([(values[n], parts.copy)] if values[n].imag >= 0 else [])
+            if self._has_modes:
+                self._found.add(values[n], [vectors[:, n].real.copy(), vectors[:, n].imag.copy()])
+            else:
+                self._found.values += [values[n], values[n].conjugate()][
+                    : 1 + bool(inverses[n].imag)
+                ]
 
     def _examine(self, transform: Cayley, count: int | None) -> None:
         """Find what it covers, or else record the doubt."""
@@ -385,8 +399,9 @@ class Eigenproblem:
         if self._has_failed:
             self._is_in_doubt, self._is_sure = self._can_be_dense, False
             return False
-        is_new = False
-        for value, parts in pairs:
-            is_real = abs(value.imag) <= _NEUTRAL * self._tolerance * abs(self._shift - value)
-            is_new |= self._found.add(complex(value.real) if is_real else value, parts())
-        return is_new
+        return sum(self._found.add(self._rounded(value), parts()) for value, parts in pairs) > 0
+
+    def _rounded(self, value: complex) -> complex:
+        """A repeated real eigenvalue may be found as a pair."""
+        is_real = abs(value.imag) <= _NEUTRAL * self._tolerance * abs(self._shift - value)
+        return complex(value.real if is_real else value)

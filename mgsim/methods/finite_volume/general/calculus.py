@@ -16,9 +16,10 @@ from sympy import Expr, S
 
 from mgsim.expressions import nodes
 from mgsim.methods.finite_volume.general.graph import Graph, weights
-from mgsim.methods.finite_volume.general.interfaces import SLOPES, Interface
+from mgsim.methods.finite_volume.general.interfaces import Interface
 from mgsim.methods.finite_volume.general.mesh import Links, Mesh
 from mgsim.model.carriers import slope_at_rest
+from mgsim.model.terms import SLOPES
 
 
 class Calculus:
@@ -76,13 +77,6 @@ class Calculus:
 
     def interface(self, links: Links) -> Interface:
         return Interface(links, self._model.axes[links.axis], self._model.case.unknowns)
-
-    def diffusivities(self, diffusivity: Expr, links: Links) -> list[Expr] | None:
-        """Those in the cells at the two ends of some inner links, if it jumps with position."""
-        x = self._model.axes[links.axis]
-        if links.side is not None or not nodes.jumps_along(diffusivity, x):
-            return None
-        return [diffusivity.xreplace({x: centre}) for centre in links.centres]
 
     def _ends(self, expression: Expr, links: Links) -> list[Expr]:
         """At the lower end of each link, and at the upper."""
@@ -183,13 +177,9 @@ class Calculus:
         """Of the difference between two cells, the part that falls in the lower one."""
         given = self._model.frozen[row][links.axis].diffusivity
         level = given.xreplace(dict.fromkeys(given.atoms(nodes.Partial), S.Zero))
-        plain = links.widths[0] / (2 * links.gap)
-        if (pair := self.diffusivities(level, links)) is None:
-            return plain
-        lower, upper = (
-            self.on_links(d, links) * w for d, w in zip(pair, links.widths[::-1], strict=True)
-        )
-        return nodes.Where(nodes.Equal(lower + upper, 0), plain, upper / (lower + upper))
+        if not (interface := self.interface(links)).jumps(level):
+            return links.widths[0] / (2 * links.gap)
+        return self.on_links(interface.share(level), links)
 
     def _is_joined(self, expression: Expr, links: Links) -> np.ndarray:
         """Whether an expression has a slope along each link."""

@@ -17,14 +17,7 @@ from sympy import Expr, S, Symbol
 from mgsim.expressions import nodes
 from mgsim.methods.finite_volume.general.mesh import Links
 from mgsim.model.equations import derivative
-
-SLOPES = nodes.Partial, nodes.Diff
-
-
-def hiding_slopes(expression: Expr) -> tuple[Expr, dict[Expr, Expr]]:
-    """With a symbol in the place of each derivative; and what each symbol stands for."""
-    hidden = {leaf: sympy.Dummy() for leaf in expression.atoms(*SLOPES)}
-    return expression.xreplace(hidden), {dummy: leaf for leaf, dummy in hidden.items()}
+from mgsim.model.terms import SLOPES, hiding_slopes
 
 
 class Interface:
@@ -74,7 +67,15 @@ class Interface:
         speeds = self.sides(velocity) if velocity != 0 else []
         up, down = (sum(nodes.Maximum(way * v, 0) for v in speeds) * w0 * w1 / 4 for way in (1, -1))
         total = w0 * d1 + w1 * d0 + up + down
-        return nodes.Where(nodes.Equal(total, 0), S.Half, (w0 * d1 + up) / total)
+        return nodes.Where(nodes.Equal(total, 0), w0 / (w0 + w1), (w0 * d1 + up) / total)
+
+    def in_series(self, diffusivity: Expr) -> Expr:
+        """The harmonic mean, if it jumps."""
+        if not self.jumps(diffusivity):
+            return diffusivity
+        (w0, w1), (d0, d1) = self._links.widths, self.sides(diffusivity)
+        total = w0 * d1 + w1 * d0
+        return nodes.Where(nodes.Equal(total, 0), 0, (w0 + w1) * d0 * d1 / total)
 
     def blend(self, expression: Expr, share: Expr) -> Expr:
         lower, upper = self.sides(expression)

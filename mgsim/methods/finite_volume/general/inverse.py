@@ -20,6 +20,7 @@ from mgsim.model.traces import regrowing_rows
 from mgsim.parallel.collective import summed
 from mgsim.solvers.direct import SparseLU
 from mgsim.solvers.stages import Inverse
+from mgsim.solvers.woodbury import with_scalars
 
 _STAKE = 5  # exact solves, which is about a quarter of a factorisation
 _OVERHEAD = 10_000  # the entries that take as long as the calls of one iteration
@@ -140,19 +141,5 @@ class GeneralInverse:
             self._mesh.extend(change, extended)
             return summed(comm, (defining[:, :width] * extended).sum(axis=1))
 
-        responses = np.array([sparse(border.reshape(shape)) for border in borders])
-        small = np.eye(count) - summed(comm, defining[:, width:].copy())
-        small -= np.transpose([sums(response) for response in responses])
-
-        try:
-            responses = np.tensordot(np.linalg.inv(small), responses, (0, 0))
-        except np.linalg.LinAlgError:
-            responses[...] = np.nan
-
-        def solve(right_side: np.ndarray) -> np.ndarray:
-            found = sparse(right_side)
-            for weight, response in zip(sums(found), responses, strict=True):
-                found += weight * response
-            return found
-
-        return solve
+        loop = np.eye(count) - summed(comm, defining[:, width:].copy())
+        return with_scalars(sparse, borders.reshape(count, *shape), sums, loop)

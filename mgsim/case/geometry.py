@@ -18,7 +18,7 @@ from mgsim.case.chemistry import Diffusivity
 from mgsim.case.flame import BurntShare
 from mgsim.case.grid import Axis
 from mgsim.case.names import Names
-from mgsim.case.values import AsList, Coefficient, FieldName, Flux, RegionName, SpeciesName, Table
+from mgsim.case.values import AsList, Coefficient, Flux, RegionName, SpeciesName, Table
 from mgsim.errors import suggestion
 
 Test = Annotated[Expr, BeforeValidator(values.expression_in(Names.position_scope))]
@@ -83,7 +83,7 @@ class Boundary(Table):
     where: Test = S.One
     value: dict[SpeciesOrField, Value] = Field(default_factory=dict)
     flux: dict[SpeciesOrField, Flux] = Field(default_factory=dict)
-    gradient: dict[FieldName, Flux] = Field(default_factory=dict)
+    gradient: dict[SpeciesOrField, Flux] = Field(default_factory=dict)
     wall: Annotated[tuple[SpeciesOrField, ...], AsList] = ()
     open: Annotated[tuple[SpeciesName, ...], AsList] = ()
     state: BurntShare | None = None  # of a flame
@@ -103,7 +103,7 @@ class Boundary(Table):
                     f"{name} has a gradient, which rules out a flux or a wall. Keep one"
                 )
         for name in self.open:
-            if name in self.value or name in self.flux or name in self.wall:
+            if name in {*self.value, *self.flux, *self.wall, *self.gradient}:
                 raise ValueError(f"{name} is open, which rules out any other condition. Keep one")
         return self
 

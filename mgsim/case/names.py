@@ -220,11 +220,6 @@ class Names:
             raise ValueError(f"'{name}' is not a species. {suggestion(name, self.species)}")
         return name
 
-    def check_field(self, name: str) -> str:
-        if name not in self.solved_fields:
-            raise ValueError(f"'{name}' is not a [field]. {suggestion(name, self.solved_fields)}")
-        return name
-
     def check_species_or_field(self, name: str) -> str:
         return name if name in self.solved_fields else self.check_species(name)
 

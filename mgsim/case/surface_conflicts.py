@@ -65,6 +65,8 @@ def _reaction(case: Case, reaction: Reaction, site: str) -> Iterator[str]:
             yield f"runs on {site}, but {name} lives on {home}. Use one boundary"
         elif name in boundary.open:
             yield f"changes {name}, to which {site} is open. Remove one of them"
+        elif name in boundary.gradient:
+            yield f"changes {name}, to which {site} gives a gradient. Remove one of them"
         elif not (name in case.surface_species or name in boundary.value or _moves(case, name)):
             yield (
                 f"changes {name}, which cannot reach {site} or leave it. Give {name} a "

@@ -41,6 +41,7 @@ class Condition(NamedTuple):
     """What one boundary does to one unknown. A flux or a gradient is into the cells beside it.
 
     With a gradient, the equation's own flux passes. So an open end has the gradient 0.
+    Above second order, a species' flux passes only where the input calls it open.
     """
 
     value: Expr | None = None

@@ -35,6 +35,7 @@ class Positivity:
             conditions = equation.conditions.items()
             parts = [terms[c.name], *(given.value for _, given in conditions)]
             parts += [terms.get((c.name, boundary)) for boundary, _ in conditions]
+            parts += [-given.gradient for _, given in conditions if given.gradient]
             given = (model.in_concentrations(part) for part in parts if part is not None)
             self._at_zero.append([_at_zero(part, c) for part in given])
         for row, others in enumerate(model.other_terms[: len(self._symbols)]):

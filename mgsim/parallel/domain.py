@@ -1,6 +1,7 @@
 """This rank's block of the grid, and expressions evaluated on it."""
 
 import functools
+import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
@@ -10,12 +11,15 @@ from mpi4py import MPI
 from sympy import Expr
 
 from mgsim.case.grid import Grid
+from mgsim.expressions import nodes
 from mgsim.expressions.evaluate import evaluate
 from mgsim.parallel.pencils import Pencils
 from mgsim.parallel.tiles import chunks
 
 # A number, an array of the block's shape, or a function that gives a chunk of one.
 Values = Mapping[Expr, float | np.ndarray | Callable[[slice], np.ndarray]]
+
+_KEPT = 1 << 19  # numbers of profiles
 
 
 class Domain:
@@ -33,6 +37,10 @@ class Domain:
             sympy.Symbol(name): self.layout.along(number, axis.centres)
             for number, (name, axis) in enumerate(grid.axes.items())
         }
+        self._most_profiles = _KEPT // max(math.prod(self.shape), 1)
+        self._profile = functools.lru_cache(self._most_profiles)(
+            functools.partial(evaluate, values=self.coordinates)
+        )
 
     def chunks(self, expression: Expr, values: Values) -> Iterator[tuple[slice, np.ndarray]]:
         """An expression's values in double precision, a few planes at a time to save memory."""
@@ -44,7 +52,8 @@ class Domain:
                 return value
             return np.asarray(value[chunk] if len(value) > 1 else value, dtype=np.float64)
 
-        needed = {k: v for k, v in {**self.coordinates, **values}.items() if expression.has(k)}
+        given = {**self.coordinates, **self._profiles(expression, values), **values}
+        needed = {key: value for key, value in given.items() if expression.has(key)}
         for chunk in self.slabs:
             result = evaluate(expression, {key: part(v, chunk) for key, v in needed.items()})
             yield chunk, np.broadcast_to(result, (chunk.stop - chunk.start, *self.shape[1:]))
@@ -96,7 +105,24 @@ class Domain:
     def close(self) -> None:
         self.pencils.close()
 
+    def _profiles(self, expression: Expr, values: Values) -> dict[Expr, np.ndarray]:
+        """Its functions of position alone, which a series would work out again at every step."""
+        if not self.coordinates.keys().isdisjoint(values):
+            return {}
+        parts = _functions_of(expression, frozenset(self.coordinates))
+        return {part: self._profile(part) for part in parts[: self._most_profiles]}
+
     @functools.cached_property
     def _measures(self) -> list[np.ndarray]:
         parts = zip(self.grid.axes, self.layout.slices, strict=True)
         return [self.grid.cell_measures(name)[part] for name, part in parts]
+
+
+@functools.lru_cache(maxsize=256)
+def _functions_of(expression: Expr, axes: frozenset[Expr]) -> list[Expr]:
+    """Its largest parts that hold a function, and no symbol but some axes."""
+    if isinstance(expression, nodes.Reduction) or not expression.has(*axes):
+        return []
+    if nodes.symbols_in(expression) <= axes and not expression.has(nodes.Reduction):
+        return [expression] if expression.has(sympy.Function) else []
+    return [part for inner in expression.args for part in _functions_of(inner, axes)]

@@ -25,7 +25,6 @@ class SparseLU:
 
     A band's pivots are chosen by comparing rows. So one is not used unless they `are_comparable`.
     SuperLU leaves the diagonal for a pivot that is below the share `least_pivot` of its column.
-    `entries` counts those of the factors.
     """
 
     @doing("ordering the sparse matrix")
@@ -43,26 +42,43 @@ class SparseLU:
         is_kept, self._least_pivot = rows >= 0, least_pivot
         active, pairs = np.unique([rows[is_kept], columns[is_kept]], return_inverse=True)
         self._active, size, own = active, len(active), np.arange(len(active))
-        i, j = np.hstack([pairs.reshape(2, -1), [own, own]])
+        self._is_kept, (i, j) = is_kept, np.hstack([pairs.reshape(2, -1), [own, own]])
         pattern = csc_matrix((np.ones(len(i)), (i, j)), (size, size))
         order = reverse_cuthill_mckee(pattern + pattern.T, symmetric_mode=True) if size else own
         position = np.argsort(order)
-        self._width = width = int(np.abs(position[i] - position[j]).max(initial=0))
-        self.is_banded = width <= _WIDEST_BAND and are_comparable
+        self._width = int(np.abs(position[i] - position[j]).max(initial=0))
+        self.is_banded = self._width <= _WIDEST_BAND and are_comparable
+        self._unordered: tuple = i, j, pattern, position
+
+    @property
+    def entries(self) -> int:
+        """Those of the factors."""
+        if self._unordered:
+            self._lay_out()
+        return self._entries
+
+    @doing("ordering the sparse matrix")
+    def _lay_out(self) -> None:
+        """It costs more than a factorisation, and many runs never need one."""
+        from scipy.sparse import csc_matrix
+
+        (i, j, pattern, position), self._unordered = self._unordered, ()
+        size, width = len(self._active), self._width
         if self.is_banded:
             places = position[j] * (3 * width + 1) + 2 * width + position[i] - position[j]
-            self.entries = self._length = size * (3 * width + 1)
+            self._entries = self._length = size * (3 * width + 1)
         else:
             pattern.setdiag(np.asarray((pattern + pattern.T).sum(axis=0)).ravel())
             trial = _superlu(pattern, "MMD_AT_PLUS_A")
-            position, self.entries = trial.perm_c.astype(np.intp), trial.nnz
+            position, self._entries = trial.perm_c.astype(np.intp), trial.nnz
             keys, places = np.unique(position[j] * size + position[i], return_inverse=True)
             starts = np.searchsorted(keys, size * np.arange(size + 1))
             self._matrix = csc_matrix((np.zeros(len(keys)), keys % size, starts), (size, size))
             self._length = len(keys)
-        self._order, self._diagonal = active[np.argsort(position)], places[len(places) - size :]
-        self._places = np.full(len(rows), self._length)  # one past the end, if left out
-        self._places[is_kept] = places[: len(places) - size]
+        self._order = self._active[np.argsort(position)]
+        self._diagonal = places[len(places) - size :]
+        self._places = np.full(len(self._is_kept), self._length)  # one past the end, if left out
+        self._places[self._is_kept] = places[: len(places) - size]
 
     def factorise(self, values: np.ndarray, tau: float, mass: np.ndarray | None = None) -> Solve:
         """A function that solves the system for an array of any shape, and may overwrite it.
@@ -70,6 +86,8 @@ class SparseLU:
         `mass` takes the place of the 1 for each unknown. If it is complex, so are the arrays.
         A singular matrix gives values that are not finite.
         """
+        if self._unordered:
+            self._lay_out()
         data = -tau * np.bincount(self._places, values, self._length + 1)[:-1]
         data = data.astype(kind := np.result_type(float, 1 if mass is None else mass), copy=False)
         data[self._diagonal] += 1 if mass is None else mass[self._active]

@@ -1,10 +1,21 @@
 """The answer depends neither on the number of ranks nor on an interruption."""
 
+from fractions import Fraction
+
 import numpy as np
 import pytest
 
 from tests.problems import BESIDE_A_TEMPERATURE, FISHER, PROBLEMS, RADICAL, ROBERTSON
-from tests.support import difference, run, run_in_parallel, series, shipped, snapshot, summary
+from tests.support import (
+    difference,
+    run,
+    run_in_parallel,
+    series,
+    shipped,
+    snapshot,
+    started,
+    summary,
+)
 
 GRIDS = [[2], [3], [4], [6], [1, 2], [1, 3], [2, 2], [3, 2], [2, 3]]
 SLOW_TO_SET_UP = "channel", "reservoir by LU", "surfaces"
@@ -67,6 +78,28 @@ def test_every_method_on_three_splits(tmp_path, subtests):
     adaptive ones.
     """
     check_every_method(tmp_path, subtests, is_thorough=False)
+
+
+def test_explicit_spells_are_the_same_on_any_split_and_across_a_restart(tmp_path):
+    text = """
+    grid = { x = { edges = [0, 1], cells = 47 }, y = { edges = [0, 1], cells = 7 } }
+    species.c = { diffusivity = 1e-4, rate = "-div([c**2, c * sin(t) / 9])", initial = "y / 9" }
+    boundary.inlet = { side = "x_min", value.c = 1 }
+    boundary.others = { side = ["x_max", "y_min", "y_max"], gradient.c = "c / 2" }
+    solver.linear = "iterative"
+    time.end = 0.6
+    output.every = 0.3
+    """
+    runs = ("whole", []), ("parts", ["time.end=0.3"]), ("parts", [])
+    common = {"text": text, "ranks": 3, "restart": True}
+    run_in_parallel([common | {"output": tmp_path / n, "settings": s} for n, s in runs], tmp_path)
+    with started(text) as alone:
+        while alone.time < Fraction(3, 10):
+            alone.step(Fraction(3, 10))
+        assert alone.stepper.record()["implicit"]["spells"]["is_on"]
+    run(text, tmp_path / "alone")
+    assert difference(snapshot(tmp_path / "whole"), snapshot(tmp_path / "parts")) == 0
+    assert difference(snapshot(tmp_path / "whole"), snapshot(tmp_path / "alone")) < 1e-12
 
 
 def test_the_choice_of_method_is_the_same_on_any_split(tmp_path):

@@ -21,6 +21,7 @@ STATES = {
         DARCY,
         ["parameters.Ra=60", "species.T.initial=1 - y + cos(pi * x) * sin(pi * y) / 3"],
     ),
+    "means": (bratu(13, 11), [ADI, "species.u.rate=lam * (1 + x) * exp(u) / mean(exp(u))"]),
     "multigrid": (bratu(13, 11, 9), [ADI, "solver.linear=iterative"]),
 }
 
@@ -57,4 +58,4 @@ def check(folder, names, counts):
 
 def test_on_three_ranks(tmp_path):
     """The long tests take every problem, on two ranks too."""
-    check(tmp_path, ["spectral", "travelling by volumes", "multigrid"], [3])
+    check(tmp_path, ["spectral", "travelling by volumes", "means", "multigrid"], [3])

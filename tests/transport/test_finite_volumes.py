@@ -365,7 +365,7 @@ def test_warnings(settings, message):
     ("setting", "message"),
     [
         ("{ side = 'x_min', open = ['c'], value.c = 1 }", "is open, which rules out"),
-        ("{ side = 'x_min', gradient.c = 1 }", r"not a \[field\]"),
+        ("{ side = 'x_min', gradient.c = 1, open = ['c'] }", "is open, which rules out"),
         ("{ side = 'x_min', flux.c = 'diff(c, x)' }", "belongs inside at"),
         ("{ side = 'x_min', value.c = 'c' }", "position and time only"),
         ("{ side = 'x_min', value.c = 'at(c, 2)' }", "outside the grid"),

@@ -8,13 +8,13 @@ from mpi4py import MPI
 
 from mgsim.fft.local_basis import REACH, LocalBasis
 from mgsim.methods.differences.equations import WideEquations
-from mgsim.methods.differences.explicit import STABLE, STABLE_ANGLE, Explicit
 from mgsim.methods.differences.method import is_direct
 from mgsim.methods.finite_volume.implicit import ImplicitStepper
 from mgsim.methods.spectral.stepper import SpectralStepper
 from mgsim.model.model import Model
 from mgsim.parallel.domain import Domain
 from mgsim.stepping.abilities import LimitsSteps
+from mgsim.stepping.explicit import STABLE, STABLE_ANGLE, Explicit
 from mgsim.stepping.stepper import Stepper, floored_sizes, relative_error
 from mgsim.stepping.times import inside
 

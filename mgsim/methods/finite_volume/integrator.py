@@ -1,10 +1,16 @@
-"""Implicit steps of some equations, with the linear solver that suits their grid."""
+"""Implicit steps of some equations, with the linear solver that suits their grid.
 
+If that solver has a `radius`, there may be `spells` of explicit steps.
+"""
+
+import dataclasses
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+from mpi4py import MPI
 
 from mgsim.model.depletion import depletion_of
 from mgsim.model.model import Model
@@ -12,7 +18,10 @@ from mgsim.solvers.constraints import solve_constraints
 from mgsim.solvers.stages import LinearSolver, NoConvergenceError, StageSolver, System
 from mgsim.stepping.bdf import Bdf, Past
 from mgsim.stepping.bounds import Bounds
+from mgsim.stepping.explicit import Explicit
 from mgsim.stepping.scales import carried_rounding, error_scales
+from mgsim.stepping.spells import Spells
+from mgsim.stepping.times import inside
 from mgsim.stepping.trbdf2 import TrBdf2
 
 # Many steps add their errors up. Counting each so many times keeps the sum near the tolerance: for
@@ -72,6 +81,9 @@ class Integrator:
         # GMRES and a wide stencil would both leave a trace with no digit right.
         self._traces = equations.traces if linear.is_direct and is_monotone else np.zeros(0, int)
         self._least_growth, self._failures = 2 if linear.is_costly else 1, 0
+        self._spells, self._reacts = Spells(), reacts
+        is_delicate = depletion.exhaustible or len(equations.levels) or len(equations.traces)
+        self._radius = None if is_delicate else getattr(linear, "radius", None)
 
     @property
     def memory(self) -> dict[str, Any]:
@@ -80,6 +92,7 @@ class Integrator:
             "credit": getattr(self.linear, "credit", None),
             "floors": self._stages.floors.tolist(),
             "past": self._bdf.past if self._bdf else None,
+            "spells": dataclasses.asdict(self._spells),
         }
 
     def resume(self, history: np.ndarray, memory: dict[str, Any]) -> None:
@@ -90,6 +103,7 @@ class Integrator:
         if (credit := memory.get("credit")) is not None and hasattr(self.linear, "credit"):
             self.linear.credit = credit
         self._stages.floors[:] = memory.get("floors", 0)
+        self._spells = Spells(**memory.get("spells", {}))
         if self._bdf:
             lengths, *rest = memory.get("past") or Past()
             self._bdf.past = Past(tuple(lengths), *rest)
@@ -113,7 +127,15 @@ class Integrator:
                 if floors is None:
                     np.copyto(fields, self.scheme.fixed_step(fields, time, length))
                     return Outcome(0.0, 3, np.zeros(0), (1, math.inf))
-                outcome = self._attempt(fields, time, length, floors)
+                if count := self._spells.substeps(length):
+                    outcome = self._attempt_explicitly(fields, time, length, floors, count)
+                else:
+                    outcome = self._attempt(fields, time, length, floors)
+                if self._radius and outcome.error <= 1:
+                    radius = functools.partial(
+                        self._radius, fields, inside(time, length)[1], length
+                    )
+                    self._spells.note(length, outcome.error, radius)
         except NoConvergenceError:
             outcome = Outcome(math.inf, 3, np.zeros(0), (1, math.inf))
         self._failures = 0 if outcome.error <= 1 else self._failures + 1
@@ -156,6 +178,28 @@ class Integrator:
                 error, bdf.past.order + 1, found.sizes, (min(self._least_growth, 1.75), 2)
             )
         return Outcome(error, 3, found.sizes, (self._least_growth, math.inf))
+
+    def _attempt_explicitly(
+        self, fields: np.ndarray, time: float, length: float, least: Floors, count: int
+    ) -> Outcome:
+        self.forget_steps()
+        errors = self._explicit.advance(fields, time, length, count)[0].astype(np.float64)
+        self._equations.domain.comm.Allreduce(MPI.IN_PLACE, errors, MPI.MAX)
+        found = self._bounds.extremes(fields, new := self._explicit.state, new)
+        tolerance, sizes = self._case.time.tolerance, np.maximum(found.sizes, least)
+        allowed = tolerance * error_scales(self._model, sizes, tolerance, length)
+        worst = np.maximum(errors, self._bounds.depths(found))
+        error = float((worst / allowed).max()) * (_ONE_STEP if self._reacts else _DAMPED)
+        if not error + sizes.sum() < math.inf:
+            self._spells = Spells()
+            raise NoConvergenceError
+        if error <= 1:
+            np.copyto(fields, self._bounds.repaired(new, found))
+        return Outcome(error, 3, found.sizes, (1, self._spells.most_growth(length)))
+
+    @functools.cached_property
+    def _explicit(self) -> Explicit:
+        return Explicit(self._equations)
 
     def _accumulation(self, bdf: Bdf | None, length: float) -> int:
         if bdf is None:

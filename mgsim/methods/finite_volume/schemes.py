@@ -14,12 +14,12 @@ from mgsim.model.model import Model
 @functools.lru_cache(maxsize=4)
 def is_general(model: Model) -> bool:
     """Whether it has more than diffusion that is given, constant in time and not negative, or a
-    boundary that is not flat.
+    boundary that is not flat or gives a gradient.
     """
     if (
         model.reductions
         or model.case.flow
-        or any(boundary.region for boundary in model.case.boundary.values())
+        or any(b.region or b.gradient for b in model.case.boundary.values())
         or any(beyond_linear_transport("", model, "diffusivity"))
     ):
         return True
@@ -47,6 +47,7 @@ def reach(model: Model) -> int:
     return max(1 + is_wide, *((equation.order + 1) // 2 for equation in model.species))
 
 
+@functools.lru_cache(maxsize=4)
 def has_waves(model: Model) -> bool:
     """Whether the shortest waves turn faster than they decay, so that BDF may be unstable.
 

@@ -7,7 +7,7 @@ diffusivity D for the held values, and P = a h / D for a cell of width h, the ha
     g = a / (P / (1 - exp(-P)) - 1),        s = held + (F + q) / g.
 
 That is exact for an exponential profile whose mean is the cell's value. Where the unknown passes
-through a plane, the two half cells conduct side by side. A field's inward gradient is the case
+through a plane, the two half cells conduct side by side. An inward gradient is the case
 g = 2 / h, F = 0 and q = -gradient. A q that depends on s is solved for as in `surface_reaction`.
 
 Where a partition jumps, s on the far side is a multiple of s on the near one, and the half cells
@@ -77,13 +77,12 @@ class Boundaries:
         total = S.Zero
         if (fixed := links.constant(face.is_fixed)) != 0:
             total += sign * nodes.Where(fixed, self.fluxes.across(row, links, calculus), 0)
-        if (free := links.constant(self._has_gradient(row, links))) != 0:
+        if (free := links.constant(self._lets_pass(row, links))) != 0:
             law = self.fluxes.law(row, links, calculus).flux
             total += sign * nodes.Where(free, calculus.on_faces(law, links), 0)
         if passes and self._is_driven(row, links) and (given := self._has_flux(row, links)).any():
             share = self._half(row, links, passes).share if face.is_open.any() else 1
-            if row in self._model.constraints:  # on its other faces, q is a gradient
-                share *= links.constant(given)
+            share *= links.constant(given)  # on its other faces, q may be a gradient
             share *= self._capacity(row, links, passes)
             total -= share * links.constant(links.stretch) * self._inflows(links, passes)[row]
         if passes and (is_parted := links.constant(links.ratio(row) != 1)) != 0:
@@ -112,6 +111,17 @@ class Boundaries:
         if row in self._model.constraints:
             return ~(face.is_fixed | face.is_open | self._has_flux(row, links))
         return self._holds(row, links, lambda c: c.gradient is not None)
+
+    def _lets_pass(self, row: int, links: Links) -> np.ndarray:
+        """Above second order, a gradient is a wall's second condition, such as a contact angle."""
+        equation, found = self._model.species[row], self._has_gradient(row, links)
+        if equation.order <= 2 or row in self._model.constraints:
+            return found
+        boundaries = self._model.case.boundary.values()
+        ends = [
+            n for n, boundary in enumerate(boundaries) if equation.unknown.name in boundary.open
+        ]
+        return found & np.isin(links.face(row).boundary, ends)
 
     def _has_flux(self, row: int, links: Links) -> np.ndarray:
         """A species has one wherever it has no other condition. At a wall it is 0."""
@@ -179,9 +189,8 @@ class Boundaries:
 
     def _half(self, row: int, links: Links, passes: int) -> _Half:
         graph, face, held = self._graph, links.face(row), self._held(row, links)
-        is_flux, otherwise = links.constant(self._has_flux(row, links)), S.Zero
-        if row in self._model.constraints:
-            otherwise = links.gap * links.constant(self._has_gradient(row, links))
+        is_flux = links.constant(self._has_flux(row, links))
+        otherwise = links.gap * links.constant(self._has_gradient(row, links))
         if is_flux == 0 or self._model.species[row].order > 2 or row in self._model.surface_species:
             resistance = self._lag(row) + otherwise * links.constant(links.stretch)
             return _Half(held, resistance, links.constant(1 / (1 + face.is_open)))
@@ -196,12 +205,13 @@ class Boundaries:
                 graph.take(links, np.where(face.is_open, far, -1), twins[0], p) for p in parts
             )
             total, excess = own + links.constant(links.ratio(row)) * g, leaving + more
+        capacity = self._capacity(row, links, passes)
         conducts = nodes.Both(is_flux, nodes.Less(0, total))
         resistance = graph.staged(links, nodes.Where(conducts, 1 / total, otherwise))
         share = nodes.Where(conducts, own * resistance, links.constant(1 / (1 + face.is_open)))
         return _Half(
             graph.staged(links, held + nodes.Where(conducts, excess * resistance, 0)),
-            resistance * links.constant(links.stretch) * self._capacity(row, links, passes),
+            resistance * links.constant(links.stretch) * nodes.Where(is_flux, capacity, 1),
             share,
             leaving - share * excess,
         )
@@ -246,9 +256,9 @@ class Boundaries:
         """The faces that have the same conditions, and each row's flux in the input's names."""
         model, boundaries = self._model, list(self._model.case.boundary)
         fluxes = dict(depletion_of(model).fluxes)
-        for field in (model.species[row] for row in model.constraints):
-            given = ((b, c.gradient) for b, c in field.conditions.items() if c.gradient)
-            fluxes |= {(field.unknown.name, boundary): -gradient for boundary, gradient in given}
+        for equation in model.species:
+            given = ((b, c.gradient) for b, c in equation.conditions.items() if c.gradient)
+            fluxes |= {(equation.unknown.name, boundary): -gradient for boundary, gradient in given}
         faces = map(links.face, range(len(model.species)))
         owners = np.array([np.where(f.present | f.is_beyond, f.boundary, -1) for f in faces])
         kinds, kind_of = np.unique(owners, axis=1, return_inverse=True)

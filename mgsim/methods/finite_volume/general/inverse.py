@@ -16,6 +16,7 @@ import numpy as np
 from mgsim.methods.finite_volume.general.equations import GeneralEquations, Jacobian
 from mgsim.methods.finite_volume.general.sweeps import Splitting, Sweeps
 from mgsim.methods.finite_volume.general.turns import Attempt, Turns
+from mgsim.methods.finite_volume.schemes import has_waves
 from mgsim.model.traces import regrowing_rows
 from mgsim.parallel.collective import summed
 from mgsim.solvers.direct import SparseLU
@@ -45,12 +46,13 @@ class GeneralInverse:
         self._mass = np.repeat(
             [float(row not in model.constraints) for row in range(count)], len(mesh.own)
         )
-        self.credit = self._earning = 0.0
+        self.credit = 0.0
+        self._matrix: SparseLU | None = None
         self._factorise: Callable[[np.ndarray, float, np.ndarray], Inverse]
         if is_factorised:
             matrix = SparseLU(rows[kept], columns[kept], are_comparable=not model.constraints)
             self._factorise, self.is_costly = matrix.factorise, not matrix.is_banded
-            self._earning = matrix.entries / (np.count_nonzero(kept) + _OVERHEAD)
+            self._matrix = matrix
         else:
             from mgsim.solvers.petsc.sparse import SparseKrylov
 
@@ -65,6 +67,10 @@ class GeneralInverse:
             equations.balance.scalars or model.surface_species or len(regrowing_rows(model))
         )
         self._may_be_rough = not needs_digits and model.case.time.step is None
+        is_plain = not (needs_digits or model.constraints or model.case.noises or has_waves(model))
+        #: Of a state, a time and a step: a bound on dF/du's spectral radius, if that tells whether
+        #: an explicit step is stable.
+        self.radius = self._radius if is_plain else None
 
     def __call__(self, jacobian: Jacobian, tau: float) -> Inverse:
         return self._inverse(jacobian.values, tau)
@@ -79,6 +85,11 @@ class GeneralInverse:
             self._krylov.close()
 
     @functools.cached_property
+    def _earning(self) -> float:
+        assert self._matrix is not None
+        return self._matrix.entries / (np.count_nonzero(self._is_sparse) + _OVERHEAD)
+
+    @functools.cached_property
     def _splitting(self) -> Splitting:
         pattern = self._rows[self._is_sparse], self._columns[self._is_sparse]
         return Splitting(self._mesh, len(self._equations.model.species), *pattern)
@@ -87,13 +98,17 @@ class GeneralInverse:
     def _turns(self) -> Turns:
         return Turns(self._rows, self._columns, self._mass > 0)
 
+    def _radius(self, fields: np.ndarray, time: float, length: float) -> float:
+        values = self._equations.jacobian(fields, time).values
+        return Sweeps(self._splitting, values, length).gain / length
+
     def _sparse_inverse(self, values: np.ndarray, tau: float) -> Inverse:
         """Of m - tau A, by the cheapest means that serves."""
-        equations, self.credit = self._equations, _STAKE * self._earning
+        equations = self._equations
         factorise = functools.partial(self._factorise, values, tau, self._mass)
         if self._is_banded or equations.is_linear:  # for the last, one exact solve does
             return factorise()
-        may_iterate = self.credit and self._may_be_rough
+        may_iterate = self._matrix and self._may_be_rough
         if equations.model.constraints:
             may_pay = self._mass.any() and len(equations.model.axes) > 1
             if not (may_iterate and may_pay and self._turns.is_mild(values, tau)):
@@ -111,7 +126,7 @@ class GeneralInverse:
         self, attempt: Attempt, price: float, factorise: Callable[[], Inverse]
     ) -> Inverse:
         """For iterations that each cost a `price`."""
-        exact = functools.cache(factorise)
+        exact, self.credit = functools.cache(factorise), _STAKE * self._earning
 
         def solve(right_side: np.ndarray) -> np.ndarray:
             if self.credit and (count := attempt(right_side, int(self.credit / price))):

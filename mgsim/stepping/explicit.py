@@ -13,7 +13,7 @@ import numpy as np
 from mgsim.expressions.nodes import Absolute
 from mgsim.kernels.program import Program
 from mgsim.kernels.statements import Kernel
-from mgsim.methods.differences.equations import WideEquations
+from mgsim.solvers.stages import System
 from mgsim.stepping.times import inside
 
 #: Of h times the spectral radius. The method is stable up to 2.51, and here it still damps well.
@@ -25,12 +25,12 @@ STABLE_ANGLE = 1.5
 class Explicit:
     """`state` holds the result of `advance`."""
 
-    def __init__(self, equations: WideEquations) -> None:
+    def __init__(self, equations: System) -> None:
         self.state = state = equations.zeros()
         stage, first, second, third = (equations.zeros() for _ in range(4))
         self._first = equations.bind(state, first)
         self._second, self._third = (equations.bind(stage, k) for k in (second, third))
-        dtype = equations.case.dtype
+        dtype = state.dtype
         self._halfway, self._further = (
             _stage(dtype).bind([state, k, stage]) for k in (first, second)
         )

@@ -1,0 +1,54 @@
+"""Decides when explicit steps stand in for implicit ones.
+
+A moving front keeps implicit steps so short that explicit ones would be stable. Those cost less,
+and are longer for the same error. A *spell* of them lasts until stability holds them back.
+"""
+
+import dataclasses
+import math
+from collections.abc import Callable
+
+from mgsim.stepping.explicit import STABLE
+
+_WATCH, _REVIEW = 32, 8  # steps between two bounds on the spectral radius: implicit, and explicit
+_WORTH = 2  # explicit steps that cost less than an implicit one
+_PAUSE = 512  # implicit steps after a spell that did not pay
+_MOST_HELD = 512  # steps at the limit of stability, after which implicit ones have another try
+_SLACK = 1e-3  # an error so far below the tolerance would allow a far longer implicit step
+
+
+@dataclasses.dataclass
+class Spells:
+    """A checkpoint keeps all of it."""
+
+    is_on: bool = False
+    radius: float = 0.0
+    countdown: int = _WATCH
+    was_mild: bool = False  # whether explicit steps would have served at the last bound
+    rival: float = 0.0  # the last implicit step, until explicit ones have been compared with it
+    held: int = 0
+
+    def substeps(self, length: float) -> int:
+        """For an explicit step, or 0 if it is to be implicit."""
+        self.is_on &= length * self.radius <= (_WORTH + 1) * STABLE
+        return max(1, math.ceil(length * self.radius / STABLE)) if self.is_on else 0
+
+    def most_growth(self, length: float) -> float:
+        return max(1, STABLE / (length * self.radius + 1e-300))
+
+    def note(self, length: float, error: float, radius: Callable[[], float]) -> None:
+        """After any step that is kept, with its error over the tolerance."""
+        is_held = self.is_on and self.most_growth(length) < 1.25
+        self.countdown, self.held = self.countdown - 1, self.held + 1 if is_held else 0
+        if self.countdown > 0:
+            return
+        self.radius = min(radius(), 1e300)
+        if not self.is_on:
+            is_mild = length * self.radius < _WORTH * STABLE
+            self.is_on, self.was_mild = is_mild and self.was_mild, is_mild and not self.was_mild
+            self.rival, self.countdown = length, _WATCH
+        elif length < self.rival / (_WORTH + 1):
+            self.is_on, self.countdown = False, _PAUSE
+        else:
+            self.is_on = not (is_held and (error < _SLACK or self.held > _MOST_HELD))
+            self.rival, self.countdown = 0.0, _REVIEW if self.is_on else _WATCH

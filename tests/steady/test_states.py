@@ -250,3 +250,20 @@ def test_a_state_that_runs_away_is_not_taken_for_steady(tmp_path, settings):
     """A uniform one would need 3 u^2 / 2 - u + 2 = 0."""
     with pytest.raises(RunError, match="No steady state was found"):
         steady(RUNAWAY, tmp_path, *settings, modes=0)
+
+
+@pytest.mark.parametrize("method", ["exponential", "adi"])
+def test_a_ground_state_keeps_its_norm(tmp_path, method):
+    """A harmonic oscillator has the levels n + 1/2."""
+    text = """
+    time.end = 0
+    grid.x = { edges = [-7, 7], cells = 280 }
+    definitions.H = "(x**2 * u - laplacian(u)) / 2"
+    species.u = { rate = "u * integral(u * H) / integral(u**2) - H", initial = "exp(-(x - 1)**2)" }
+    output.series = { norm = "integral(u**2)", level = "integral(u * H) / integral(u**2)" }
+    """
+    summary = steady(text, tmp_path, f"solver.method={method}", modes=3)
+    assert summary["conserved"] == ["u**2 in total"]
+    assert summary["series"]["norm"] == pytest.approx(np.sqrt(np.pi / 2), 1e-9)
+    assert summary["series"]["level"] == pytest.approx(0.5, 1e-3)
+    assert eigenvalues(summary) == pytest.approx([-1, -2, -3], 1e-3)

@@ -29,6 +29,7 @@ from mgsim.solvers.steady.assembled import AssembledEquations
 from mgsim.solvers.steady.borrowed import Blend, Timed
 from mgsim.solvers.steady.equations import SteadyEquations
 from mgsim.solvers.steady.family import Range
+from mgsim.solvers.steady.symmetries import is_pinned
 from mgsim.solvers.steady.weights import Weights
 
 
@@ -42,9 +43,8 @@ def interpolation_for(
     if (case := request.free_case()) is None:
         return None
     free = Model(case.expanded_about(setting.backgrounds), (FREE_KEY,))
-    # Whether a state can slide is read from the reactions of a single model. A solid stops it.
-    presences = [equation.unknown.presence for equation in free.species]
-    open_axes = [x for x in free.axes if not any(presence.has(x) for presence in presences)]
+    # Whether a state can slide is read from the reactions of a single model.
+    open_axes = [x for x in free.axes if not is_pinned(free, x)]
     if shapes_the_domain(free) or any(
         rate.diff(FREE_KEY).has(*open_axes) for rate in free.rates.values()
     ):

@@ -217,7 +217,7 @@ class Family(Problem, Generic[Member]):
 
 def _hand_over(earlier: SteadyProblem, later: SteadyProblem) -> None:
     later.symmetries, later.slow_rate = earlier.symmetries, earlier.slow_rate
-    later.factors = earlier.factors
+    later.factors, later.has_costly_searches = earlier.factors, earlier.has_costly_searches
     earlier.motion = AT_REST
 
 

@@ -15,6 +15,7 @@ from sympy.polys.matrices import DomainMatrix
 
 from mgsim.model.model import Model
 from mgsim.solvers.steady.equations import SteadyEquations, independent
+from mgsim.solvers.steady.norms import Norm
 
 _ROUNDING = 1e-11  # of the sizes of the rates that cancel
 
@@ -25,10 +26,11 @@ class Survey(NamedTuple):
     local: np.ndarray  # those that each cell keeps
     totals: np.ndarray  # those that all cells keep together
     is_free: np.ndarray | None  # whether anything acts on each unknown; None if on all
+    keeps_norm: bool = False
 
     @property
     def is_empty(self) -> bool:
-        return not (len(self.local) or len(self.totals)) and self.is_free is None
+        return not (len(self.local) or len(self.totals) or self.keeps_norm) and self.is_free is None
 
 
 class Invariants:
@@ -49,7 +51,7 @@ class Invariants:
     ) -> None:
         self._equations, self._scales = equations, scales
         self._local: list[np.ndarray] = []  # orthonormal in each cell, in units of the scales
-        self.survey = local, totals, self._is_free = survey or self._survey(state)
+        self.survey = local, totals, self._is_free, keeps_norm = survey or self._survey(state)
         free = 1.0 if self._is_free is None else self._is_free
         for combination in local:
             unit = equations.by_row(combination) * scales * free
@@ -70,10 +72,22 @@ class Invariants:
             given = anchor()
             self._held = given - self.project(given) if self.is_pointwise else 0.0
             self._targets = np.array([equations.dot(weight, given) for weight in self.weights])
+        self._norm = Norm(equations) if keeps_norm and not self.weights else None
+        if self._norm:
+            self._target = self._norm.of(anchor())
+            self.follow(state)
 
     @property
     def count(self) -> int:
-        return len(self._sums)
+        return len(self._sums) + bool(self._norm)
+
+    def follow(self, state: np.ndarray) -> None:
+        """A norm's weight and direction are those at the last state that was given here."""
+        if self._norm:
+            self.weights, self.directions = (
+                [self._norm.weight(state)],
+                [self._norm.direction(state)],
+            )
 
     def project(self, change: np.ndarray) -> np.ndarray:
         """The part that keeps what each cell conserves, and each variable the same in its cells.
@@ -96,6 +110,8 @@ class Invariants:
         """The nearest state with the given values. It may be the array itself."""
         if self.is_pointwise:
             state = self.project(state) + self._held
+        if self._norm:
+            return self._norm.scaled(state, self._target)
         if self.weights:
             lacking = self._targets - [self._equations.dot(w, state) for w in self.weights]
             steps = np.linalg.solve(self._responses, lacking)
@@ -114,7 +130,7 @@ class Invariants:
             )
             text = " + ".join(term.removeprefix("1 ") for term in terms)
             found.append(f"{text.replace('+ -1 ', '- ').replace('+ -', '- ')} {place}")
-        return found
+        return found + ([self._norm.name()] if self._norm else [])
 
     def _keep_totals(self, totals: np.ndarray) -> None:
         """Those that do not follow from what each cell keeps."""
@@ -140,12 +156,14 @@ class Invariants:
         noise = equations.random("invariants")
         noise[equations.model.variables] = 0
         triangles, sums, sizes, gross = [], [], np.zeros(rows), np.zeros(rows)
+        keeps_norm = bool(equations.model.reductions)
         for _ in range(len(candidates) + 2):
             growth, offset, roughness = map(equations.by_row, random.uniform(0.2, 1, (3, rows)))
             trial = state + growth / 50 * (state + equations.backgrounds)
             trial += self._scales * (offset / 50 + roughness / 5000 * noise)
             rates = equations.rates(trial)
             is_free |= rates != 0
+            keeps_norm = keeps_norm and Norm(equations).is_kept(trial, rates)
             if len(candidates):
                 flat = rates.reshape(rows, -1)
                 amounts = np.array(list(map(np.multiply, rates, equations.measures)))
@@ -155,13 +173,14 @@ class Invariants:
                 gross += np.abs(amounts).reshape(rows, -1).sum(axis=1)
         mask = None if comm.allreduce(bool(is_free.all()), MPI.LAND) else is_free
         if not len(candidates):
-            return Survey(candidates, candidates, mask)
+            return Survey(candidates, candidates, mask, keeps_norm)
         sizes, gross = np.sqrt(comm.allreduce(sizes)), comm.allreduce(gross)
         in_cells = np.vstack(comm.allgather(np.vstack(triangles)))
         return Survey(
             _null_space(in_cells, candidates, sizes),
             _null_space(comm.allreduce(np.array(sums)), candidates, gross),
             mask,
+            keeps_norm,
         )
 
 

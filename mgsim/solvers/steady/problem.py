@@ -88,6 +88,7 @@ class SteadyProblem:
         self.factors = Factors()
         self._kept: _Kept | None = None
         self.iterations = 0  # of the Krylov method
+        self.has_costly_searches = False  # whether finding all eigenvalues is the quicker way
 
     def review(self, state: np.ndarray) -> bool:
         """Find the time scale and the symmetries near a state. Returns whether those changed."""
@@ -128,6 +129,7 @@ class SteadyProblem:
         equations, kept = self.equations, self._kept
         frame = self.motion.frame(equations, _NEGLIGIBLE * self.slow_rate)
         given = [state := self.invariants.complete(state), self.scales, *frame]
+        self.invariants.follow(state)
         if kept and kept.factors is self.factors:
             is_same = all(map(np.array_equal, given, kept.given))
             if equations.domain.comm.allreduce(is_same, MPI.LAND):

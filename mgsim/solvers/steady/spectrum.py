@@ -77,6 +77,7 @@ class Eigenproblem:
         self._shift, self._is_sure = 0.73 * problem.slow_rate, bool(problem.equations.mass.any())
         size = len(state) * math.prod(problem.equations.domain.grid.shape)
         self._can_be_dense, self._is_in_doubt = size <= _MOST_DENSE, False
+        self._price_of_all = 1.5 * size + size**3 / 2e5  # in Krylov iterations
         self._is_small = size <= _FEW or self._linearised.is_direct
         self._tolerance, self._searches = _TOLERANCE if self._is_small else _WIDE_TOLERANCE, 0
         self._has_failed, self._closer_looks = False, 0
@@ -219,6 +220,8 @@ class Eigenproblem:
         """Find all that lies right of the last of so many, or else of zero."""
         gap, enclosure = 0.0, Enclosure(self._problem, self._linearised)
         margin = max(_NEUTRAL * self._tolerance * self._problem.slow_rate, self._linearised.noise)
+        problem, before = self._problem, self._problem.iterations
+        self._is_in_doubt |= self._can_be_dense and problem.has_costly_searches
         while not self._is_in_doubt:
             cutoff = self._cutoff(count)
             if not enclosure.may_reach(cutoff - 2 * margin, gap * BAND):
@@ -226,6 +229,7 @@ class Eigenproblem:
             least = max(self._shift - cutoff, self._problem.slow_rate * (cutoff > 0), 0)
             is_lowest, gap = not gap, gap * _RUNGS or least or self._problem.slow_rate
             self._examine(Cayley(cutoff, gap, 0.0, is_lowest), count)
+        problem.has_costly_searches |= problem.iterations - before > self._price_of_all
         if self._is_in_doubt:
             self._find_all(count)
 

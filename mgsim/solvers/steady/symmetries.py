@@ -9,9 +9,10 @@ import itertools
 from typing import Literal, NamedTuple
 
 import numpy as np
-from sympy import Expr, S
+from sympy import Expr, S, Symbol
 
 from mgsim.expressions import nodes
+from mgsim.model.model import Model
 from mgsim.solvers.steady.equations import Frame, SteadyEquations, independent
 from mgsim.solvers.steady.invariants import Invariants
 
@@ -130,16 +131,11 @@ def _reach(equations: SteadyEquations, symmetry: Symmetry, scales: np.ndarray) -
     return float(scales[symmetry.places].item()) if symmetry.kind == "level" else 1.0
 
 
-def _can_slide(
-    equations: SteadyEquations, axis: int, state: np.ndarray, scales: np.ndarray, slow_rate: float
-) -> bool:
-    """A closed axis counts if the pattern is far from both ends, as a front may be. A source that
-    depends on position does not matter once it has all but died away.
-    """
-    model, domain, x = equations.model, equations.domain, equations.model.axes[axis]
+def is_pinned(model: Model, x: Symbol) -> bool:
+    """Whether anything but a reaction keeps a state from sliding along an axis."""
     case, line = model.case, model.case.grid.axes[x.name]
     if x.name not in "xyz" or not line.uniform or line.size < 3:
-        return False
+        return True
     fixed: list[Expr] = [*model.boundary_terms, *(S(b.where) for b in case.boundary.values())]
     for equation in model.equations:
         fixed += [*equation.flux, equation.source, *model.reductions.values()]
@@ -150,8 +146,19 @@ def _can_slide(
     if any(part.has(x) for part in fixed) or any(
         line.periodic or 0 < side.face(line) < line.size for side in sides
     ):
-        return False
-    if any(isinstance(reduction, nodes.Probe) for reduction in model.reductions.values()):
+        return True
+    return any(isinstance(reduction, nodes.Probe) for reduction in model.reductions.values())
+
+
+def _can_slide(
+    equations: SteadyEquations, axis: int, state: np.ndarray, scales: np.ndarray, slow_rate: float
+) -> bool:
+    """A closed axis counts if the pattern is far from both ends, as a front may be. A source that
+    depends on position does not matter once it has all but died away.
+    """
+    model, domain, x = equations.model, equations.domain, equations.model.axes[axis]
+    case, line = model.case, model.case.grid.axes[x.name]
+    if is_pinned(model, x):
         return False
 
     changes = np.abs(equations.beside(state, axis, 1) - state) / scales  # for a shift by one cell

@@ -15,6 +15,8 @@ from mgsim.diagnostics.patches import Extremes, Patches
 from mgsim.diagnostics.reactions import Reactions
 from mgsim.expressions.nodes import TIME
 from mgsim.model.kinetics import fastest_rate
+from mgsim.model.model import Model
+from mgsim.model.terms import SLOPES
 from mgsim.stepping.stepper import Solution, floored_sizes
 
 INTERVAL = 32
@@ -122,3 +124,11 @@ def excess_damping(
     )
     excess = (np.maximum(*ends) - 2 * np.maximum(exact, 0)).max(axis=1)
     return float(excess.max()), patches.place(int(excess.argmax()))
+
+
+def diffusing_by_slopes(model: Model) -> str | None:
+    """A species whose stiffness no flat state can show, as in flow by curvature."""
+    for name, frozen in zip(model.rates, model.frozen, strict=True):
+        if any((along.diffusivity + along.curvature).has(*SLOPES) for along in frozen):
+            return name
+    return None

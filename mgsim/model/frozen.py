@@ -18,8 +18,12 @@ def freeze(equation: Equation, unknowns: Sequence[Expr]) -> list[Coefficients]:
     """By axis. The velocity is the slope of the flux in the unknown where that has no gradient.
 
     The derivative of a product in a flux adds no velocity, since its difference cannot oscillate.
+    All are in the units of the flux, which no capacity has divided.
     """
-    u, source = equation.unknown.symbol, by_chain_rule(equation.source, unknowns)
+    u, source = (
+        equation.unknown.symbol,
+        equation.capacity * by_chain_rule(equation.source, unknowns),
+    )
     found = []
     for x, flux in zip(equation.axes, equation.flux, strict=True):
         slope = partial(u, x)

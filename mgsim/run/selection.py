@@ -26,6 +26,7 @@ from mgsim.diagnostics.stiffness import (
     INTERVAL,
     STIFF,
     StepHistory,
+    diffusing_by_slopes,
     excess_damping,
     fastest_reaction,
 )
@@ -355,9 +356,12 @@ class Selection:
             origins = stepper.model.backgrounds
             full = unknowns.first(len(origins)).plus(origins)
             rate, place = excess_damping(self._reactions, self._patches, full, origins, time)
-            if not STIFF < rate * step < np.inf:
+            if STIFF < rate * step < np.inf:
+                cause = f"a coefficient at {place} is far above its value at the background"
+            elif name := diffusing_by_slopes(stepper.model):
+                cause = f"the diffusion of {name} depends on a slope"
+            else:
                 return False
-            cause = f"a coefficient at {place} is far above its value at the background"
         else:
             cause = f"the reactions are stiff. The fastest takes {1 / rate:.2g} at {place}"
         cause = (

@@ -238,3 +238,20 @@ def test_a_coefficient_far_above_that_of_the_background(tmp_path):
     assert "is far above its value at the background" in result["method_reason"]
     assert result["series"]["top"] == pytest.approx(16 / 120 / 10**0.2, rel=1e-3)
     assert (result["method"], result["steps"] < 1500) == ("adi", True)
+
+
+def test_diffusion_that_depends_on_a_slope(tmp_path):
+    """In flow by curvature, the square of a circle's radius falls at the rate 2."""
+    text = (
+        box(40, 40, periodic=False)
+        + """
+    [definitions]
+    g = "sqrt(dot(grad(f), grad(f)) + 1e-4)"
+    [species.f]
+    rate = "g * div(grad(f) / g)"
+    initial = "sqrt(x**2 + y**2) - 0.6"
+    """
+    )
+    result = run(text, tmp_path, "time.end=0.1", "output.series.level=at(f, 0.4, 0)")
+    assert "depends on a slope" in result["method_reason"]
+    assert result["series"]["level"] == pytest.approx(0, abs=1e-3)

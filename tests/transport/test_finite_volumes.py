@@ -393,3 +393,13 @@ def test_a_string_with_fixed_ends():
     with started(text, "time.end=1") as simulation:
         assert "fixes u, which drives v" in simulation.stepper.warnings[0]
     assert solve(text + "open = ['v']", "time.end=1")[0].min() == pytest.approx(-1, abs=2e-3)
+
+
+def test_a_law_that_overflows_at_a_concentration_of_one():
+    """In the steady state, Kirchhoff's potential exp(c / 1e-6) is a straight line."""
+    text = box(20, periodic=False) + species("c", diffusivity="exp(c / 1e-6)")
+    text += (
+        "[boundary]\na = { side = 'x_min', value.c = 0 }\nb = { side = 'x_max', value.c = 1e-6 }"
+    )
+    found, (x,) = solve(text, "time.end=9")[0], centres(text, "time.end=0")
+    assert np.expm1(found / 1e-6) == pytest.approx(np.expm1(1) * x, rel=1e-5)

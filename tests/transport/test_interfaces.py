@@ -5,6 +5,7 @@ import pytest
 from scipy.integrate import solve_ivp
 
 from tests.support import box, centres, final_series, orders, solve, species
+from tests.transport.test_darcy import breakthrough
 
 K = "(1 + 99 * (x > 0.3))"
 GRADED = "grid.x = { edges = [0, 0.3, 1], cells = [4, 5], grading = [1, 2] }\n"
@@ -141,3 +142,13 @@ def test_peltiers_heat_is_released_at_the_junctions():
     # Conduction and Joule's heat against Peltier's, below a hot junction 0.077 K above the sink.
     cold = (750 * 300.077 + 1e4 + 17) / (750 + 200)
     assert 300 - solve(text, "time.end=200")[0, 0] == pytest.approx(300 - cold, rel=0.01)
+
+
+@pytest.mark.parametrize("unit", [1e-4, 1, 4e6])
+def test_a_drift_beside_a_capacity_does_not_depend_on_its_units(unit):
+    """The capacity cancels ahead of the jump, and leaves Ogata and Banks's front (1961)."""
+    capacity = f"({unit} * (1 + (x > 0.9)))"
+    rate = f"div({capacity} * grad(c)) / (500 * {capacity}) - diff(c, x)"
+    text = box(200, periodic=False) + species("c", rate=rate) + FED % 1
+    found, (x,) = solve(text, "time.end=0.5")[0], centres(text, "time.end=0")
+    assert found == pytest.approx(breakthrough(x, 0.5, 2e-3), abs=0.01)

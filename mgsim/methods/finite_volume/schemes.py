@@ -57,7 +57,9 @@ def has_waves(model: Model) -> bool:
     values = {x: axis.centres[axis.size // 3] for x, axis in zip(model.axes, axes, strict=True)}
     values |= dict.fromkeys([nodes.TIME, *map(Symbol, model.rates)], 0.7)
     waves = np.diag([np.pi / np.diff(axis.faces).min() for axis in axes])
-    matrices = linearisation_of(model).matrices(values, waves) + model.kinetics.linear
+    with np.errstate(all="ignore"):  # in the user's units, that state may be far out of range
+        matrices = linearisation_of(model).matrices(values, waves) + model.kinetics.linear
+    matrices[~(np.abs(matrices) < 1e100)] = 0
     for row in (row for row, equation in enumerate(model.species) if equation.order <= 2):
         matrices[:, row, row].imag = 0  # upwinding damps a drift
     rates = np.linalg.eigvals(matrices)

@@ -77,9 +77,11 @@ class Upwinding:
         return sign * self._correction(law, links, calculus, towards, least)
 
     def _drift_of_the_sources(self, axis: int) -> Expr:
+        """In the units of the flux."""
         others = sympy.Add(*(t.source for t in self._terms if not _is_across(t, axis)))
         slope = partial(self._unknown.symbol, self._model.axes[axis])
-        return -derivative(by_chain_rule(others, self._model.case.unknowns), slope)
+        drift = -derivative(by_chain_rule(others, self._model.case.unknowns), slope)
+        return self._model.species[self._row].capacity * drift
 
     def _correction(
         self,

@@ -107,9 +107,7 @@ class Domain:
 
     def _profiles(self, expression: Expr, values: Values) -> dict[Expr, np.ndarray]:
         """Its functions of position alone, which a series would work out again at every step."""
-        if not self.coordinates.keys().isdisjoint(values):
-            return {}
-        parts = _functions_of(expression, frozenset(self.coordinates))
+        parts = _functions_of(expression, frozenset(self.coordinates), frozenset(values))
         return {part: self._profile(part) for part in parts[: self._most_profiles]}
 
     @functools.cached_property
@@ -119,10 +117,10 @@ class Domain:
 
 
 @functools.lru_cache(maxsize=256)
-def _functions_of(expression: Expr, axes: frozenset[Expr]) -> list[Expr]:
-    """Its largest parts that hold a function, and no symbol but some axes."""
-    if isinstance(expression, nodes.Reduction) or not expression.has(*axes):
+def _functions_of(expression: Expr, axes: frozenset[Expr], given: frozenset[Expr]) -> list[Expr]:
+    """Its largest parts that hold a function, no symbol but the axes, and nothing that is given."""
+    if expression in given or not expression.has(*axes):
         return []
-    if nodes.symbols_in(expression) <= axes and not expression.has(nodes.Reduction):
+    if nodes.symbols_in(expression) <= axes and not expression.has(*given):
         return [expression] if expression.has(sympy.Function) else []
-    return [part for inner in expression.args for part in _functions_of(inner, axes)]
+    return [part for inner in expression.args for part in _functions_of(inner, axes, given)]

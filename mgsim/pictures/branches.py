@@ -41,6 +41,7 @@ def draw_branch(record: Record, path: Path) -> None:
             np.nanmax(series, initial=-np.inf),
         ):
             panel.set_ylim(span)
+        panel.locator_params(axis="x", nbins=6)  # or labels such as 0.0325 run into each other
         if record.is_logarithmic:
             panel.set_xscale("log" if values.min() > 0 else "linear")
     if shown:

@@ -7,6 +7,10 @@ With a preconditioner P, b = P^-1 B and E = P^-1 (shift M - J) - 1, the y can be
     x + Q(E x, 0) = Q(P^-1 r, s),        Q(z, s) = z - b (C b - D)^-1 (C z - s).
 
 A Krylov method solves that. Its residual is near the error itself, and it needs no more unknowns.
+
+C b - D may be singular though the system is not. Where a pattern leaves a uniform state, B and so b
+are uniform, and C is a wave. Then x - y z takes the place of x, for that wave z. It adds z + E z to
+b, and C E z to C b - D.
 """
 
 import math
@@ -17,10 +21,12 @@ import numpy as np
 from mpi4py import MPI
 from scipy.linalg.blas import get_blas_funcs
 
+from mgsim.parallel.collective import summed
 from mgsim.solvers.petsc.shells import Krylov
 from mgsim.solvers.steady.equations import Map, Preconditioner, SteadyEquations
 
 _BYTES, _MOST_VECTORS = 1 << 26, 400  # for the basis of GMRES, on all ranks together
+_SQUARE = 1e-3  # a cosine between b and C below which they count as at right angles
 
 
 class Border(NamedTuple):
@@ -29,6 +35,7 @@ class Border(NamedTuple):
     column: np.ndarray
     row: np.ndarray
     corner: float = 0.0
+    wave: np.ndarray | None = None  # a z, for the last border of a system that is to `solve_all`
 
 
 class BorderedSystem:
@@ -56,6 +63,7 @@ class BorderedSystem:
         ]
         small = np.transpose([self._sums(response) for response in self._responses])
         small = small.reshape([len(borders)] * 2) - np.diag([b.corner for b in borders])
+        self._wave = self._turn(borders[-1], small) if borders else None
         try:
             self._inverse = np.linalg.inv(small)
         except np.linalg.LinAlgError:
@@ -83,7 +91,8 @@ class BorderedSystem:
         x = self._solved(given.copy(), s, reduction)
         if defect and self._rows:
             given -= defect(x)
-        return x, self._inverse @ (self._sums(self._project(given)) - s)
+        y = self._inverse @ (self._sums(self._project(given)) - s)
+        return x if self._wave is None else x + y[-1] * self._wave, y
 
     def dense(self, prepare: Map) -> np.ndarray:
         """On every rank, the whole matrix that takes r to `solve(prepare(r))`, in units of the
@@ -109,6 +118,21 @@ class BorderedSystem:
         if self._krylov:
             self._krylov.close()
         self._krylov = None
+
+    def _turn(self, border: Border, small: np.ndarray) -> np.ndarray | None:
+        """z, if it is needed. It changes the last of the b, and `small`, which is C b - D."""
+        if border.wave is None or not (defect := self._preconditioner.defect):
+            return None
+        arrays = border.row, self._responses[-1], border.wave
+        squares = np.array([np.square(array / self._scales).sum() for array in arrays])
+        row, response, wave = np.sqrt(summed(self._comm, squares))
+        if not abs(small[-1, -1]) < _SQUARE * row * response:
+            return None
+        z = self._project(border.wave * (response / wave))
+        change = self._project(defect(z))
+        self._responses[-1] = self._responses[-1] + z + change
+        small[:, -1] += self._sums(change)
+        return z
 
     def _solved(self, given: np.ndarray, s: np.ndarray | float, reduction: float) -> np.ndarray:
         x = self._eliminated(given, s)

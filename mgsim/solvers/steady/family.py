@@ -137,7 +137,7 @@ class Family(Problem, Generic[Member]):
                 along -= self.dot(normal.values, lacking)
             weights = problem.equations.leads * (problem.scales / self.metric.sizes) ** 2
             row = normal.values * (weights / self._cells)
-            border = Border(np.negative(slope, out=slope), row, corner)
+            border = Border(np.negative(slope, out=slope), row, corner, normal.values)
             problem.factors = self._factors
             with problem.system(problem.linearise(point.values), 0.0, [border]) as system:
                 change, multipliers = system.solve_all(given, along, REDUCTION)

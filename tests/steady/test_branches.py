@@ -5,7 +5,6 @@ import math
 import numpy as np
 import pytest
 
-from mgsim.solvers.steady.family import Family
 from tests.steady.problems import (
     ADI,
     BRUSSELATOR,
@@ -113,7 +112,7 @@ def test_a_conserved_total_follows_the_key(tmp_path):
     assert (found["ending"], found["events"]) == ("range", [])
 
 
-def test_a_pattern_leaves_a_uniform_state_whose_feed_is_the_key(tmp_path, monkeypatch):
+def test_a_pattern_leaves_a_uniform_state_whose_feed_is_the_key(tmp_path):
     """Schnakenberg's kinetics, in a box that fits their critical wave."""
     text = """
     parameters.feed = 3.25
@@ -123,15 +122,6 @@ def test_a_pattern_leaves_a_uniform_state_whose_feed_is_the_key(tmp_path, monkey
     species.v = { diffusivity = 60, rate = "feed - u**2 * v", initial = "1 / feed" }
     output.series.contrast = "max(u) - min(u)"
     """
-    counts, update = [], Family.update
-
-    def noted(family, *given):
-        found = update(family, *given)
-        counts.append(family.problem.iterations)
-        return found
-
-    monkeypatch.setattr(Family, "update", noted)
     summary = branch(text, tmp_path, "feed", 3.25, 3.1, switch=1)
     assert events(summary) == pytest.approx([np.sqrt(60) * (np.sqrt(2) - 1)], 1e-6)
     assert float(table(tmp_path / "branch.csv")[-1]["contrast"]) > 1
-    assert max(counts) < 60

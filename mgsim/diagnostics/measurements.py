@@ -1,5 +1,6 @@
 """Fields and series of the solution as it stands."""
 
+import functools
 import math
 import typing
 from collections.abc import Callable, Iterable, Mapping
@@ -152,6 +153,10 @@ class Measurements:
             volume = domain.volume if exists == 1 else domain.integral(exists, {})
             return total / volume if volume else math.nan
         sign = 1 if isinstance(node, nodes.Largest) else -1
+        level, rest = integrand.as_coeff_Add()
+        if exists == 1 and isinstance(field := values.get(rest), np.ndarray):  # the usual case
+            extreme = field.max() if sign > 0 else -field.min()
+            return float(level) + sign * self._largest([extreme])
         parts = domain.chunks(nodes.Where(exists, sign * integrand, -sympy.oo), values)
         return sign * self._largest(part for _, part in parts)
 
@@ -166,11 +171,13 @@ class Measurements:
             total, area = comm.allreduce(sums)
             return total if isinstance(node, nodes.Total) else total / area
         sign = 1 if isinstance(node, nodes.Largest) else -1
-        return sign * self._largest(sign * part for _, part in parts)
+        return sign * self._largest(np.asarray(sign * part) for _, part in parts)
 
     def _largest(self, parts: Iterable[np.ndarray]) -> float:
         """Over all ranks."""
-        local = np.max([-np.inf, *map(np.max, parts)])
+        local = float(functools.reduce(np.maximum, (part.max() for part in parts), -np.inf))
+        if self._domain.comm.size == 1:
+            return local
         found = np.array([np.isnan(local), np.fmax(local, -np.inf)])  # MPI's may drop a NaN
         self._domain.comm.Allreduce(MPI.IN_PLACE, found, MPI.MAX)
         return math.nan if found[0] else float(found[1])

@@ -39,9 +39,7 @@ class Explicit:
         self._errors = [self._distance.bind(pair) for pair in zip(third, first, strict=True)]
 
     def advance(self, fields: np.ndarray, time: float, length: float, count: int) -> np.ndarray:
-        """Take `count` equal substeps. Returns three rows by species, for this rank: the largest
-        error of a substep, the largest change, and the largest size.
-        """
+        """Take `count` equal substeps. Returns each species' largest error in one, on this rank."""
         (start, end), h = inside(time, length), length / count
         np.copyto(self.state, fields)
         self._first(start, h)
@@ -54,9 +52,12 @@ class Explicit:
             self._complete()
             self._first(min(start + (substep + 1) * h, end), h)
             errors.append([error(9 / 72)[0] for error in self._errors])
+        return np.max(errors, axis=0)
+
+    def distances(self, fields: np.ndarray) -> list[list[float]]:
+        """By species, on this rank: the largest change from some fields, and the largest size."""
         pairs = list(zip(self.state, fields, strict=True))
-        distances = ([self._distance(pair, [weight])[0] for pair in pairs] for weight in (1.0, 0.0))
-        return np.array([np.max(errors, axis=0), *distances])
+        return [[self._distance(pair, [weight])[0] for pair in pairs] for weight in (1.0, 0.0)]
 
 
 def _stage(dtype: np.dtype) -> Kernel:

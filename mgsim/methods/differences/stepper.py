@@ -81,8 +81,9 @@ class DifferenceStepper(SpectralStepper, ImplicitStepper, LimitsSteps):
 
     def _try_explicit(self, time: float, length: float, count: float) -> tuple[float, float]:
         """A substep's error over the tolerance, and the relative change in all of them."""
-        found = self._explicit.advance(self._fields, time, length, math.ceil(count))
-        found = np.nan_to_num(found.astype(np.float64), nan=np.inf, posinf=np.inf)
+        errors = self._explicit.advance(self._fields, time, length, math.ceil(count))
+        found = np.array([errors, *self._explicit.distances(self._fields)], np.float64)
+        found = np.nan_to_num(found, nan=np.inf, posinf=np.inf)
         self.domain.comm.Allreduce(MPI.IN_PLACE, found, MPI.MAX)
         errors, changes, self.sizes = found
         with np.errstate(all="ignore"):

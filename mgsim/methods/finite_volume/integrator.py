@@ -82,7 +82,7 @@ class Integrator:
         self._traces = equations.traces if linear.is_direct and is_monotone else np.zeros(0, int)
         self._least_growth, self._failures = 2 if linear.is_costly else 1, 0
         self._spells, self._reacts = Spells(), reacts
-        is_delicate = depletion.exhaustible or len(equations.levels) or len(equations.traces)
+        is_delicate = depletion.exhaustible or len(equations.levels)
         self._radius = None if is_delicate else getattr(linear, "radius", None)
 
     @property
@@ -183,7 +183,7 @@ class Integrator:
         self, fields: np.ndarray, time: float, length: float, least: Floors, count: int
     ) -> Outcome:
         self.forget_steps()
-        errors = self._explicit.advance(fields, time, length, count)[0].astype(np.float64)
+        errors = self._explicit.advance(fields, time, length, count).astype(np.float64)
         self._equations.domain.comm.Allreduce(MPI.IN_PLACE, errors, MPI.MAX)
         found = self._bounds.extremes(fields, new := self._explicit.state, new)
         tolerance, sizes = self._case.time.tolerance, np.maximum(found.sizes, least)

@@ -20,6 +20,7 @@ from mgsim.parallel.collective import summed
 from mgsim.solvers.petsc.slepc import Estimate, Search, largest_eigenvalues
 from mgsim.solvers.steady.bordered import BorderedSystem
 from mgsim.solvers.steady.cayley import BAND, Cayley, Suspect
+from mgsim.solvers.steady.dense import all_eigenvalues, price_of_all
 from mgsim.solvers.steady.enclosure import Enclosure
 from mgsim.solvers.steady.equations import Map
 from mgsim.solvers.steady.problem import SteadyProblem
@@ -77,7 +78,7 @@ class Eigenproblem:
         self._shift, self._is_sure = 0.73 * problem.slow_rate, bool(problem.equations.mass.any())
         size = len(state) * math.prod(problem.equations.domain.grid.shape)
         self._can_be_dense, self._is_in_doubt = size <= _MOST_DENSE, False
-        self._price_of_all = 1.5 * size + size**3 / 2e5  # in Krylov iterations
+        self._price_of_all = price_of_all(size)
         self._is_small = size <= _FEW or self._linearised.is_direct
         self._tolerance, self._searches = _TOLERANCE if self._is_small else _WIDE_TOLERANCE, 0
         self._has_failed, self._closer_looks = False, 0
@@ -234,35 +235,23 @@ class Eigenproblem:
             self._find_all(count)
 
     def _find_all(self, count: int | None) -> None:
-        """By LAPACK. It keeps so many, or else those that are unstable."""
-        problem, comm = self._problem, self._equations.domain.comm
+        """It keeps so many, or else those that are unstable."""
         self._heed()
         self._found, self._crowd, self._has_failed = Subspace(self._equations), -math.inf, False
-        self._shift, self._tolerance = 0.73 * problem.slow_rate, _TOLERANCE
-        with problem.system(self._linearised, self._shift) as system:
-            matrix = system.dense(lambda v: problem.invariants.project(v * self._equations.mass))
-        self._is_sure = bool(np.isfinite(matrix).all())
-        if not self._is_sure:
-            return
-        solve = np.linalg.eig if self._has_modes else lambda a: (np.linalg.eigvals(a), a[:0])
-        inverses, vectors = comm.bcast(solve(matrix) if comm.rank == 0 else None)
-        sizes = comm.allgather(math.prod(self._equations.shape))
-        vectors = vectors[sum(sizes[: comm.rank]) :][: sizes[comm.rank]]
-        is_finite = np.abs(inverses) * (3 * self._linearised.fastest_rate + self._shift) > 1
-        is_finite &= inverses.imag >= 0
-        values = {
-            n: self._rounded(self._shift - 1 / inverses[n]) for n in np.flatnonzero(is_finite)
-        }
+        self._shift, self._tolerance = 0.73 * self._problem.slow_rate, _TOLERANCE
+        found = all_eigenvalues(
+            self._problem, self._linearised, self._shift, has_modes=self._has_modes
+        )
+        self._is_sure = found is not None
+        pairs = ((self._rounded(value), parts) for value, parts in found or ())
         least = -math.inf if count else -_NEUTRAL * _TOLERANCE * self._shift
-        for n in sorted(values, key=lambda n: by_stability(values[n])):
-            if values[n].real < least or len(self._found.values) >= (count or math.inf):
+        for value, parts in sorted(pairs, key=lambda pair: by_stability(pair[0])):
+            if value.real < least or len(self._found.values) >= (count or math.inf):
                 break
             if self._has_modes:
-                self._found.add(values[n], [vectors[:, n].real.copy(), vectors[:, n].imag.copy()])
+                self._found.add(value, [part.copy() for part in parts])
             else:
-                self._found.values += [values[n], values[n].conjugate()][
-                    : 1 + bool(inverses[n].imag)
-                ]
+                self._found.values += [value, value.conjugate()][: len(parts)]
 
     def _examine(self, transform: Cayley, count: int | None) -> None:
         """Find what it covers, or else record the doubt."""

@@ -41,7 +41,7 @@ def _outflow(model: Model, key: str, name: str, boundary: str) -> Expr:
                 "Run the input from a slightly disturbed state instead",
             )
     is_free = row in model.constraints and boundary not in held
-    if not (is_free or any(condition.gradient is not None for condition in held.values())):
+    if not (is_free or any(map(equation.passes, held.values()))):
         return S.Zero
     flux = dict(
         zip(case.grid.axes, map(linearisation_of(model).when_flat, equation.flux), strict=False)

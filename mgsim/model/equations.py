@@ -40,14 +40,14 @@ class Unknown:
 class Condition(NamedTuple):
     """What one boundary does to one unknown. A flux or a gradient is into the cells beside it.
 
-    With a gradient, the equation's own flux passes. So an open end has the gradient 0.
-    Above second order, a species' flux passes only where the input calls it open.
+    An open end has the gradient 0.
     """
 
     value: Expr | None = None
     flux: Expr | None = None
     is_wall: bool = False  # whether it parts the cells on its two sides
     gradient: Expr | None = None
+    is_open: bool = False
 
     @property
     def expressions(self) -> list[Expr]:
@@ -96,6 +96,13 @@ class Equation:
         """Of its highest derivative in space."""
         fluxes = (1 + nodes.derivative_order(part) for part in self.flux if part != 0)
         return max([*fluxes, nodes.derivative_order(self.source)])
+
+    def passes(self, condition: Condition) -> bool:
+        """Whether its own flux leaves where a gradient is given. For a species above second order,
+        a gradient is instead a wall's second condition, such as a contact angle.
+        """
+        is_second = self.order > 2 and self.unknown.has_time_derivative
+        return condition.is_open or (condition.gradient is not None and not is_second)
 
     def split(self, unknowns: set[Expr]) -> tuple[list[Coefficients], list[Term]]:
         """The coefficients for each axis, and the terms that are not wholly of that form."""

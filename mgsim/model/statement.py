@@ -244,7 +244,8 @@ def _conditions(case: Case, laws: Laws, name: str) -> dict[str, Condition]:
                 S.Zero if name in b.open else b.gradient.get(name),
             )
             value, flux, gradient = (e if e is None else laws.with_symbols(e) for e in given)
-            found[key] = Condition(value, flux, name in b.wall or gradient is not None, gradient)
+            is_wall = name in b.wall or gradient is not None
+            found[key] = Condition(value, flux, is_wall, gradient, is_open=name in b.open)
     return found
 
 

@@ -90,6 +90,12 @@ def test_the_outflow_of_a_uniform_state(condition, outflow):
     assert state == pytest.approx([2, outflow + 5])
 
 
+@pytest.mark.parametrize(("condition", "outflow"), [("open = ['c']", 30), ("gradient.c = 0", 0)])
+def test_at_fourth_order_only_an_open_end_has_an_outflow(condition, outflow):
+    text = TANK.replace("2 - c -", "2 - c - laplacian(laplacian(c)) -") + condition
+    assert UniformEquations(case_of(text)).settle(np.ones(2)) == pytest.approx([2, outflow + 5])
+
+
 @pytest.mark.parametrize("condition", ["value.c = 'p'", "flux.c = '-c'"])
 def test_an_outflow_that_the_boundary_drives_is_refused(condition):
     with pytest.raises(InputError, match=r"no uniform state for outflow\(c, end\)"):

@@ -113,15 +113,9 @@ class Boundaries:
         return self._holds(row, links, lambda c: c.gradient is not None)
 
     def _lets_pass(self, row: int, links: Links) -> np.ndarray:
-        """Above second order, a gradient is a wall's second condition, such as a contact angle."""
-        equation, found = self._model.species[row], self._has_gradient(row, links)
-        if equation.order <= 2 or row in self._model.constraints:
-            return found
-        boundaries = self._model.case.boundary.values()
-        ends = [
-            n for n, boundary in enumerate(boundaries) if equation.unknown.name in boundary.open
-        ]
-        return found & np.isin(links.face(row).boundary, ends)
+        if row in self._model.constraints:
+            return self._has_gradient(row, links)
+        return self._holds(row, links, self._model.species[row].passes)
 
     def _has_flux(self, row: int, links: Links) -> np.ndarray:
         """A species has one wherever it has no other condition. At a wall it is 0."""

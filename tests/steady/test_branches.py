@@ -125,3 +125,20 @@ def test_a_pattern_leaves_a_uniform_state_whose_feed_is_the_key(tmp_path):
     summary = branch(text, tmp_path, "feed", 3.25, 3.1, switch=1)
     assert events(summary) == pytest.approx([np.sqrt(60) * (np.sqrt(2) - 1)], 1e-6)
     assert float(table(tmp_path / "branch.csv")[-1]["contrast"]) > 1
+
+
+def test_a_pattern_leaves_a_uniform_state_that_the_key_does_not_move(tmp_path):
+    """Shigesada, Kawasaki and Teramoto's competitors. The tangent holds only rounding error."""
+    text = """
+    parameters.d = 0.034
+    time.end = 0
+    grid.x = { edges = [0, 1], cells = 26 }
+    species.u = { rate = "laplacian((d + 3 * v) * u) + (5 - 3 * u - v) * u", initial = 1.625 }
+    species.v = { diffusivity = "d", rate = "(2 - u - 3 * v) * v", initial = 0.125 }
+    output.series.contrast = "max(v) - min(v)"
+    """
+    summary = branch(text, tmp_path, "d", 0.034, 0.031, switch=1)
+    reactions, k2 = np.array([[-4.875, -1.625], [-0.125, -0.375]]), np.pi**2
+    onset = np.linalg.eigvals(reactions / k2 - [[0.375, 4.875], [0, 0]]).max()
+    assert events(summary) == pytest.approx([onset], 1e-6)
+    assert float(table(tmp_path / "branch.csv")[-1]["contrast"]) > 0.05

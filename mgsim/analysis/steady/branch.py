@@ -252,9 +252,7 @@ class Tracer:
             if self._is_at_the_origin(event):
                 return "loop", error
         if across is not None:
-            self._switch(
-                found[last - 1].point, across.times(math.copysign(1, self._request.switch))
-            )
+            self._switch(found[last - 1].point, across, arc.start.tangent)
             return None, error
         if events.is_through_uniform and not memory.is_leaving:
             self.record.warn(
@@ -298,9 +296,12 @@ class Tracer:
             )
         memory.is_leaving, self._output.options.allocation.has_advanced = False, True
 
-    def _switch(self, point: Point, across: Point) -> None:
+    def _switch(self, point: Point, across: Point, tangent: Point) -> None:
         family, memory = self._family, self._memory
         family.metric.expect(family.problem, across.values)
+        # Only now, since by the sizes of a uniform branch the tangent's rounding error is large.
+        overlap = family.dot(across.values, tangent.values) / family.norm(tangent) ** 2
+        across = across.plus(-overlap, tangent).times(math.copysign(1, self._request.switch))
         self._move(Branch(family, point, across), None, memory.marginal)
         memory.origin = [point.parameter, moments(family.problem.equations, point.values).tolist()]
         memory.is_leaving = True

@@ -62,12 +62,12 @@ class Events:
         return found
 
     def crossing_direction(self, event: Event) -> Point:
-        """A unit vector across this branch, at a branch point.
+        """A direction that leads off this branch, at a branch point.
 
         Of several modes it takes the sum that is largest in one cell. That is the most symmetric
         pattern, such as squares or hexagons, and a branch usually has its symmetry.
         """
-        family, tangent, point = self._family, self._arc.start.tangent, event.point
+        family, point = self._family, event.point
         if self.turns:
             return Point(np.zeros_like(point.values), 1.0)
         assert self._counts is not None
@@ -83,9 +83,7 @@ class Events:
             modes.append(own / family.dot(own, own) ** 0.5)
         heights = sum(((each / family.metric.sizes) ** 2 for each in modes), np.zeros(()))
         weights = family.problem.equations.at_the_peak(heights, modes)
-        found = Point(sum(map(np.multiply, weights, modes), np.zeros_like(point.values)), 0.0)
-        found = found.plus(-family.dot(found.values, tangent.values), tangent)
-        return found.times(1 / family.norm(found))
+        return Point(sum(map(np.multiply, weights, modes), np.zeros_like(point.values)), 0.0)
 
     def _is_singular(self, fraction: float) -> bool:
         arc = self._arc

@@ -12,7 +12,9 @@ from mgsim.registry import method_named
 from mgsim.solvers.petsc.slepc import largest_eigenvalues
 from mgsim.solvers.steady.enclosure import Enclosure
 from mgsim.solvers.steady.equations import Factors
+from mgsim.solvers.steady.following import Modes, follow
 from mgsim.solvers.steady.problem import Sizes
+from mgsim.solvers.steady.spectrum import Eigenproblem
 from tests.support import box, case_of, species
 
 
@@ -106,3 +108,33 @@ def test_a_cooperative_system_is_bounded_by_one_positive_vector(gain, is_bounded
         jacobian.preconditioner(0.0, problem.slow_rate)
         assert true < jacobian.abscissa()
         assert (jacobian.abscissa() < 0 < jacobian.wedge()) == (is_bounded and true < 0)
+
+
+@pytest.mark.parametrize("method", ["exponential", "adi"])
+def test_rough_modes_are_followed_to_the_rightmost_eigenvalues(method):
+    """Among them are real ones, conjugate pairs, and copies from the square's symmetry."""
+    wave = "(cos(pi * x) * cos(pi * y))**2"
+    text = box(12, 12, periodic=False)
+    text += species("u", diffusivity=0.1, rate="4 * u - u**3 - 3 * v", initial=f"0.4 * {wave}")
+    text += species("v", diffusivity=0.5, rate="3 * u - v")
+    with posed(text, method) as (problem, state, matrix):
+        values, vectors = np.linalg.eig(matrix)
+        chosen = np.argsort(-values.real)[:5]
+        rough = np.where(values.imag < 0, vectors.imag, vectors.real).T[chosen]
+        rough += np.random.default_rng(0).normal(0, 0.005, rough.shape)
+        near = Modes(list(values[chosen] + 0.1), list(rough.reshape(-1, *state.shape)))
+        pairs = follow(problem, problem.linearise(state), near, lambda _: 1e-8)
+    expected = values[chosen][values[chosen].imag > -1e-6]
+    assert 0 < np.count_nonzero(expected.imag > 0.1) < len(expected)
+    assert [value for value, _ in pairs] == pytest.approx(expected, abs=1e-6)
+
+
+@pytest.mark.parametrize("method", ["exponential", "adi"])
+@pytest.mark.parametrize("growth", [0.08, 0.16, 0.32])
+def test_a_slow_eigenvalue_is_not_replaced_by_its_neighbour(method, growth):
+    """At one of these sizes, only the second is so slow that it is found again."""
+    text = box(32, periodic=False) + species("u", diffusivity=1, rate=f"{growth} * u - u**3")
+    text += species("v", diffusivity=1, rate=f"{-growth / 3} * v - v**3")
+    with posed(text, method) as (problem, state, _):
+        found = Eigenproblem(problem, state, lambda: None).leading(2).values
+    assert found == pytest.approx([growth, -growth / 3], 1e-5)

@@ -31,6 +31,7 @@ from mgsim.run.options import Options
 from mgsim.solvers.continuation import Arc, Branch, Point, zero_between
 from mgsim.solvers.controller import StepController
 from mgsim.solvers.steady.family import Family, Range
+from mgsim.solvers.steady.following import Modes
 from mgsim.solvers.steady.metric import Metric, moments
 from mgsim.solvers.steady.problem import Sizes
 from mgsim.solvers.steady.spectrum import Eigenproblem
@@ -88,6 +89,7 @@ class Tracer:
     _family: Family[Instance]
     _here: Branch
     _interpolation: Interpolation | None = None
+    _modes: Modes | None = None  # the unstable ones here
 
     def __init__(self, request: Request, output: Output) -> None:
         self._request, self._output = request, output
@@ -225,13 +227,13 @@ class Tracer:
         if it does, and the step's error.
         """
         family, memory, end = self._family, self._memory, arc.end
-        unstable, marginal = self._unstable(end.point)
+        unstable, marginal, modes = self._unstable(end.point)
         memory.has_retried = marginal > memory.marginal and not memory.has_retried
         if memory.has_retried and 0 < end.point.parameter < 1:
             return None, 1.2  # a step should not end on an event
         before = None if memory.is_leaving or marginal != memory.marginal else memory.unstable
         counts = None if before is None or unstable is None else (before, unstable)
-        events = Events(family, arc, counts, self._output.heed)
+        events = Events(family, arc, counts, (self._modes, modes), self._output.heed)
         if (found := [] if memory.is_leaving else events.locate()) is None:
             return None, 2
         if found and events.turns and not 0 <= found[0].point.parameter <= 1:
@@ -254,13 +256,19 @@ class Tracer:
         if across is not None:
             self._switch(found[last - 1].point, across, arc.start.tangent)
             return None, error
+        if events.has_missed:
+            self.record.warn(
+                "missed",
+                "the number of unstable eigenvalues changes just before "
+                f"{self._label(end.point.parameter)}, but not every crossing was found.",
+            )
         if events.is_through_uniform and not memory.is_leaving:
             self.record.warn(
                 "uniform",
                 "the pattern shrinks to the uniform state, and comes back "
                 f"with the other sign, just before {self._label(end.point.parameter)}.",
             )
-        self._move(end, unstable, marginal)
+        self._move(end, unstable, marginal, modes)
         self.record.add(
             family.member(end.point), self._span.value(memory.place), end.point.values, unstable
         )
@@ -268,8 +276,9 @@ class Tracer:
             return "range", error
         return "unbounded" if family.metric.is_unbounded else None, error
 
-    def _unstable(self, point: Point) -> tuple[int | None, int]:
-        """The count of such eigenvalues, and of those that are too small to have a sure sign.
+    def _unstable(self, point: Point) -> tuple[int | None, int, Modes | None]:
+        """The count of such eigenvalues, and of those that are too small to have a sure sign; and
+        their modes.
 
         It also brings the symmetries up to date.
         """
@@ -277,17 +286,23 @@ class Tracer:
         problem.review(point.values)
         with self._output.timings.phase("eigenvalues"):
             search = Eigenproblem(problem, point.values, self._output.heed, has_modes=False)
-            spectrum = search.unstable()
-        return spectrum.unstable if spectrum.is_sure else None, spectrum.marginal
+            spectrum = search.unstable(self._modes)
+        return (
+            spectrum.unstable if spectrum.is_sure else None,
+            spectrum.marginal,
+            search.to_follow(),
+        )
 
-    def _move(self, branch: Branch, unstable: int | None, marginal: int) -> None:
+    def _move(
+        self, branch: Branch, unstable: int | None, marginal: int, modes: Modes | None
+    ) -> None:
         family, memory, (state, place) = self._family, self._memory, branch.point
         self._sizes.note(family.problem.equations, state)
         family.metric.note(family.problem.equations, state)
         tangent = branch.tangent.times(1 / family.norm(branch.tangent))
         self._here = Branch(family, branch.point, tangent)
         memory.place, memory.slope, memory.unstable = place, tangent.parameter, unstable
-        memory.marginal = marginal
+        memory.marginal, self._modes = marginal, modes
         if marginal:
             self.record.warn(
                 "marginal",
@@ -302,7 +317,7 @@ class Tracer:
         # Only now, since by the sizes of a uniform branch the tangent's rounding error is large.
         overlap = family.dot(across.values, tangent.values) / family.norm(tangent) ** 2
         across = across.plus(-overlap, tangent).times(math.copysign(1, self._request.switch))
-        self._move(Branch(family, point, across), None, memory.marginal)
+        self._move(Branch(family, point, across), None, memory.marginal, None)
         memory.origin = [point.parameter, moments(family.problem.equations, point.values).tolist()]
         memory.is_leaving = True
         self.record.switch()

@@ -13,6 +13,7 @@ import numpy as np
 
 from mgsim.solvers.continuation import Arc, Point, zero_between
 from mgsim.solvers.steady.family import Family
+from mgsim.solvers.steady.following import Modes
 from mgsim.solvers.steady.spectrum import Eigenproblem
 
 _PRECISION = 1e-5  # of a place, as a share of the arc
@@ -29,11 +30,20 @@ class Event(NamedTuple):
 
 
 class Events:
-    """`counts` are of the unstable eigenvalues at the two ends, or None if one is not known."""
+    """`counts` are of the unstable eigenvalues at the two ends, or None if one is not known.
+    `modes` are those eigenvalues' own, where they can be followed.
+    """
 
     def __init__(
-        self, family: Family, arc: Arc, counts: tuple[int, int] | None, heed: Callable[[], None]
+        self,
+        family: Family,
+        arc: Arc,
+        counts: tuple[int, int] | None,
+        modes: tuple[Modes | None, Modes | None],
+        heed: Callable[[], None],
     ) -> None:
+        more = int(counts is not None and counts[1] > counts[0])
+        self._followed = {float(more): given} if (given := modes[more]) else {}
         self._family, self._arc, self._counts, self._heed = family, arc, counts, heed
         self.turns = arc.start.tangent.parameter * arc.end.tangent.parameter < 0
         equations = family.problem.equations
@@ -44,6 +54,7 @@ class Events:
         self._values = functools.cache(self._eigenvalues)
         self._nearest_at: set[float] = set()  # where no search beyond the nearest was needed
         self._error = 0.0  # that an eigenvalue may have
+        self.has_missed = False  # whether the count has changed by more than the events explain
 
     def locate(self) -> list[Event] | None:
         """In their order on the arc. None if it takes a shorter one to tell them apart."""
@@ -103,10 +114,14 @@ class Events:
                 fraction = zero_between(growth, *ends, _PRECISION)
             elif min(map(abs, ends)) < abs(ends[1] - ends[0]):  # it was too small to be counted
                 fraction = ends[0] / (ends[0] - ends[1])
-            else:  # the count has changed with the symmetries, or the eigenvalue was not found
-                left.pop(0)
+            else:
+                self.has_missed, left = True, left[1:]
                 continue
             values, reach = self._values(fraction), _TOGETHER * abs(ends[1] - ends[0])
+            if self._followed and abs(growth(fraction)) > 10 * reach:  # a mode was lost on the way
+                self._followed = {}
+                self._values.cache_clear()
+                continue
             together = [
                 j
                 for j in left
@@ -126,11 +141,29 @@ class Events:
     def _eigenvalues(self, fraction: float) -> list[complex]:
         assert self._counts is not None
         eigenproblem, count = self._eigenproblem(self._point(fraction)), max(self._counts)
+        if values := self._follow(eigenproblem, fraction):
+            return values
         # Of several, a copy might be missed anywhere.
         are_nearest = count == 1 and self._nearest_at >= {0, 1}
         values = eigenproblem.leading(count, self._error, are_nearest=are_nearest).values
         self._nearest_at |= {fraction} if eigenproblem.were_nearest else set()
         return values
+
+    def _follow(self, eigenproblem: Eigenproblem, fraction: float) -> list[complex] | None:
+        """From the two nearest places. The modes that cross are unstable at one of the ends."""
+        if not (places := sorted(self._followed, key=lambda place: abs(place - fraction))[:2]):
+            return None
+        assert self._counts is not None
+        arrays = [array for place in places for array in self._followed[place].arrays]
+        found = eigenproblem.followed(
+            self._followed[places[0]]._replace(arrays=arrays), self._error
+        )
+        if found and fraction in (0, 1):
+            unstable = sum(value.real > 0 for value in found.values)
+            found = found if unstable == self._counts[int(fraction)] else None
+        kept = {place: self._followed[place] for place in places}
+        self._followed = kept | {fraction: found} if found else {}
+        return found and found.values
 
     def _point(self, fraction: float) -> Point:
         arc = self._arc

@@ -68,8 +68,7 @@ class BorderedSystem:
             self._inverse = np.linalg.inv(small)
         except np.linalg.LinAlgError:
             self._inverse = small * np.nan
-        whole = self._kind.itemsize * self._shape[0] * int(np.prod(equations.domain.grid.shape))
-        vectors = min(_BYTES // whole, _MOST_VECTORS)
+        vectors = min(_BYTES // (self._kind.itemsize * equations.unknowns), _MOST_VECTORS)
         self._krylov = preconditioner.defect and Krylov(
             self._comm, math.prod(self._shape) * self._kind.itemsize // 8, self._product, vectors
         )
@@ -98,7 +97,7 @@ class BorderedSystem:
         """On every rank, the whole matrix that takes r to `solve(prepare(r))`, in units of the
         scales. It orders the ranks' flattened arrays one after another.
         """
-        comm, size, scales = self._comm, math.prod(self._shape), self._scales
+        comm, size = self._comm, math.prod(self._shape)
         sizes = comm.allgather(size)
         places = np.arange(size) + sum(sizes[: comm.rank])
 
@@ -106,12 +105,20 @@ class BorderedSystem:
             columns = [function(1.0 * (places == column)) for column in range(sum(sizes))]
             return np.vstack(comm.allgather(np.transpose(columns)))
 
-        def first_guess(unit: np.ndarray) -> np.ndarray:
-            found = self._preconditioner.solve(prepare(unit.reshape(self._shape) * scales))
-            return (self._eliminated(found, 0.0) / scales).ravel()
-
+        product, first_guess = self.pencil(prepare)
         guesses = matrix(first_guess)
-        return np.linalg.solve(matrix(self._product), guesses) if self._krylov else guesses
+        return np.linalg.solve(matrix(product), guesses) if self._krylov else guesses
+
+    def pencil(self, prepare: Map) -> tuple[Map, Map]:
+        """A and B, such that x = `solve(prepare(r))` has A x = B r. Their arrays are flat, and in
+        units of the scales.
+        """
+
+        def first_guess(scaled: np.ndarray) -> np.ndarray:
+            found = self._preconditioner.solve(prepare(scaled.reshape(self._shape) * self._scales))
+            return (self._eliminated(found, 0.0) / self._scales).ravel()
+
+        return self._product if self._krylov else np.copy, first_guess
 
     def close(self) -> None:
         self._preconditioner.close()

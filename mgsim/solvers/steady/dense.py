@@ -26,7 +26,7 @@ def all_eigenvalues(
     """
     equations, comm = problem.equations, problem.equations.domain.comm
     with problem.system(linearised, shift) as system:
-        matrix = system.dense(lambda v: problem.invariants.project(v * equations.mass))
+        matrix = system.dense(problem.moving)
     if not np.isfinite(matrix).all():
         return None
     solve = np.linalg.eig if has_modes else lambda a: (np.linalg.eigvals(a), a[:0])

@@ -107,6 +107,7 @@ class SteadyEquations(abc.ABC):
     def __init__(self, model: Model, domain: Domain, time: float) -> None:
         self.model, self.domain, self.time = model, domain, time
         self.shape = (len(model.held), *domain.shape)
+        self.unknowns = len(model.held) * math.prod(domain.grid.shape)  # on all ranks
         self.mass = self.by_row([float(e.unknown.has_time_derivative) for e in model.held])
         #: 1 in the rows by which a change is measured. A field follows from the others, if any.
         self.leads = self.mass if self.mass.any() else self.mass + 1

@@ -164,6 +164,10 @@ class SteadyProblem:
             self.iterations += system.iterations
             system.close()
 
+    def moving(self, change: np.ndarray) -> np.ndarray:
+        """M v, among the changes that keep the invariants."""
+        return self.invariants.project(change * self.equations.mass)
+
     def size(self, change: np.ndarray) -> float:
         """Its largest share of a row's scale."""
         shares = self.equations.largest(np.abs(change)) / self.scales

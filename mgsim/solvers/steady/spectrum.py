@@ -23,6 +23,7 @@ from mgsim.solvers.steady.cayley import BAND, Cayley, Suspect
 from mgsim.solvers.steady.dense import all_eigenvalues, price_of_all
 from mgsim.solvers.steady.enclosure import Enclosure
 from mgsim.solvers.steady.equations import Map
+from mgsim.solvers.steady.following import Modes, can_follow, follow
 from mgsim.solvers.steady.problem import SteadyProblem
 from mgsim.solvers.steady.subspace import Subspace, by_stability
 
@@ -34,6 +35,7 @@ _MOST_CLOSER = 12  # looks at crowds
 # Without a direct solver, more unknowns than these get a smaller basis and a wider tolerance.
 _FEW, _TOLERANCE, _WIDE_TOLERANCE = 20_000, 1e-7, 1e-4
 _TO_COUNT, _ROUGH = 1e-5, 1e-3  # the tolerance for a count, and that of a solve for a first look
+_OF_THE_GROWTH = 1e-3  # the error of a real part, while its zero is sought
 _APART = 1e-2  # of the slow rate: an eigenvalue below this is found again by itself
 _NEUTRAL = 30  # times the tolerance and the slow rate: a real part that counts as zero
 
@@ -76,7 +78,7 @@ class Eigenproblem:
         self._linearised = problem.linearise(state)
         self._found = Subspace(problem.equations)
         self._shift, self._is_sure = 0.73 * problem.slow_rate, bool(problem.equations.mass.any())
-        size = len(state) * math.prod(problem.equations.domain.grid.shape)
+        size = problem.equations.unknowns
         self._can_be_dense, self._is_in_doubt = size <= _MOST_DENSE, False
         self._price_of_all = price_of_all(size)
         self._is_small = size <= _FEW or self._linearised.is_direct
@@ -101,12 +103,35 @@ class Eigenproblem:
         is_cut = len(values) > count and values[count - 1].imag > 0
         return self._spectrum(values[: count + is_cut], error)
 
-    def unstable(self) -> Spectrum:
-        """All that are, and perhaps others. They are to be counted, so need fewer digits."""
+    def unstable(self, near: Modes | None = None) -> Spectrum:
+        """All that are, and perhaps others. They are to be counted, so need fewer digits.
+
+        Those of a state that is `near` save a search for the same again.
+        """
         self._tolerance = max(self._tolerance, 0 if self._linearised.is_direct else _TO_COUNT)
+        if near and not self._linearised.is_direct:
+            self._follow(near, lambda value: self._tolerance * (self._shift + abs(value)), 0.0)
         if self._equations.mass.any():
             self._climb(None)
         return self._spectrum(self._found.values)
+
+    def followed(self, near: Modes, error: float) -> Modes | None:
+        """What those of a state that is `near` have become, each to a share of its real part, or
+        else to an `error`. None if they are lost.
+        """
+
+        def allowed(value: complex) -> float:
+            return max(_OF_THE_GROWTH * abs(value.real), error / 10, self._linearised.noise)
+
+        self._follow(near, allowed, -math.inf)
+        return self.to_follow() if len(self._found.values) >= len(near.values) else None
+
+    def to_follow(self) -> Modes | None:
+        """What has been found, if it can be followed."""
+        if not can_follow(len(values := self._found.values), self._equations.unknowns):
+            return None
+        arrays = self._found.arrays(self._problem.scales)
+        return Modes(values, arrays) if len(arrays) == len(values) else None
 
     def modes(self) -> Callable[[int], np.ndarray]:
         """As `Subspace.modes`, but in the rows' own units.
@@ -136,6 +161,12 @@ class Eigenproblem:
             mode = self._found.modes(inverse, self._shift, lift)
         return lambda number: mode(number) * scales
 
+    def _follow(self, near: Modes, allowed: Callable[[complex], float], cutoff: float) -> None:
+        self._heed()
+        for value, parts in follow(self._problem, self._linearised, near, allowed) or ():
+            if value.real > cutoff:
+                self._found.add(self._rounded(value), parts)
+
     def _spectrum(self, values: list[complex], error: float = 0.0) -> Spectrum:
         """Those that are far slower than the rest are found again, with a shift of their own size.
         Otherwise fast diffusion would hide the sign of slow reactions.
@@ -148,8 +179,12 @@ class Eigenproblem:
                 break
             smaller = max(3 * max(map(abs, slow)), _NEUTRAL * self._tolerance * scale)
             self._found, self._shift = Subspace(self._equations), smaller
-            self._find_apart(len(slow))
+            reach = max(abs(value - smaller) for value in slow)
+            self._find_apart(sum(abs(value - smaller) <= reach for value in values))
             better = [value for value in self._found.values if abs(value) < 2 * smaller]
+            better = [
+                new for new in better if values[np.argmin(np.abs(np.subtract(values, new)))] in slow
+            ]
             if len(better) < len(slow):
                 break
             others, scale = [value for value in values if value not in slow], smaller

@@ -44,6 +44,10 @@ class Subspace:
         self.values.sort(key=by_stability)
         return len(self._basis) > start
 
+    def arrays(self, scales: np.ndarray) -> list[np.ndarray]:
+        """The basis, in the rows' own units."""
+        return [vector.reshape(self._equations.shape) * scales for vector in self._basis]
+
     def deflated(self, vector: np.ndarray) -> np.ndarray:
         """In place: without its part in the subspace."""
         if self._basis:

@@ -24,8 +24,8 @@ from mgsim.solvers.steady.problem import SteadyProblem
 _MOST_ROUNDS = 80
 _PIECE = 4096  # numbers of each vector that are combined at once, so that no copy is large
 _AKIN = 0.05  # the least share of a vector's square that must lie in the span of those followed
-# The basis may take so many bytes on all ranks together, or else as many states as a search does.
-_BYTES, _STATES = 1 << 26, 21
+# The basis may take so many bytes on all ranks together, or else fewer states than a search does.
+_BYTES, _STATES = 1 << 26, 15
 
 
 class Modes(NamedTuple):

@@ -168,6 +168,12 @@ class Case(Table):
         )
         return self.by_region(dict.fromkeys(empty, 0), 1)
 
+    @cached_property
+    def everywhere(self) -> set[Expr]:
+        """The deviations of the species that exist in every cell."""
+        in_cells = self.species.keys() - self.surface_species.keys()
+        return {nodes.deviation(name) for name in in_cells if self.presence(name) == 1}
+
     def partition(self, species: str) -> Expr:
         """A function of position. The species over it is continuous between regions."""
         given = {n: r.partition[species] for n, r in self.region.items() if species in r.partition}

@@ -50,9 +50,9 @@ def initial_value(value: Any, info: ValidationInfo) -> Expr | ArrayFile:
 
 def _diffusivity(value: Any, info: ValidationInfo) -> tuple[Expr, ...]:
     axes, parse = values.context(info).names.axes, values.expression_in(Names.law_scope)
-    if not isinstance(value, dict):
+    if not isinstance(value, dict | list):
         return (values.not_negative(parse(value, info)),) * len(axes)
-    if set(value) != set(axes):
+    if isinstance(value, list) or set(value) != set(axes):
         raise ValueError(f"give one expression, or a table with exactly the axes {', '.join(axes)}")
     return tuple(values.not_negative(parse(value[axis], info)) for axis in axes)
 

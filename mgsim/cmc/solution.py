@@ -21,6 +21,7 @@ from mgsim.model.model import Model
 from mgsim.parallel.domain import Domain, Values
 from mgsim.stepping.abilities import (
     Averages,
+    ByRow,
     Fields,
     GivenFields,
     Inspects,
@@ -119,8 +120,8 @@ class ClosureSolution(
     def interpolate(self, values: np.ndarray, point: Sequence[float]) -> float:
         return self._at(values[None], point)[0]
 
-    def probe(self, point: Sequence[float], time: float, fields: Fields) -> Sequence[float]:
-        return self._at(self.values, point)
+    def probe(self, point: Sequence[float], time: float, fields: Fields) -> ByRow:
+        return self._at(self.values, point).__getitem__
 
     def resumed(self, earlier: Callable[[], Model] | None) -> None:
         if self.closure.dissipation.file:

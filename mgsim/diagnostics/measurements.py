@@ -17,6 +17,7 @@ from mgsim.expressions.operators import on_the_axis
 from mgsim.stepping.abilities import (
     Averages,
     Boundaries,
+    ByRow,
     Derivatives,
     GivenFields,
     Interpolates,
@@ -29,6 +30,15 @@ from mgsim.stepping.stepper import Solution
 from mgsim.stepping.times import inside
 
 Ability = TypeVar("Ability")
+
+
+@functools.lru_cache(maxsize=256)
+def _level_and_rest(node: Expr) -> tuple[float, Expr | None]:
+    """The argument of a mean or an extreme, as a number plus the rest."""
+    if not isinstance(node, nodes.Mean | nodes.Largest | nodes.Smallest):
+        return 0.0, None
+    level, rest = node.args[0].as_coeff_Add()
+    return float(level), rest
 
 
 class Measurements:
@@ -46,7 +56,7 @@ class Measurements:
         self._before = inside(0, time)[1]  # the fields have yet to feel a jump at this time
         self._fields: dict[Expr, np.ndarray] = {}
         self._reductions: dict[Expr, float] = {}
-        self._probes: dict[tuple[float, ...], dict[Expr, float]] = {}
+        self._probes: dict[tuple[float, ...], ByRow] = {}
 
     def field(self, expression: Expr) -> np.ndarray:
         """Values on this rank's block, not to be changed. Collective."""
@@ -125,7 +135,10 @@ class Measurements:
         return values
 
     def _reduce(self, node: Expr) -> float:
-        integrand, domain = node.args[0], self._domain
+        integrand, domain, case = node.args[0], self._domain, self._stepper.case
+        level, rest = _level_and_rest(node)
+        if rest in case.everywhere:  # the usual case, which is evaluated at every step
+            return level + self._of_a_field(node, self._fetch(rest))
         if isinstance(node, nodes.Probe):
             return self._probe(integrand, tuple(map(float, node.args[1:])))
         if isinstance(node, nodes.Outflow):
@@ -141,7 +154,7 @@ class Measurements:
             )
 
         # Only the cells in which one of the expression's species exists take part.
-        case, values = self._stepper.case, self._values(integrand, self._fetch)
+        values = self._values(integrand, self._fetch)
         if bound := case.surface_species_in(integrand):
             return self._over_surface(node, bound[0], values)
         named = [name for name in case.species if nodes.deviation(name) in values]
@@ -153,12 +166,16 @@ class Measurements:
             volume = domain.volume if exists == 1 else domain.integral(exists, {})
             return total / volume if volume else math.nan
         sign = 1 if isinstance(node, nodes.Largest) else -1
-        level, rest = integrand.as_coeff_Add()
-        if exists == 1 and isinstance(field := values.get(rest), np.ndarray):  # the usual case
-            extreme = field.max() if sign > 0 else -field.min()
-            return float(level) + sign * self._largest([extreme])
         parts = domain.chunks(nodes.Where(exists, sign * integrand, -sympy.oo), values)
         return sign * self._largest(part for _, part in parts)
+
+    def _of_a_field(self, node: Expr, field: np.ndarray) -> float:
+        """One that exists in every cell."""
+        if isinstance(node, nodes.Mean):
+            return self._domain.sum_of(field) / self._domain.volume
+        if isinstance(node, nodes.Largest):
+            return self._largest([field.max()])
+        return -self._largest([-field.min()])
 
     def _over_surface(self, node: Expr, species: str, values: dict[Expr, Any]) -> float:
         faces, comm = self._able(Surfaces).on_surface(species, self._before), self._domain.comm
@@ -185,16 +202,15 @@ class Measurements:
     def _probe(self, expression: Expr, point: tuple[float, ...]) -> float:
         """Each field is interpolated, since a function of it may be too rough to be."""
         if point not in self._probes:
-            found = self._able(Probes).probe(point, self._time, self._fetch)
-            self._probes[point] = dict(zip(self._stepper.case.unknowns, found, strict=True))
+            self._probes[point] = self._able(Probes).probe(point, self._time, self._fetch)
         position = dict(zip(self._domain.coordinates, point, strict=True))
 
         if position.get(radius := sympy.Symbol("r")) == 0:
             expression = on_the_axis(expression, radius)
 
         def there(field: Expr) -> float:
-            if field in self._probes[point]:
-                return self._probes[point][field]
+            if field in (unknowns := self._stepper.case.unknowns):
+                return self._probes[point](unknowns.index(field))
             if isinstance(field, nodes.Partial):
                 return self._able(Derivatives).probe_derivative(
                     field, point, self._before, self._fetch

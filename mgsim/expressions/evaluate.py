@@ -6,10 +6,12 @@ from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
-from sympy import Expr
+from sympy import Expr, S
 
 from mgsim.expressions.functions import BY_NODE
 from mgsim.expressions.tabulated import Tabulated
+
+_QUICK_POWERS: dict[Expr, np.ufunc] = {S(2): np.square, S.Half: np.sqrt}
 
 
 def evaluate(expression: Expr, values: Mapping[Expr, Any]) -> Any:
@@ -55,6 +57,9 @@ def _operation(node: Expr) -> Callable[..., Any]:
         return lambda *terms: functools.reduce(operator.add, terms)
     if node.is_Mul:
         return lambda *factors: functools.reduce(operator.mul, factors)
+    if node.is_Pow and node.exp in _QUICK_POWERS:
+        quick = _QUICK_POWERS[node.exp]
+        return lambda base, _: quick(base, dtype=np.float64)
     if node.is_Pow:
         return lambda base, exponent: np.asarray(base, dtype=np.float64) ** exponent
     return node.numeric if isinstance(node, Tabulated) else BY_NODE[node.func].numeric

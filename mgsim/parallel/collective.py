@@ -11,6 +11,7 @@ from mpi4py import MPI
 from mgsim.errors import MgsimError
 
 Result = TypeVar("Result")
+Numbers = TypeVar("Numbers", float, np.ndarray)
 
 
 @contextlib.contextmanager
@@ -36,7 +37,7 @@ def on_first_rank(comm: MPI.Comm, action: Callable[[], Result]) -> Result:
     return comm.bcast(result)
 
 
-def summed(comm: MPI.Comm, values: np.ndarray) -> np.ndarray:
+def summed(comm: MPI.Comm, values: Numbers) -> Numbers:
     """Over all ranks. On one, that saves pickling an array, which takes longer than a kernel."""
     return values if comm.size == 1 else comm.allreduce(values)
 

@@ -13,6 +13,7 @@ from sympy import Expr
 from mgsim.case.grid import Grid
 from mgsim.expressions import nodes
 from mgsim.expressions.evaluate import evaluate
+from mgsim.parallel.collective import summed
 from mgsim.parallel.pencils import Pencils
 from mgsim.parallel.tiles import chunks
 
@@ -68,13 +69,13 @@ class Domain:
 
     def integral(self, expression: Expr, values: Values) -> float:
         """The sum over all cells of value times volume. Collective."""
-        total = 0.0
         with np.errstate(all="ignore"):
-            for chunk, part in self.chunks(expression, values):
-                for measures in reversed(self._measures[1:]):
-                    part = (part * measures).sum(axis=-1)
-                total += float((part * self._measures[0][chunk]).sum())
-        return self.comm.allreduce(total)
+            parts = [self._weighed(*pair) for pair in self.chunks(expression, values)]
+        return summed(self.comm, sum(parts))
+
+    def sum_of(self, array: np.ndarray) -> float:
+        """The `integral` of an array on the block. Collective."""
+        return summed(self.comm, sum(self._weighed(slab, array[slab]) for slab in self.slabs))
 
     @functools.cached_property
     def volume(self) -> float:
@@ -100,10 +101,15 @@ class Domain:
                 values = np.einsum("...i,i->...", lines, weights[other][parts[other]])
         line = np.zeros(self.grid.shape[axis])
         line[parts[axis]] = values
-        return self.comm.allreduce(line)
+        return summed(self.comm, line)
 
     def close(self) -> None:
         self.pencils.close()
+
+    def _weighed(self, chunk: slice, part: np.ndarray) -> float:
+        for measures in reversed([self._measures[0][chunk], *self._measures[1:]]):
+            part = np.einsum("...i,i->...", part, measures)
+        return float(part)
 
     def _profiles(self, expression: Expr, values: Values) -> dict[Expr, np.ndarray]:
         """Its functions of position alone, which a series would work out again at every step."""

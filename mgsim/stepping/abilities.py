@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 
 # Does what `Solution.field` does, but may remember its results.
 Fields = Callable[[Expr], np.ndarray]
+ByRow = Callable[[int], float]  # for each of the case's unknowns. A call may be collective
 
 #: The names of its axes, its values, and its attributes.
 Variable = tuple[tuple[str, ...], np.ndarray, Mapping[str, Any]]
@@ -32,7 +33,7 @@ class Probes(abc.ABC):
     """For `at()`."""
 
     @abc.abstractmethod
-    def probe(self, point: Sequence[float], time: float, fields: Fields) -> Sequence[float]:
+    def probe(self, point: Sequence[float], time: float, fields: Fields) -> ByRow:
         """Each of the case's unknowns at a point, as accurately as the method allows."""
 
 

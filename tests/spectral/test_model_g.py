@@ -60,7 +60,7 @@ def test_a_probe_is_better_than_interpolation_on_a_coarse_grid():
         with started(shipped("soliton_1d"), *settings, f"grid.x.cells={cells}") as simulation:
             field, stepper = advance(simulation)[1], simulation.stepper
             plain = [stepper.bases[0].interpolation_weights(x) @ field for x in points]
-            return np.array([plain, [stepper.probe([x], 30, stepper.field)[1] for x in points]])
+            return np.array([plain, [stepper.probe([x], 30, stepper.field)(1) for x in points]])
 
     (exact, corrected), coarse = probed(256), probed(63)
     assert corrected == pytest.approx(exact, abs=1e-11)

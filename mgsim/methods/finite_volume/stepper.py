@@ -16,7 +16,14 @@ from mgsim.methods.finite_volume.readings import Readings, area_of
 from mgsim.methods.finite_volume.survey import survey
 from mgsim.model.model import Model
 from mgsim.parallel.domain import Domain
-from mgsim.stepping.abilities import Boundaries, Derivatives, Fields, HasRoundingError, Probes
+from mgsim.stepping.abilities import (
+    Boundaries,
+    ByRow,
+    Derivatives,
+    Fields,
+    HasRoundingError,
+    Probes,
+)
 
 if TYPE_CHECKING:
     from mgsim.methods.finite_volume.general.readings import GeneralReadings
@@ -50,8 +57,8 @@ class FiniteVolumeStepper(ImplicitStepper, Probes, Boundaries, Derivatives, HasR
                 return True
         return super().step(time, length)
 
-    def probe(self, point: Sequence[float], time: float, fields: Fields) -> Sequence[float]:
-        return list(self._readings.probe(self._fields, point, time))
+    def probe(self, point: Sequence[float], time: float, fields: Fields) -> ByRow:
+        return self._readings.probe(self._fields, point, time).item
 
     def outflow(self, species: str, boundary: str, time: float, fields: Fields) -> float:
         row = list(self.model.rates).index(species)

@@ -27,6 +27,7 @@ from mgsim.model.model import Model
 from mgsim.parallel.domain import Domain
 from mgsim.parallel.pencils import Block
 from mgsim.stepping.abilities import (
+    ByRow,
     Constraints,
     Fields,
     FiltersNoise,
@@ -136,11 +137,11 @@ class ExponentialStepper(
     def kept_modes(self) -> np.ndarray:
         return self._operator.rows < self._operator.count
 
-    def probe(self, point: Sequence[float], time: float, fields: Fields) -> Sequence[float]:
+    def probe(self, point: Sequence[float], time: float, fields: Fields) -> ByRow:
         if self._correction is None:
             return super().probe(point, time, fields)
         lines = self.transform.lines_through(self.scheme.state, point)
-        return list(self._correction(self.bases, lines, point, time))
+        return self._correction(self.bases, lines, point, time).item
 
     def state(self) -> Mapping[str, Block]:
         self.scheme.state_changed()

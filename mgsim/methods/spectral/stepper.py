@@ -18,6 +18,7 @@ from mgsim.model.model import Model
 from mgsim.parallel.domain import Domain
 from mgsim.stepping.abilities import (
     Boundaries,
+    ByRow,
     Derivatives,
     Fields,
     HasRoundingError,
@@ -110,8 +111,12 @@ class SpectralStepper(
         weights = [basis.interpolation_weights(position) for basis, position in pairs]
         return float(self.domain.line_through(weights, values, 0) @ weights[0])
 
-    def probe(self, point: Sequence[float], time: float, fields: Fields) -> Sequence[float]:
-        return [self.interpolate(fields(u), point, self._bases_of(u)) for u in self.case.unknowns]
+    def probe(self, point: Sequence[float], time: float, fields: Fields) -> ByRow:
+        def there(row: int) -> float:
+            u = self.case.unknowns[row]
+            return self.interpolate(fields(u), point, self._bases_of(u))
+
+        return functools.cache(there)
 
     def outflow(self, species: str, boundary: str, time: float, fields: Fields) -> float:
         grid, total = self.case.grid, 0.0

@@ -27,6 +27,7 @@ from mgsim.model.model import Model
 from mgsim.parallel.domain import Domain
 from mgsim.stepping.abilities import (
     Boundaries,
+    ByRow,
     Constraints,
     Derivatives,
     Fields,
@@ -91,10 +92,9 @@ class GeneralStepper(
         for row in floating_fields(self.model):
             judge_balance(self, row, time, *self._readings.balance_of(self._fields, row, time))
 
-    def probe(self, point: Sequence[float], time: float, fields: Fields) -> Sequence[float]:
-        return self._readings.reduce(
-            self._fields, [nodes.Probe(u, *point) for u in self.case.unknowns], time
-        )
+    def probe(self, point: Sequence[float], time: float, fields: Fields) -> ByRow:
+        probes = [nodes.Probe(u, *point) for u in self.case.unknowns]
+        return self._readings.reduce(self._fields, probes, time).__getitem__
 
     def outflow(self, species: str, boundary: str, time: float, fields: Fields) -> float:
         return self._readings.reduce(

@@ -14,11 +14,12 @@ def unsolved(solution: Solution, row: int, time: float, cause: str) -> InputErro
 
 
 def judge_balance(
-    solution: Solution, row: int, time: float, excess: float, net: float, gross: float
+    solution: Solution, row: int, time: float, excess: float, net: float, gross: float, along: str = ""
 ) -> None:
     """For a field that exists only if its sources add up to zero. Their `excess` is left out.
 
     `net` is the size of their sum, and `gross` the sum of their sizes, in the units of `excess`.
+    They may have to add up to zero on each line `along` an axis.
     """
     rounding = 1e-7 if solution.case.dtype.itemsize == 8 else 1e-4
     if not abs(excess) > max(_WORTH_A_WARNING * net, rounding * gross):
@@ -26,9 +27,11 @@ def judge_balance(
     equation, share = solution.model.species[row], abs(excess) / max(net, abs(excess))
     name, texts = equation.unknown.name, [term.text for term in equation.terms if not term.flux]
     terms = " + ".join(texts).replace("+ -", "- ") or "what its boundaries let in"
-    cause = f"the mean of {terms} must be balanced, and misses by {share:.2%} of its size"
+    mean = f"the mean along {along}" if along else "the mean"
+    cause = f"{mean} of {terms} must be balanced, and misses by {share:.2%} of its size"
     if share > _GROSS:
-        remedy = f"Subtract its mean(), or give {name} a value on a boundary"
+        remedy = "Start from values that balance it" if along else "Subtract its mean()"
+        remedy += f", or give {name} a value on a boundary"
         raise unsolved(solution, row, time, f"has no solution: {cause}. {remedy}")
     if not solution.memory.get(key := f"is_unbalanced_{name}"):
         solution.memory[key] = True

@@ -420,3 +420,10 @@ def test_the_flow_of_a_stream_function_keeps_a_uniform_state(drift):
     """
     found = final_series(text + box(9, 12, periodic=False))
     assert found == pytest.approx({"low": 1, "high": 1}, abs=1e-9)
+
+
+def test_a_field_that_integrates_along_an_axis_must_balance_on_each_line():
+    """As in the equation of Kadomtsev and Petviashvili."""
+    text = box(8, 8) + field("w", "diff(w, x) = c") + species("c", initial="sin(2 * pi * y)")
+    with pytest.raises(InputError, match=r"the mean along x of .* Start from values that balance"):
+        solve(text, "time.end=1")

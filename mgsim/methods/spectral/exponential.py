@@ -188,8 +188,8 @@ class ExponentialStepper(
 
     def _judge_fields(self, time: float) -> None:
         if self.model.constraints and isinstance(self.system, GeneralTransport):
-            for row, sizes in self.system.imbalances(self.scheme.state):
-                judge_balance(self, row, time, *sizes)
+            for row, (excess, net, gross), along in self.system.imbalances(self.scheme.state):
+                judge_balance(self, row, time, excess, net, gross, along)
 
     def _noise_filter(self, row: int, length: float) -> np.ndarray:
         if row not in self._filters or self._filters[row][0] != length:

@@ -99,9 +99,9 @@ class GeneralTransport(System):
         for field in self._parts.fields:
             np.copyto(held[field], self._require(field, known))
 
-    def imbalances(self, state: Sequence[np.ndarray]) -> Iterator[tuple[int, list[float]]]:
-        """After `solve_fields`, for each field that leaves a mode free: its row, and the last three
-        arguments of `judge_balance`. Collective.
+    def imbalances(self, state: Sequence[np.ndarray]) -> Iterator[tuple[int, list[float], str]]:
+        """After `solve_fields`, for each field that leaves a mode free: the arguments of
+        `judge_balance`. Collective.
         """
         unknowns, transform = self._model.case.unknowns, self._transform
         spectra, domain = self._spectra | dict(zip(unknowns, state, strict=True)), transform.domain
@@ -117,10 +117,9 @@ class GeneralTransport(System):
             ):
                 parts = [spectra[symbol] * factor for symbol, factor in self._products(rest)]
                 total = np.sum(parts, axis=0)
-                yield (
-                    unknowns.index(field),
-                    [size(total * is_free), size(total), sum(map(size, parts))],
-                )
+                sizes = [size(total * is_free), size(total), sum(map(size, parts))]
+                axes = [x for a, x in enumerate(domain.grid.axes) if all(o[a] for o in own)]
+                yield unknowns.index(field), sizes, " or ".join(axes) * (len(domain.shape) > 1)
 
     def remainder(
         self,

@@ -1,5 +1,7 @@
 """What every method says of a [field] whose equation has no solution."""
 
+from collections.abc import Sequence
+
 from mgsim.errors import InputError, RunError
 from mgsim.stepping.stepper import Solution
 
@@ -14,13 +16,13 @@ def unsolved(solution: Solution, row: int, time: float, cause: str) -> InputErro
 
 
 def judge_balance(
-    solution: Solution, row: int, time: float, excess: float, net: float, gross: float, along: str = ""
+    solution: Solution, row: int, time: float, sizes: Sequence[float], along: str = ""
 ) -> None:
-    """For a field that exists only if its sources add up to zero. Their `excess` is left out.
-
-    `net` is the size of their sum, and `gross` the sum of their sizes, in the units of `excess`.
-    They may have to add up to zero on each line `along` an axis.
+    """For a field that exists only if its sources add up to zero, perhaps on each line `along` an
+    axis. The `sizes` are that of their excess, which is left out; that of their sum; and the sum of
+    their own.
     """
+    excess, net, gross = sizes
     rounding = 1e-7 if solution.case.dtype.itemsize == 8 else 1e-4
     if not abs(excess) > max(_WORTH_A_WARNING * net, rounding * gross):
         return

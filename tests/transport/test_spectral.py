@@ -310,3 +310,11 @@ def test_a_gentle_dependence_on_the_slope_stays_spectral(law):
     with started(text, "grid.y.edges=[0, 0.01]", "time.end=0.01") as simulation:
         advance(simulation)
         assert simulation.method.name == "exponential"
+
+
+def test_a_soliton_goes_round_its_box_in_long_steps():
+    """A multistep scheme takes ten times as many, since it amplifies the shortest waves."""
+    with started(KDV, "time.end=40", "species.u.initial='0.5 / cosh(x / 2)**2'") as simulation:
+        start = simulation.field("u").copy()
+        assert advance(simulation)[0] == pytest.approx(start, abs=2e-4)
+        assert simulation.steps < 600

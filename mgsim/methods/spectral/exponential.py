@@ -170,10 +170,13 @@ class ExponentialStepper(
         return ReactionDiffusion(self.model, self.kinetics, self.transform)
 
     def _choose_scheme(self, *, adaptive: bool) -> Scheme:
-        """Adams needs the fewer transforms, but is stable only if it can choose order and step."""
+        """Adams needs the fewer transforms, but is stable only if it can choose order and step.
+        Undamped dispersion makes it shorten its steps tenfold.
+        """
         system, shared = self.system, (self.system, self._operator, self.transform)
         is_free = adaptive and not has_flow_system(self.model)
         is_smooth = is_free or (adaptive and damps_its_sound(self.model))
+        is_smooth &= not self._operator.is_dispersive
         if is_smooth and system.reads and system.autonomous and not self.case.noises:
             return Adams(*shared, self.memory)
         return Krogstad(*shared, may_be_exact=is_free)
@@ -188,8 +191,8 @@ class ExponentialStepper(
 
     def _judge_fields(self, time: float) -> None:
         if self.model.constraints and isinstance(self.system, GeneralTransport):
-            for row, (excess, net, gross), along in self.system.imbalances(self.scheme.state):
-                judge_balance(self, row, time, excess, net, gross, along)
+            for row, sizes, along in self.system.imbalances(self.scheme.state):
+                judge_balance(self, row, time, sizes, along)
 
     def _noise_filter(self, row: int, length: float) -> np.ndarray:
         if row not in self._filters or self._filters[row][0] != length:

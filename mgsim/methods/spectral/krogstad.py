@@ -33,6 +33,8 @@ from mgsim.methods.spectral.scheme import Measure, Scheme, matrix_products
 from mgsim.methods.spectral.system import System
 from mgsim.stepping.times import inside
 
+_ADDED_UP = 10  # times that a step's error counts, where no damping takes the earlier ones away
+
 
 class _Formula(NamedTuple):
     fraction: float  # c
@@ -168,7 +170,8 @@ class Krogstad(Scheme):
         if len(sizes) == 3:
             _, bend, slope = sizes
             sizes[0] += bend * np.fmin(1, (6 * bend / slope) ** 2 / 60)  # 4 times it, to be safe
-        return measure(errors + sizes[0] if names else errors)
+        errors = errors + sizes[0] if names else errors
+        return measure(errors * (_ADDED_UP if self._operator.is_dispersive else 1))
 
     def look_ahead(self) -> None:
         """Evaluate N for the proposal, which the next step can often use."""

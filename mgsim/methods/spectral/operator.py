@@ -13,6 +13,8 @@ from mgsim.parallel.tiles import pieces
 if TYPE_CHECKING:  # the choice of a method reads this file, and must not wait for Numba
     from mgsim.fft.transform import Transform
 
+_UNDAMPED = 1e-3  # a rate of decay, over the frequency
+
 
 class LinearOperator(abc.ABC):
     """`rows` gives each local mode's number among the `count` distinct matrices.
@@ -21,6 +23,8 @@ class LinearOperator(abc.ABC):
     """
 
     is_complex = False
+    #: Whether a term of odd order, from the third, turns short waves far faster than they decay.
+    is_dispersive = False
 
     def __init__(
         self,
@@ -114,6 +118,10 @@ class PolynomialOperator(LinearOperator):
             pattern[place] = True
         every = [orders for polynomial in transport.values() for orders in polynomial]
         self.is_complex = any(sum(orders) % 2 for orders in every)
+        if any(sum(orders) % 2 and sum(orders) > 1 for orders in every):
+            shortest = np.diag([np.abs(basis.wavenumbers).max() for basis in transform.bases])
+            rates = np.einsum("iim->im", self._at(np.array([shortest, shortest])))
+            self.is_dispersive = bool((np.abs(rates.real) < _UNDAMPED * np.abs(rates.imag)).any())
         if self._is_isotropic(len(axes)):
             squares, rows = _distinct_squares(transform, list(axes))
             self._waves = np.zeros((2, len(axes), len(squares)))

@@ -90,7 +90,7 @@ class GeneralStepper(
 
     def inspect(self, time: float) -> None:
         for row in floating_fields(self.model):
-            judge_balance(self, row, time, *self._readings.balance_of(self._fields, row, time))
+            judge_balance(self, row, time, self._readings.balance_of(self._fields, row, time))
 
     def probe(self, point: Sequence[float], time: float, fields: Fields) -> ByRow:
         probes = [nodes.Probe(u, *point) for u in self.case.unknowns]

@@ -15,6 +15,7 @@ from mgsim.solvers.steady.equations import Factors
 from mgsim.solvers.steady.following import Modes, follow
 from mgsim.solvers.steady.problem import Sizes
 from mgsim.solvers.steady.spectrum import Eigenproblem
+from mgsim.solvers.steady.subspace import Subspace
 from tests.support import box, case_of, species
 
 
@@ -138,3 +139,12 @@ def test_a_slow_eigenvalue_is_not_replaced_by_its_neighbour(method, growth):
     with posed(text, method) as (problem, state, _):
         found = Eigenproblem(problem, state, lambda: None).leading(2).values
     assert found == pytest.approx([growth, -growth / 3], 1e-5)
+
+
+def test_an_inexact_copy_of_a_mode_is_not_deflated():
+    """Its error would be, and that makes up further unstable eigenvalues."""
+    with posed(box(16) + species("u", diffusivity=1, rate="u"), "exponential") as (problem, *_):
+        mode, other = np.linalg.qr(np.random.default_rng(0).normal(size=(16, 2)))[0].T
+        found = Subspace(problem.equations)
+        vectors = mode, mode + 1e-3 * other, mode + other
+        assert [found.add(1, [vector.copy()], 1e-5) for vector in vectors] == [True, False, True]

@@ -107,7 +107,8 @@ class _Basis:
         a, b = _parts(weights) @ self._arrays[1:, : self.size]
         turn = [[distance.real, -distance.imag], [distance.imag, distance.real]]
         a -= np.array(turn)[: len(b), : len(b)] @ b
-        return self._norms(a) / self._norms(b), list(a)
+        # Where P is nearly singular, B v is large in one mode and says nothing of the others.
+        return self._norms(a) * np.maximum(1 / self._norms(b), abs(distance)), list(a)
 
     def vector(self, weights: np.ndarray) -> list[np.ndarray]:
         """Its parts."""

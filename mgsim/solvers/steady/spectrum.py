@@ -165,7 +165,7 @@ class Eigenproblem:
         self._heed()
         for value, parts in follow(self._problem, self._linearised, near, allowed) or ():
             if value.real > cutoff:
-                self._found.add(self._rounded(value), parts)
+                self._found.add(self._rounded(value), parts, self._tolerance)
 
     def _spectrum(self, values: list[complex], error: float = 0.0) -> Spectrum:
         """Those that are far slower than the rest are found again, with a shift of their own size.
@@ -284,7 +284,7 @@ class Eigenproblem:
             if value.real < least or len(self._found.values) >= (count or math.inf):
                 break
             if self._has_modes:
-                self._found.add(value, [part.copy() for part in parts])
+                self._found.add(value, [part.copy() for part in parts], 0.0)
             else:
                 self._found.values += [value, value.conjugate()][: len(parts)]
 
@@ -427,7 +427,8 @@ class Eigenproblem:
         if self._has_failed:
             self._is_in_doubt, self._is_sure = self._can_be_dense, False
             return False
-        return sum(self._found.add(self._rounded(value), parts()) for value, parts in pairs) > 0
+        add = functools.partial(self._found.add, error=self._tolerance)
+        return sum(add(self._rounded(value), parts()) for value, parts in pairs) > 0
 
     def _rounded(self, value: complex) -> complex:
         """A repeated real eigenvalue may be found as a pair."""

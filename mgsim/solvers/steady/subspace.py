@@ -8,6 +8,8 @@ import numpy as np
 from mgsim.parallel.collective import summed
 from mgsim.solvers.steady.equations import Map, SteadyEquations
 
+_PARALLEL = 1e-8  # the least share of a vector's square that counts as new
+
 
 def by_stability(value: complex) -> tuple[float, float]:
     return -value.real, -value.imag
@@ -25,15 +27,22 @@ class Subspace:
         #: The least stable first, with both of a conjugate pair.
         self.values: list[complex] = []
 
-    def add(self, value: complex, parts: list[np.ndarray]) -> bool:
-        """With the real and any imaginary part of its vector. Returns whether that is new."""
+    def add(self, value: complex, parts: list[np.ndarray], error: float) -> bool:
+        """With the real and any imaginary part of its vector. Returns whether that is new.
+
+        What is new in it must far exceed its relative `error`. Deflating an error would make
+        eigenvalues up.
+        """
         dot, start = self._equations.dot, len(self._basis)
         for part in parts:
             part.reshape(self._equations.shape)[self._equations.model.constraints] = 0
         whole = sum(dot(part, part) for part in parts)
+        least = max(100 * error, _PARALLEL) * whole
+        if not sum(dot(part, part) for part in map(self.deflated, parts)) > least:
+            return False
         for part in parts:
             vector = self.deflated(self.deflated(part))
-            if (square := dot(vector, vector)) > 1e-8 * whole:
+            if (square := dot(vector, vector)) > (_PARALLEL * whole if value.imag else least):
                 self._basis.append(vector / math.sqrt(square))
         if not value.imag:
             self.values += [value] * (len(self._basis) - start)

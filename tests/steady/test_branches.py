@@ -142,3 +142,16 @@ def test_a_pattern_leaves_a_uniform_state_that_the_key_does_not_move(tmp_path):
     onset = np.linalg.eigvals(reactions / k2 - [[0.375, 4.875], [0, 0]]).max()
     assert events(summary) == pytest.approx([onset], 1e-6)
     assert float(table(tmp_path / "branch.csv")[-1]["contrast"]) > 0.05
+
+
+def test_a_hopf_point_is_found_in_a_range_so_narrow_that_the_pair_barely_moves(tmp_path):
+    text = """
+    parameters.B = 2
+    time.end = 0
+    grid.x = { edges = [0, 1], cells = 16 }
+    species.u = { diffusivity = 1, rate = "1 - (B + 1) * u + u**2 * v", initial = 1 }
+    species.v = { diffusivity = 2, rate = "B * u - u**2 * v", initial = "B" }
+    """
+    summary = branch(text, tmp_path, "B", 1.9985, 2.0021)
+    assert events(summary, "type") == ["hopf"]
+    assert events(summary) == pytest.approx([2], 1e-6)

@@ -104,16 +104,18 @@ class Eigenproblem:
         return self._spectrum(values[: count + is_cut], error)
 
     def unstable(self, near: Modes | None = None) -> Spectrum:
-        """All that are, and perhaps others. They are to be counted, so need fewer digits.
+        """All that are, and perhaps others. They are to be counted, so need fewer digits, unless
+        that leaves the sign of a pair in doubt.
 
         Those of a state that is `near` save a search for the same again.
         """
         self._tolerance = max(self._tolerance, 0 if self._linearised.is_direct else _TO_COUNT)
-        if near and not self._linearised.is_direct:
-            self._follow(near, lambda value: self._tolerance * (self._shift + abs(value)), 0.0)
-        if self._equations.mass.any():
-            self._climb(None)
-        return self._spectrum(self._found.values)
+        found = self._right_of_zero(near)
+        is_near_hopf = any(v.imag and abs(v.real) <= m for v, m in zip(*found[:2], strict=True))
+        if not (is_near_hopf and found.is_sure and self._tolerance > _TOLERANCE):
+            return found
+        near, self._found, self._tolerance = self.to_follow(), Subspace(self._equations), _TOLERANCE
+        return self._right_of_zero(near)
 
     def followed(self, near: Modes, error: float) -> Modes | None:
         """What those of a state that is `near` have become, each to a share of its real part, or
@@ -160,6 +162,13 @@ class Eigenproblem:
         with problem.system(self._linearised, self._shift) as system:
             mode = self._found.modes(inverse, self._shift, lift)
         return lambda number: mode(number) * scales
+
+    def _right_of_zero(self, near: Modes | None) -> Spectrum:
+        if near and not self._linearised.is_direct:
+            self._follow(near, lambda value: self._tolerance * (self._shift + abs(value)), 0.0)
+        if self._equations.mass.any():
+            self._climb(None)
+        return self._spectrum(self._found.values)
 
     def _follow(self, near: Modes, allowed: Callable[[complex], float], cutoff: float) -> None:
         self._heed()

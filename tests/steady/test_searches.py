@@ -148,3 +148,14 @@ def test_an_inexact_copy_of_a_mode_is_not_deflated():
         found = Subspace(problem.equations)
         vectors = mode, mode + 1e-3 * other, mode + other
         assert [found.add(1, [vector.copy()], 1e-5) for vector in vectors] == [True, False, True]
+
+
+@pytest.mark.parametrize("periodic", [True, False])
+def test_the_preconditioner_of_a_uniform_state_holds_its_nonlinear_fluxes(periodic):
+    """The equations are expanded about 0, so L has none of them."""
+    text = box(12, 10, periodic=periodic)
+    text += species("u", rate="laplacian(u**3 - laplacian(u) / 99) - div(u * grad(v))", initial=2)
+    text += species("v", diffusivity=1, rate="u**2 - v", initial=4)
+    with posed(text, "exponential") as (problem, state, _):
+        defect = problem.linearise(state).preconditioner(5.0, 1.0).defect
+        assert np.abs(defect(np.random.default_rng(0).normal(size=state.shape))).max() < 1e-9

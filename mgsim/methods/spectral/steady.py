@@ -1,7 +1,8 @@
 """The spectral equations F = L(k) u + B N(u) + sources, as the solvers of steady states need them.
 
 No matrix of the grid's size is formed. The product N' v is the system's `tangent`, or a central
-difference. The preconditioner is shift - L(k) - K, where K is the mean of B N' over the domain. So
+difference. The preconditioner is shift - L(k) - K, where K is B N' with each of its
+coefficients replaced by its mean over the domain. So
 
     P^-1 (shift M - J) v - v = P^-1 ((shift - the preconditioner's own + K) v - B N' v)
 
@@ -36,6 +37,7 @@ from mgsim.solvers.steady.equations import (
 _NUDGE = 1e-5  # of each row's scale, for a central difference
 _SLOPES = 1 << 22  # numbers of N' that may be stored, if they are more than two states
 _SMALL = 1 << 16  # unknowns
+_MOST_ENTRIES = 1 << 20  # of a K for each mode
 _SAMPLE = 2048  # of the smallest matrices on a rank, whose eigenvalues are found
 
 
@@ -161,20 +163,25 @@ class _Linearised(Linearised):
         if self._spectra and not equations.stores_slopes:
             given = list(self._spectra.values())
             self._tangent = equations.system.tangent(equations.time, given, equations.most_slopes)
-        self._mean, largest, error = self._probe()
+        mean, largest, error = self._probe()
+        self._mean, waves = mean[None], self._by_wave(mean)  # K, for all modes or for each
         if equations.stores_slopes:
             self._spectra = {}
         self._rows, self._linear = equations.rows, equations.matrices + frame.rotation
         periodic = [a for a, basis in enumerate(equations.transform.bases) if not basis.ends]
         self._closed = [a for a in np.flatnonzero(frame.velocity).tolist() if a not in periodic]
-        if frame.velocity[periodic].any():  # each mode then has a matrix of its own
-            drift = 1j * sum(frame.velocity[a] * equations.slopes(a) for a in periodic)
-            is_kept = self._rows < len(self._linear)
-            drifts = np.broadcast_to(drift, is_kept.shape)[is_kept, None, None]
-            identity = np.diag(equations.mass.ravel())
-            self._linear = self._linear[self._rows[is_kept]] + drifts * identity
+        is_kept, drifts = self._rows < len(self._linear), frame.velocity[periodic].any()
+        if drifts or waves is not None:  # each mode then has a matrix of its own
+            self._linear = self._linear[self._rows[is_kept]]
+            self._mean = self._mean if waves is None else waves[is_kept]
             self._rows = np.full(is_kept.shape, len(self._linear), np.uint32)
             self._rows[is_kept] = np.arange(len(self._linear))
+        if drifts:
+            drift = 1j * sum(frame.velocity[a] * equations.slopes(a) for a in periodic)
+            identity = np.diag(equations.mass.ravel())
+            self._linear = (
+                self._linear + np.broadcast_to(drift, is_kept.shape)[is_kept, None, None] * identity
+            )
 
         moving, units = np.flatnonzero(equations.mass), scales.ravel()
         scaled = ((self._linear + self._mean) * units / units[:, None])[:, moving][:, :, moving]
@@ -195,7 +202,7 @@ class _Linearised(Linearised):
         ratios, found = units / units[:, None], [-math.inf]
         for slab in equations.domain.slabs:
             local = slab.stop - slab.start, *equations.domain.shape[1:]
-            matrices = np.zeros((*local, *self._mean.shape)) - self._mean
+            matrices = np.zeros((*local, 1, 1)) - self._mean[0]
             for row, slopes in self._stored.items():
                 matrices[..., row] += (
                     np.stack([s[slab] for s in slopes], -1) @ equations.system.directions.T
@@ -226,7 +233,7 @@ class _Linearised(Linearised):
 
         With a complex shift, the real and the imaginary part of a field count as two rows.
         """
-        equations, size, parts = self._equations, len(self._mean), 1 + isinstance(shift, complex)
+        equations, size, parts = self._equations, len(self._scales), 1 + isinstance(shift, complex)
         is_regular = parts > 1 or (shift and shift.real > self._growth + slow_rate / 100)
         own = shift.real if is_regular else max(shift.real, self._growth + slow_rate / 3)
         mass = np.diag(equations.mass.ravel())
@@ -237,7 +244,8 @@ class _Linearised(Linearised):
         blocks = (shift.real - own) * mass + self._mean, -equations.system.directions
         alone = equations.combination(inverses, self._rows)
         if not equations.stores_slopes:
-            right = np.hstack([np.kron(each, block) for block in blocks])
+            tables = (np.broadcast_to(b, (len(self._mean), *b.shape[-2:])) for b in blocks)
+            right = np.concatenate([np.kron(each[None], table) for table in tables], axis=2)
             together = equations.combination(inverses @ right, self._rows)
 
         def apply(array: np.ndarray, *, is_defect: bool) -> np.ndarray:
@@ -251,7 +259,7 @@ class _Linearised(Linearised):
 
         def defect(change: np.ndarray) -> np.ndarray:
             if equations.stores_slopes:
-                result = apply(self._on_the_grid(*blocks, change), is_defect=False)
+                result = apply(self._on_the_grid(blocks[0][0], blocks[1], change), is_defect=False)
             else:
                 result = apply(change, is_defect=True)
             for axis in self._closed:
@@ -284,7 +292,7 @@ class _Linearised(Linearised):
     def _slopes(self, change: Sequence[np.ndarray], size: float) -> list[np.ndarray]:
         """N' v, for spectra whose values have this `_size`."""
         if self._tangent:
-            return self._tangent([change[row] for row in self._spectra])
+            return self._tangent.exact([change[row] for row in self._spectra])
         step, equations = _NUDGE / (size or 1), self._equations
         if not self._spectra:
             return [equations.transform.zeros() for _ in equations.system.directions.T]
@@ -298,6 +306,21 @@ class _Linearised(Linearised):
             first -= second
             first *= 0.5 / step if step else np.nan
         return ahead
+
+    def _by_wave(self, uniform: np.ndarray) -> np.ndarray | None:
+        """K for each mode, if there is room. That of a `uniform` change misses any derivative."""
+        equations, transform = self._equations, self._equations.transform
+        if self._tangent is None or equations.unknowns * len(uniform) > _MOST_ENTRIES:
+            return None
+        ones = transform.zeros() + 1
+        waves = np.zeros((*ones.shape, *uniform.shape), equations.matrices.dtype)
+        for row in self._spectra:
+            slopes = self._tangent.averaged([ones * (row == other) for other in self._spectra])
+            column = np.stack(slopes, axis=-1) @ equations.system.directions.T
+            waves[..., row] = column if np.iscomplexobj(waves) else column.real
+        if not any(transform.layout.start):
+            waves[(0,) * ones.ndim] = uniform
+        return waves
 
     def _probe(self) -> tuple[np.ndarray, float, float]:
         """From the response to a uniform change of each species: K, a bound on that response, and

@@ -6,6 +6,7 @@ du/dt = L(k) u + B N(u, t) + sum over q of b_q f_q(k) g_q(t)
 import abc
 import functools
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from sympy import Expr
@@ -20,7 +21,13 @@ from mgsim.model.kinetics import Kinetics, Source
 from mgsim.model.model import Model
 
 # The changes of the spectra of N, as new arrays, from those of the unknowns that it reads.
-Tangent = Callable[[Sequence[np.ndarray]], list[np.ndarray]]
+Response = Callable[[Sequence[np.ndarray]], list[np.ndarray]]
+
+
+class Tangent(NamedTuple):
+    exact: Response
+    averaged: Response  # with each coefficient replaced by its mean, so that no two modes mix
+
 
 # A step takes its time dependence from a parabola through its ends and middle. Two more samples,
 # which make up the five-point Lobatto rule, show what that misses.

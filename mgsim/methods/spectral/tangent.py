@@ -1,7 +1,7 @@
 """The change of some functions on the grid, for a small change of what they read."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from sympy import Expr
@@ -9,6 +9,18 @@ from sympy import Expr
 from mgsim.expressions import nodes
 from mgsim.fft.whole import WholeTransform
 from mgsim.parallel.domain import Domain
+
+
+class AveragedPass(NamedTuple):
+    """A `TangentPass` whose slopes are numbers, and which so needs no transform."""
+
+    reads: Sequence[Expr]
+    slopes: Mapping[Expr, Mapping[Expr, float]]
+
+    def __call__(self, time: float, spectra: dict[Expr, Any]) -> None:
+        for name, slopes in self.slopes.items():
+            terms = (slope * spectra[symbol] for symbol, slope in slopes.items())
+            spectra[name] = sum(terms, np.zeros_like(spectra[name]))
 
 
 class TangentPass:
@@ -29,6 +41,7 @@ class TangentPass:
         known: Mapping[Expr, Any],
     ) -> None:
         self.reads, self._transform, self._shape = reads, transform, (1, *domain.shape)
+        self._domain = domain
         values = self._values(known) | {nodes.TIME: time}
 
         def slope(function: Expr, symbol: Expr) -> np.ndarray:
@@ -49,6 +62,19 @@ class TangentPass:
                 total += slope * changes[symbol]
             assert transform is not None
             (spectra[name],) = transform.forward(total)
+
+    def averaged(self) -> AveragedPass:
+        """A slope that turns cosines into sines has no mean, nor does one by a reduction count."""
+        domain, transform = self._domain, self._transform
+        means = {
+            name: {
+                symbol: domain.sum_of(slope) / domain.volume
+                for symbol, slope in slopes.items()
+                if transform(symbol) is transform(name)
+            }
+            for name, slopes in self._slopes.items()
+        }
+        return AveragedPass(self.reads, means)
 
     def _values(self, known: Mapping[Expr, Any]) -> dict[Expr, Any]:
         pairs = ((symbol, self._transform(symbol)) for symbol in self.reads)

@@ -5,10 +5,11 @@ it the middle of its range, so that N is left the smaller part. N is the whole r
 Fields are eliminated from L, and are worked out afresh for each N.
 """
 
+import functools
 import itertools
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from sympy import Expr, Symbol
@@ -27,7 +28,7 @@ from mgsim.methods.spectral.system import (
     missed_by_parabola,
     sample_times,
 )
-from mgsim.methods.spectral.tangent import TangentPass
+from mgsim.methods.spectral.tangent import AveragedPass, TangentPass
 from mgsim.model.linearisation import Entry, eliminated, linearisation_of
 from mgsim.model.model import Model
 from mgsim.model.zeros import NOT_REAL
@@ -35,6 +36,7 @@ from mgsim.model.zeros import NOT_REAL
 Spectra = dict[Expr, np.ndarray]
 Known = dict[Expr, Any]  # spectra, and the values of reductions
 Products = list[tuple[Expr, np.ndarray]]  # the symbol of each spectrum in a sum, and its factor
+Pass: TypeAlias = "_Pass | TangentPass | AveragedPass"
 
 
 class GeneralTransport(System):
@@ -149,14 +151,15 @@ class GeneralTransport(System):
             for each in self._passes
         ]
 
-        def apply(changes: Sequence[np.ndarray]) -> list[np.ndarray]:
-            found = self._run(time, self._with(changes), passes)
+        def apply(steps: Sequence[Pass], changes: Sequence[np.ndarray]) -> list[np.ndarray]:
+            found = self._run(time, self._with(changes), steps)
             outputs = [self._transform.zeros() for _ in self._rates]
             for products, output in zip(self._rates, outputs, strict=True):
                 self._add_up(products, found, output)
             return outputs
 
-        return apply
+        averaged = [each.averaged() for each in passes]
+        return Tangent(functools.partial(apply, passes), functools.partial(apply, averaged))
 
     def _with(self, inputs: Sequence[np.ndarray]) -> Spectra:
         return self._spectra | dict(zip(self._read, inputs, strict=True))
@@ -178,7 +181,7 @@ class GeneralTransport(System):
         for products, output in zip(self._rates, outputs, strict=True):
             self._add_up(products, known, output)
 
-    def _run(self, time: float, spectra: Spectra, passes: Sequence["_Pass | TangentPass"]) -> Known:
+    def _run(self, time: float, spectra: Spectra, passes: Sequence[Pass]) -> Known:
         """Returns the species and the functions, and what else those have needed."""
         known: Known = {
             symbol: each for symbol, each in spectra.items() if symbol not in self._sums

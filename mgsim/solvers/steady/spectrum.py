@@ -35,6 +35,7 @@ _MOST_CLOSER = 12  # looks at crowds
 # Without a direct solver, more unknowns than these get a smaller basis and a wider tolerance.
 _FEW, _TOLERANCE, _WIDE_TOLERANCE = 20_000, 1e-7, 1e-4
 _TO_COUNT, _ROUGH = 1e-5, 1e-3  # the tolerance for a count, and that of a solve for a first look
+_FINEST = 1e-10  # the tolerance for a pair whose sign is in doubt
 _OF_THE_GROWTH = 1e-3  # the error of a real part, while its zero is sought
 _APART = 1e-2  # of the slow rate: an eigenvalue below this is found again by itself
 _NEUTRAL = 30  # times the tolerance and the slow rate: a real part that counts as zero
@@ -55,6 +56,11 @@ class Spectrum(NamedTuple):
     @property
     def marginal(self) -> int:
         return sum(abs(v.real) <= m for v, m in zip(self.values, self.margins, strict=True))
+
+    @property
+    def has_marginal_pair(self) -> bool:
+        pairs = zip(self.values, self.margins, strict=True)
+        return self.is_sure and any(v.imag and abs(v.real) <= margin for v, margin in pairs)
 
 
 class Eigenproblem:
@@ -111,11 +117,10 @@ class Eigenproblem:
         """
         self._tolerance = max(self._tolerance, 0 if self._linearised.is_direct else _TO_COUNT)
         found = self._right_of_zero(near)
-        is_near_hopf = any(v.imag and abs(v.real) <= m for v, m in zip(*found[:2], strict=True))
-        if not (is_near_hopf and found.is_sure and self._tolerance > _TOLERANCE):
-            return found
-        near, self._found, self._tolerance = self.to_follow(), Subspace(self._equations), _TOLERANCE
-        return self._right_of_zero(near)
+        if found.has_marginal_pair and self._tolerance > _TOLERANCE and not self.to_follow():
+            self._found, self._tolerance = Subspace(self._equations), _TOLERANCE
+            found = self._right_of_zero(None)
+        return self._sharpened(found) if found.has_marginal_pair else found
 
     def followed(self, near: Modes, error: float) -> Modes | None:
         """What those of a state that is `near` have become, each to a share of its real part, or
@@ -169,6 +174,20 @@ class Eigenproblem:
         if self._equations.mass.any():
             self._climb(None)
         return self._spectrum(self._found.values)
+
+    def _sharpened(self, spectrum: Spectrum) -> Spectrum:
+        """With the real parts of its pairs to nearly all digits."""
+        margin = max(_NEUTRAL * _FINEST * self._shift, self._linearised.noise)
+        better = np.array(spectrum.values if self._is_in_doubt else [])  # all were found by LAPACK
+        if near := self.to_follow():
+            pairs = follow(self._problem, self._linearised, near, lambda _: margin / _NEUTRAL)
+            better = np.array([each for v, _ in pairs or () for each in (v, v.conjugate())])
+        values, margins = list(spectrum.values), list(spectrum.margins)
+        for number, value in enumerate(values):
+            gaps = np.abs(better - value)
+            if value.imag and gaps.min(initial=math.inf) < margins[number]:
+                values[number], margins[number] = complex(better[gaps.argmin()]), margin
+        return spectrum._replace(values=values, margins=margins)
 
     def _follow(self, near: Modes, allowed: Callable[[complex], float], cutoff: float) -> None:
         self._heed()

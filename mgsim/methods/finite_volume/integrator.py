@@ -155,9 +155,8 @@ class Integrator:
         found, floors = self._bounds.extremes(fields, new, errors), self._stages.floors
         if rows := self._exhaustible:
             floors[rows] = np.maximum(floors, _EXHAUSTED * found.old_sizes)[rows]
-        tolerance, sizes = self._case.time.tolerance, np.maximum(found.sizes, floors + least)
-        scales = error_scales(self._model, sizes, tolerance, length)
-        allowed = tolerance / self._accumulation(bdf, length) * scales
+        sizes = np.maximum(found.sizes, floors + least)
+        allowed = self._allowed(sizes, length, self._accumulation(bdf, length))
         worst = np.maximum(maxima if bdf else found.errors[None], self._bounds.depths(found))
         shares = list(map(max, (worst / allowed).tolist()))
         if not sum(shares) + sum(sizes.tolist()) < math.inf:
@@ -186,10 +185,9 @@ class Integrator:
         errors = self._explicit.advance(fields, time, length, count).astype(np.float64)
         self._equations.domain.comm.Allreduce(MPI.IN_PLACE, errors, MPI.MAX)
         found = self._bounds.extremes(fields, new := self._explicit.state, new)
-        tolerance, sizes = self._case.time.tolerance, np.maximum(found.sizes, least)
-        allowed = tolerance * error_scales(self._model, sizes, tolerance, length)
-        worst = np.maximum(errors, self._bounds.depths(found))
-        error = float((worst / allowed).max()) * (_ONE_STEP if self._reacts else _DAMPED)
+        sizes = np.maximum(found.sizes, least)
+        allowed = self._allowed(sizes, length, _ONE_STEP if self._reacts else _DAMPED)
+        error = float((np.maximum(errors, self._bounds.depths(found)) / allowed).max())
         if not error + sizes.sum() < math.inf:
             self._spells = Spells()
             raise NoConvergenceError
@@ -200,6 +198,11 @@ class Integrator:
     @functools.cached_property
     def _explicit(self) -> Explicit:
         return Explicit(self._equations)
+
+    def _allowed(self, sizes: np.ndarray, length: float, accumulation: int) -> np.ndarray:
+        """Each species' error in one step."""
+        tolerance = self._case.time.tolerance
+        return tolerance / accumulation * error_scales(self._model, sizes, tolerance, length)
 
     def _accumulation(self, bdf: Bdf | None, length: float) -> int:
         if bdf is None:

@@ -10,7 +10,7 @@ what it starts near, and says nothing of the other eigenvalues.
 """
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -102,13 +102,18 @@ class _Basis:
         order = [n for n in np.argsort(-values.real) if values[n].imag >= 0]
         return values[order], weights.T[order]
 
-    def residual(self, distance: complex, weights: np.ndarray) -> tuple[float, list[np.ndarray]]:
-        """The error of the eigenvalue shift - distance, and the parts of its residual."""
-        a, b = _parts(weights) @ self._arrays[1:, : self.size]
-        turn = [[distance.real, -distance.imag], [distance.imag, distance.real]]
-        a -= np.array(turn)[: len(b), : len(b)] @ b
-        # Where P is nearly singular, B v is large in one mode and says nothing of the others.
-        return self._norms(a) * np.maximum(1 / self._norms(b), abs(distance)), list(a)
+    def residuals(
+        self, distances: np.ndarray, weights: np.ndarray
+    ) -> Iterator[tuple[float, np.ndarray]]:
+        """For each eigenvalue shift - distance: its error, and the parts of its residual."""
+        parts = list(map(_parts, weights))
+        images = np.vstack(parts) @ self._arrays[1:, : self.size]
+        pairs = np.split(images, np.cumsum([len(each) for each in parts[:-1]], dtype=int), axis=1)
+        for distance, (a, b) in zip(distances, pairs, strict=True):
+            turn = [[distance.real, -distance.imag], [distance.imag, distance.real]]
+            a -= np.array(turn)[: len(b), : len(b)] @ b
+            # Where P is nearly singular, B v is large in one mode and says nothing of the others.
+            yield self._norms(a) * np.maximum(1 / self._norms(b), abs(distance)), a
 
     def vector(self, weights: np.ndarray) -> list[np.ndarray]:
         """Its parts."""
@@ -143,10 +148,10 @@ def _iterate(
         counts = np.cumsum(1 + (values[akin].imag > 0))
         if counts.max(initial=0) < count:
             return None
-        chosen, more = akin[: np.searchsorted(counts, count) + 1], []
-        for n in chosen:
-            error, parts = basis.residual(shift - values[n], weights[n])
-            more += [] if error <= allowed(values[n]) else parts
+        chosen, more = akin[: np.searchsorted(counts, count) + 1], list[np.ndarray]()
+        residuals = basis.residuals(shift - values[chosen], weights[chosen])
+        for value, (error, parts) in zip(values[chosen], residuals, strict=True):
+            more.extend(() if error <= allowed(value) else parts)
         if not more:
             return [(complex(values[n]), basis.vector(weights[n])) for n in chosen]
         latest = np.vstack([_parts(weights[n]) for n in chosen])

@@ -35,7 +35,7 @@ _MOST_CLOSER = 12  # looks at crowds
 # Without a direct solver, more unknowns than these get a smaller basis and a wider tolerance.
 _FEW, _TOLERANCE, _WIDE_TOLERANCE = 20_000, 1e-7, 1e-4
 _TO_COUNT, _ROUGH = 1e-5, 1e-3  # the tolerance for a count, and that of a solve for a first look
-_FINEST = 1e-10  # the tolerance for a pair whose sign is in doubt
+_FINEST = 1e-10  # the tolerance for an eigenvalue whose sign is in doubt
 _OF_THE_GROWTH = 1e-3  # the error of a real part, while its zero is sought
 _APART = 1e-2  # of the slow rate: an eigenvalue below this is found again by itself
 _NEUTRAL = 30  # times the tolerance and the slow rate: a real part that counts as zero
@@ -111,7 +111,7 @@ class Eigenproblem:
 
     def unstable(self, near: Modes | None = None) -> Spectrum:
         """All that are, and perhaps others. They are to be counted, so need fewer digits, unless
-        that leaves the sign of a pair in doubt.
+        that leaves a sign in doubt.
 
         Those of a state that is `near` save a search for the same again.
         """
@@ -120,7 +120,11 @@ class Eigenproblem:
         if found.has_marginal_pair and self._tolerance > _TOLERANCE and not self.to_follow():
             self._found, self._tolerance = Subspace(self._equations), _TOLERANCE
             found = self._right_of_zero(None)
-        return self._sharpened(found) if found.has_marginal_pair else found
+        if found.marginal and found.is_sure:
+            found = self._sharpened(found)
+        if found.marginal and not found.has_marginal_pair:
+            return self._spectrum(self._found.values)
+        return found
 
     def followed(self, near: Modes, error: float) -> Modes | None:
         """What those of a state that is `near` have become, each to a share of its real part, or
@@ -173,10 +177,10 @@ class Eigenproblem:
             self._follow(near, lambda value: self._tolerance * (self._shift + abs(value)), 0.0)
         if self._equations.mass.any():
             self._climb(None)
-        return self._spectrum(self._found.values)
+        return self._with_margins(self._found.values, self._problem.slow_rate)
 
     def _sharpened(self, spectrum: Spectrum) -> Spectrum:
-        """With the real parts of its pairs to nearly all digits."""
+        """With nearly all digits, where they can be had without a search."""
         margin = max(_NEUTRAL * _FINEST * self._shift, self._linearised.noise)
         better = np.array(spectrum.values if self._is_in_doubt else [])  # all were found by LAPACK
         if near := self.to_follow():
@@ -185,7 +189,7 @@ class Eigenproblem:
         values, margins = list(spectrum.values), list(spectrum.margins)
         for number, value in enumerate(values):
             gaps = np.abs(better - value)
-            if value.imag and gaps.min(initial=math.inf) < margins[number]:
+            if gaps.min(initial=math.inf) < margins[number]:
                 values[number], margins[number] = complex(better[gaps.argmin()]), margin
         return spectrum._replace(values=values, margins=margins)
 
@@ -218,7 +222,10 @@ class Eigenproblem:
             others, scale = [value for value in values if value not in slow], smaller
             values = sorted(others + better[: len(slow)], key=by_stability)
         self._found, self._shift, self._crowd, self._is_sure = kept
-        share = _NEUTRAL * self._tolerance
+        return self._with_margins(values, scale)
+
+    def _with_margins(self, values: list[complex], scale: float) -> Spectrum:
+        share, floor = _NEUTRAL * self._tolerance, self._linearised.noise
         margins = [max(share * (scale + abs(value)), floor) for value in values]
         return Spectrum(values, margins, self._is_sure, self._crowd)
 

@@ -3,6 +3,7 @@
 import functools
 import math
 import typing
+import weakref
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, TypeVar
 
@@ -202,7 +203,9 @@ class Measurements:
     def _probe(self, expression: Expr, point: tuple[float, ...]) -> float:
         """Each field is interpolated, since a function of it may be too rough to be."""
         if point not in self._probes:
-            self._probes[point] = self._able(Probes).probe(point, self._time, self._fetch)
+            # The result may keep it, and a cycle would keep every field until a collection.
+            fetch = functools.partial(Measurements._fetch, weakref.proxy(self))
+            self._probes[point] = self._able(Probes).probe(point, self._time, fetch)
         position = dict(zip(self._domain.coordinates, point, strict=True))
 
         if position.get(radius := sympy.Symbol("r")) == 0:

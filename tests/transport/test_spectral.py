@@ -1,5 +1,6 @@
 """Derivatives in rates and diffusivities that vary, by the spectral method; and what is refused."""
 
+import weakref
 from fractions import Fraction
 
 import numpy as np
@@ -318,3 +319,12 @@ def test_a_soliton_goes_round_its_box_in_long_steps():
         start = simulation.field("u").copy()
         assert advance(simulation)[0] == pytest.approx(start, abs=2e-4)
         assert simulation.steps < 600
+
+
+def test_a_probe_does_not_keep_its_fields_alive():
+    with started(KDV, "time.end=1", "output.series.middle='at(u, 0)'") as simulation:
+        measurements = simulation.measure()
+        measurements.series(simulation.case.output.series)
+        reference = weakref.ref(measurements)
+        del measurements
+        assert reference() is None

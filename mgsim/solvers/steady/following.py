@@ -24,8 +24,7 @@ from mgsim.solvers.steady.problem import SteadyProblem
 _MOST_ROUNDS = 80
 _PIECE = 4096  # numbers of each vector that are combined at once, so that no copy is large
 _AKIN = 0.05  # the least share of a vector's square that must lie in the span of those followed
-# The basis may take so many bytes on all ranks together, or else fewer states than a search does.
-_BYTES, _STATES = 1 << 26, 15
+_BYTES = 1 << 26  # for the basis, on all ranks together
 
 
 class Modes(NamedTuple):
@@ -60,7 +59,7 @@ def follow(
 
 def _room_for(count: int, unknowns: int) -> int:
     """The size of the basis. Each of its vectors takes three arrays."""
-    return min(4 * count + 10, max(_BYTES // (8 * unknowns), _STATES) // 3)
+    return min(4 * count + 10, _BYTES // (3 * 8 * unknowns))
 
 
 class _Basis:

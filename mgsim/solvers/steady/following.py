@@ -22,7 +22,6 @@ from mgsim.solvers.steady.equations import Linearised, Map
 from mgsim.solvers.steady.problem import SteadyProblem
 
 _MOST_ROUNDS = 80
-_PIECE = 4096  # numbers of each vector that are combined at once, so that no copy is large
 _AKIN = 0.05  # the least share of a vector's square that must lie in the span of those followed
 _BYTES = 1 << 26  # for the basis, on all ranks together
 
@@ -47,7 +46,7 @@ def follow(
     """As many as are `near`, in the form of `all_eigenvalues`, each with the error that is
     `allowed` for it. None if they do not converge. Collective.
     """
-    shift = 0.73 * problem.slow_rate + max(0, *(value.real for value in near.values))
+    shift = problem.shift + max(0, *(value.real for value in near.values))
     equations, count = problem.equations, len(near.values)
     room = _room_for(count, equations.unknowns)
     with problem.system(linearised, shift) as system:
@@ -122,9 +121,8 @@ class _Basis:
         """To the span of some real combinations, in their order."""
         turn, size = np.linalg.qr(kept.T)[0].T, self.size
         self.size = count = len(turn)
-        for first in range(0, self._arrays.shape[2], _PIECE):
-            piece = self._arrays[..., first : first + _PIECE]
-            piece[:, :count] = turn @ piece[:, :size]
+        for array in self._arrays:
+            array[:count] = turn @ array[:size]
         self._projections[:, :count, :count] = turn @ self._projections[:, :size, :size] @ turn.T
 
     def _norms(self, array: np.ndarray) -> float:

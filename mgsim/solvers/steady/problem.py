@@ -164,6 +164,11 @@ class SteadyProblem:
             self.iterations += system.iterations
             system.close()
 
+    @property
+    def shift(self) -> float:
+        """For the slowest eigenvalues. The factor is one that none is likely to have."""
+        return 0.73 * self.slow_rate
+
     def moving(self, change: np.ndarray) -> np.ndarray:
         """M v, among the changes that keep the invariants."""
         return self.invariants.project(change * self.equations.mass)

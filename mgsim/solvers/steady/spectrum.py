@@ -83,7 +83,7 @@ class Eigenproblem:
         problem.residual(state)
         self._linearised = problem.linearise(state)
         self._found = Subspace(problem.equations)
-        self._shift, self._is_sure = 0.73 * problem.slow_rate, bool(problem.equations.mass.any())
+        self._shift, self._is_sure = problem.shift, bool(problem.equations.mass.any())
         size = problem.equations.unknowns
         self._can_be_dense, self._is_in_doubt = size <= _MOST_DENSE, False
         self._price_of_all = price_of_all(size)
@@ -308,7 +308,7 @@ class Eigenproblem:
         """It keeps so many, or else those that are unstable."""
         self._heed()
         self._found, self._crowd, self._has_failed = Subspace(self._equations), -math.inf, False
-        self._shift, self._tolerance = 0.73 * self._problem.slow_rate, _TOLERANCE
+        self._shift, self._tolerance = self._problem.shift, _TOLERANCE
         found = all_eigenvalues(
             self._problem, self._linearised, self._shift, has_modes=self._has_modes
         )
@@ -419,10 +419,8 @@ class Eigenproblem:
         def apply(vector: np.ndarray) -> np.ndarray:
             if self._has_failed:
                 return np.zeros_like(vector)
-            given = vector.reshape(equations.shape) * (scales * equations.mass)
-            found = system.solve(
-                self._problem.invariants.project(given), reduction or self._tolerance / 10
-            )
+            given = self._problem.moving(vector.reshape(equations.shape) * scales)
+            found = system.solve(given, reduction or self._tolerance / 10)
             found *= equations.mass / scales
             if not abs(summed(equations.domain.comm, found.sum())) < math.inf:
                 self._has_failed = True

@@ -19,6 +19,8 @@ def evaluate(expression: Expr, values: Mapping[Expr, Any]) -> Any:
 
     `values` may also give whole subexpressions. An undefined result is NaN, with no warning.
     """
+    if expression in values:
+        return values[expression]
     results: list[Any] = []
     with np.errstate(all="ignore"):
         for node, operation, places in _plan(expression, frozenset(values)):

@@ -132,7 +132,8 @@ class Pencils:
 
         `array` stacks several fields along its first axis, which `axis` does not count.
         """
-        first, last = (np.ascontiguousarray(np.moveaxis(array, axis + 1, 0)[i]) for i in (0, -1))
+        before = (slice(None),) * (axis + 1)
+        first, last = (np.ascontiguousarray(array[*before, i]) for i in (0, -1))
         if axis >= len(self.ranks) or self.ranks[axis] == 1:
             return last, first
         assert self._subcomm is not None

@@ -6,7 +6,8 @@ from fractions import Fraction
 
 # Times this close, relatively, are one time. Two schedules may differ by rounding.
 _SAME = Fraction(1, 10**13)
-_NEARLY, _SLIVER = 1 - _SAME, Fraction(1, 10**9)
+_NEARLY = 1 - _SAME
+_SLIVERS = 10**9  # in a step
 
 
 @functools.lru_cache(maxsize=16)
@@ -51,9 +52,10 @@ def earliest(end: Fraction, events: list[Fraction | None]) -> Fraction:
 
 def equal_step(span: Fraction, longest: Fraction) -> Fraction:
     """The length of the fewest equal steps that cover a span, so that none is a sliver."""
-    if span <= longest:
-        return span
-    return span / max(1, math.ceil(span / longest - _SLIVER))
+    whole, part = span.numerator * longest.denominator, span.denominator * longest.numerator
+    count, left = divmod(whole, part)
+    count += left * _SLIVERS > part
+    return span if count <= 1 else span / count if left else longest
 
 
 def inside(time: float, length: float) -> tuple[float, float]:

@@ -22,13 +22,13 @@ NEGLIGIBLE = 1e-20  # a weight. Its products could be subnormal, and slow
 
 
 class Weights(NamedTuple):
-    """For a node of g ranks, which needs the ends of s nodes."""
+    """For a node of g ranks, which needs the ends of s other nodes."""
 
     summary: np.ndarray  # (2, 2 g): of its blocks' ends in the node's own
     outside: np.ndarray  # (2 g, 2 g + 2 s): of those and the nodes', in the planes round its blocks
     sources: list[int]  # those nodes
-    readers: list[int]  # the nodes that need its ends
-    reach: int  # the most nodes whose ends any needs
+    readers: list[int]  # the others that need its ends
+    reach: int  # the most nodes whose ends any needs, its own too
 
 
 class Interfaces:
@@ -66,33 +66,42 @@ class Interfaces:
             len(nodes.groups), 2, -1, 2
         )
         needs = np.abs(round_nodes).max(axis=(1, 3)) > NEGLIGIBLE
+        reach, mine = int(needs.sum(axis=1).max()), round_nodes[nodes.number]
+        np.fill_diagonal(needs, False)  # a node's own ends follow from those of its blocks
         sources = np.flatnonzero(needs[nodes.number])
-        beyond = round_nodes[nodes.number][:, sources].reshape(2, -1)
-        outside = _round_blocks(np.hstack([local[:, :count], local[:, count:] @ beyond]))
+        own = local[:, :count] + local[:, count:] @ mine[:, nodes.number] @ of_node[:, :count]
+        beyond = local[:, count:] @ mine[:, sources].reshape(2, -1)
+        outside = _round_blocks(np.hstack([own, beyond]))
         summary, outside = (
             np.where(np.abs(each) > NEGLIGIBLE, each, 0).astype(dtype)
             for each in (of_node[:, :count], outside)
         )
         readers = np.flatnonzero(needs[:, nodes.number]).tolist()
-        return Weights(summary, outside, sources.tolist(), readers, int(needs.sum(axis=1).max()))
+        return Weights(summary, outside, sources.tolist(), readers, reach)
 
     def join(self, weights: Weights) -> None:
         """Collective."""
         nodes, (ends, outside) = self._nodes, self._all[..., self._share]
         nodes.wait()
+        if weights.sources or weights.readers:
+            ends = np.vstack([ends, *self._exchange(weights, ends)])
+        np.matmul(weights.outside, ends, out=outside)
+        nodes.wait()
+
+    def _exchange(self, weights: Weights, ends: np.ndarray) -> np.ndarray:
+        """The ends of the sources, shape (s, 2, this rank's columns)."""
+        comm = self._nodes.comm
         summary = (weights.summary @ ends).T.copy()  # so that any run of columns is one piece
         others = np.empty((len(weights.sources), *summary.shape), self._dtype)
-        requests = []
-        for node, found in zip(weights.sources, others, strict=True):
-            found[...] = summary
-            for rank, part in self._partners[node] if node != nodes.number else ():
-                requests.append(nodes.comm.Irecv(found[part], rank))
+        requests = [
+            comm.Irecv(found[part], rank)
+            for node, found in zip(weights.sources, others, strict=True)
+            for rank, part in self._partners[node]
+        ]
         for node in weights.readers:
-            for rank, part in self._partners[node] if node != nodes.number else ():
-                requests.append(nodes.comm.Isend(summary[part], rank))
+            requests += [comm.Isend(summary[part], rank) for rank, part in self._partners[node]]
         MPI.Request.Waitall(requests)
-        outside[...] = weights.outside @ np.vstack([ends, *others.transpose(0, 2, 1)])
-        nodes.wait()
+        return others.transpose(0, 2, 1)
 
 
 def _eliminated(responses: np.ndarray) -> np.ndarray:

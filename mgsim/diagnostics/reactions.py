@@ -70,7 +70,10 @@ class Reactions:
                 for s, v in self.values(state, place).items()
             }
             matrices = jacobians[counts, None] + self.transport.matrices(values, waves)
-            rates[counts] = _largest_real_parts(matrices)
+            is_in = members.T[counts, None, :]
+            own = _largest_real_parts(matrices * is_in[..., None] * is_in[..., None, :])
+            whole = _largest_real_parts(matrices)
+            rates[counts] = np.minimum(own, whole)
             return rates
         kinds, kind_of = np.unique(members.T, axis=0, return_inverse=True)
         for number, kind in enumerate(kinds):

@@ -62,8 +62,11 @@ class System(Protocol):
 
 class LinearSolver(Protocol):
     is_direct: bool  # if not, its inverse serves to precondition GMRES
-    is_costly: bool  # whether an inverse costs as much as many solves
     patience: int  # the iterations that are cheaper than a new inverse
+
+    @property
+    def is_costly(self) -> bool:
+        """Whether an inverse costs as much as many solves."""
 
     def __call__(self, jacobian: Any, tau: float) -> Inverse: ...
 

@@ -11,6 +11,7 @@ from collections.abc import Callable
 from mgsim.stepping.explicit import STABLE
 
 _WATCH, _REVIEW = 32, 8  # steps between two bounds on the spectral radius: implicit, and explicit
+_STEADY = 0.02  # a relative change of that bound, below which the next is not due as soon
 _WORTH = 2  # explicit steps that cost less than an implicit one
 _PAUSE = 512  # implicit steps after a spell that did not pay
 _MOST_HELD = 512  # steps at the limit of stability, after which implicit ones have another try
@@ -27,6 +28,13 @@ class Spells:
     was_mild: bool = False  # whether explicit steps would have served at the last bound
     rival: float = 0.0  # the last implicit step, until explicit ones have been compared with it
     held: int = 0
+    slack: float = _SLACK
+    patience: int = _MOST_HELD  # it doubles with each try
+
+    @classmethod
+    def opening(cls, radius: float) -> "Spells":
+        """For a large grid. Its first steps are short anyway, and an implicit one costs more."""
+        return cls(is_on=True, radius=min(radius, 1e300), countdown=_REVIEW, slack=_SLACK / 10)
 
     def substeps(self, length: float) -> int:
         """For an explicit step, or 0 if it is to be implicit."""
@@ -34,15 +42,22 @@ class Spells:
         return max(1, math.ceil(length * self.radius / STABLE)) if self.is_on else 0
 
     def most_growth(self, length: float) -> float:
-        return max(1, STABLE / (length * self.radius + 1e-300))
+        """Without more substeps."""
+        needed = length * self.radius / STABLE + 1e-300
+        return math.ceil(needed) / needed
 
-    def note(self, length: float, error: float, radius: Callable[[], float]) -> None:
-        """After any step that is kept, with its error over the tolerance."""
-        is_held = self.is_on and self.most_growth(length) < 1.25
-        self.countdown, self.held = self.countdown - 1, self.held + 1 if is_held else 0
+    def note(
+        self, length: float, error: float, radius: Callable[[], float], *, is_sure: bool
+    ) -> None:
+        """After any step that is kept, with its error over the tolerance. Unless the radius
+        `is_sure`, a mode that it misses may be holding any step.
+        """
+        is_held = self.is_on and 1.25 * length * self.radius > STABLE
+        self.held = self.held + 1 if is_held or (self.is_on and not is_sure) else 0
+        self.countdown -= 1
         if self.countdown > 0:
             return
-        self.radius = min(radius(), 1e300)
+        earlier, self.radius = self.radius, min(radius(), 1e300)
         if not self.is_on:
             is_mild = length * self.radius < _WORTH * STABLE
             self.is_on, self.was_mild = is_mild and self.was_mild, is_mild and not self.was_mild
@@ -50,5 +65,7 @@ class Spells:
         elif length < self.rival / (_WORTH + 1):
             self.is_on, self.countdown = False, _PAUSE
         else:
-            self.is_on = not (is_held and (error < _SLACK or self.held > _MOST_HELD))
-            self.rival, self.countdown = 0.0, _REVIEW if self.is_on else _WATCH
+            self.is_on = self.held <= self.patience and not (is_held and error < self.slack)
+            self.patience *= 2 if self.held > self.patience else 1
+            has_changed = abs(self.radius - earlier) > _STEADY * earlier
+            self.rival, self.countdown = 0.0, _REVIEW if self.is_on and has_changed else _WATCH

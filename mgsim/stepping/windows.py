@@ -54,20 +54,24 @@ class Windows:
         if not time:  # how fast the state moves is not yet known
             control.limit(float(control.wanted) * _CAUTION)
         before, length = values(time), control.advance(time, target)
-        growth = self._review(before, values(time + length), end := float(time + length))
+        end, wanted = float(time + length), float(control.wanted / length)
+        growth = self._review(before, values(time + length), end, wanted)
         control.limit(max(growth * float(length), 1e-12 * end))
         return length
 
-    def _review(self, before: list[np.ndarray], after: list[np.ndarray], time: float) -> float:
-        """After the step to a time: how many times longer the next may be. Warns of the first that
-        has crossed a window all the same, as a fixed step may.
+    def _review(
+        self, before: list[np.ndarray], after: list[np.ndarray], time: float, wanted: float
+    ) -> float:
+        """After the step to a time: how many times longer the next may be, if that is less than is
+        `wanted`. Warns of the first that has crossed a window all the same, as a fixed step may.
         """
         most, warnings = math.inf, self._solution.warnings
         comm = self._comm if self._comm.size > 1 else None
         for argument, old, new in zip(self._arguments, before, after, strict=True):
             moves = (change := np.abs(new - old)) > 0  # and so not where its species is absent
-            old, new = old[moves], new[moves]
-            sizes = (float(a.max(initial=-1e300)) for a in (new, -new, change[moves]))
+            if not moves.all():
+                old, new, change = old[moves], new[moves], change[moves]
+            sizes = new.max(initial=-1e300), -new.min(initial=1e300), change.max(initial=-1e300)
             extremes = np.array([min(size, 1e300) for size in sizes])
             if comm:
                 comm.Allreduce(MPI.IN_PLACE, extremes, MPI.MAX)
@@ -76,6 +80,10 @@ class Windows:
             windows = argument.below(256.0 ** math.ceil(math.log2(2 * reach) / 8), self._once)
             if not windows:
                 continue
+            ends = [end for window in windows for end in window[:2]]
+            change *= max(1, 2 * wanted)
+            is_near = (new + change >= min(ends)) & (new - change <= max(ends))
+            old, new = old[is_near], new[is_near]
             followed = tuple(each for each in windows if each[2] > _FINEST * (highest + deepest))
             ways = (1, old, new), (-1, -old, -new)
             most = min(most, *(_room(followed, *way) for way in ways))

@@ -1,6 +1,6 @@
 """Implicit steps of some equations, with the linear solver that suits their grid.
 
-If that solver has a `radius`, there may be `spells` of explicit steps.
+If that solver has an `evolution`, there may be `spells` of explicit steps.
 """
 
 import dataclasses
@@ -19,6 +19,7 @@ from mgsim.solvers.stages import LinearSolver, NoConvergenceError, StageSolver, 
 from mgsim.stepping.bdf import Bdf, Past
 from mgsim.stepping.bounds import Bounds
 from mgsim.stepping.explicit import Explicit
+from mgsim.stepping.radius import spectral_radius
 from mgsim.stepping.scales import carried_rounding, error_scales
 from mgsim.stepping.spells import Spells
 from mgsim.stepping.times import inside
@@ -29,6 +30,8 @@ from mgsim.stepping.trbdf2 import TrBdf2
 _ONE_STEP, _DAMPED, _AMPLIFIED = 10, 3, 100
 _TRACE_SLACK = 30  # times the tolerance: the error of a trace in one step, relative to itself
 _EXHAUSTED = 1e-6  # of its peak: the least size that counts for a species that can run out
+
+_MANY_CELLS = 4096  # on two axes or more: a Jacobian and its factors cost as much as many steps
 
 Floors = np.ndarray | float  # as those of a `Stepper`
 
@@ -80,10 +83,10 @@ class Integrator:
         self._bdf = Bdf(stages, self.history[1:], equations.domain.comm) if arrays > 1 else None
         # GMRES and a wide stencil would both leave a trace with no digit right.
         self._traces = equations.traces if linear.is_direct and is_monotone else np.zeros(0, int)
-        self._least_growth, self._failures = 2 if linear.is_costly else 1, 0
-        self._spells, self._reacts = Spells(), reacts
+        self._failures, self._reacts = 0, reacts
+        self._spells: Spells | None = None  # until the first adaptive step
         is_delicate = depletion.exhaustible or len(equations.levels)
-        self._radius = None if is_delicate else getattr(linear, "radius", None)
+        self._evolution: Any = None if is_delicate else getattr(linear, "evolution", None)
 
     @property
     def memory(self) -> dict[str, Any]:
@@ -92,7 +95,7 @@ class Integrator:
             "credit": getattr(self.linear, "credit", None),
             "floors": self._stages.floors.tolist(),
             "past": self._bdf.past if self._bdf else None,
-            "spells": dataclasses.asdict(self._spells),
+            "spells": self._spells and dataclasses.asdict(self._spells),
         }
 
     def resume(self, history: np.ndarray, memory: dict[str, Any]) -> None:
@@ -103,7 +106,7 @@ class Integrator:
         if (credit := memory.get("credit")) is not None and hasattr(self.linear, "credit"):
             self.linear.credit = credit
         self._stages.floors[:] = memory.get("floors", 0)
-        self._spells = Spells(**memory.get("spells", {}))
+        self._spells = Spells(**spells) if (spells := memory.get("spells")) else None
         if self._bdf:
             lengths, *rest = memory.get("past") or Past()
             self._bdf.past = Past(tuple(lengths), *rest)
@@ -127,15 +130,19 @@ class Integrator:
                 if floors is None:
                     np.copyto(fields, self.scheme.fixed_step(fields, time, length))
                     return Outcome(0.0, 3, np.zeros(0), (1, math.inf))
-                if count := self._spells.substeps(length):
+                radius = functools.partial(self._radius, fields)
+                first, last = inside(time, length)
+                spells = self._spells = self._spells or (
+                    Spells.opening(radius(first)) if self._opens_explicitly else Spells()
+                )
+                if count := spells.substeps(length):
                     outcome = self._attempt_explicitly(fields, time, length, floors, count)
                 else:
                     outcome = self._attempt(fields, time, length, floors)
-                if self._radius and outcome.error <= 1:
-                    radius = functools.partial(
-                        self._radius, fields, inside(time, length)[1], length
-                    )
-                    self._spells.note(length, outcome.error, radius)
+                if self._evolution and outcome.error <= 1:
+                    is_local = not self._model.constraints
+                    bound = functools.partial(radius, last)
+                    spells.note(length, outcome.error, bound, is_sure=is_local)
         except NoConvergenceError:
             outcome = Outcome(math.inf, 3, np.zeros(0), (1, math.inf))
         self._failures = 0 if outcome.error <= 1 else self._failures + 1
@@ -172,11 +179,10 @@ class Integrator:
             if self._bdf:
                 self._bdf.remember(fields, new, length)
             np.copyto(fields, new)
+        growth = 2 if self.linear.is_costly else 1
         if bdf:
-            return Outcome(
-                error, bdf.past.order + 1, found.sizes, (min(self._least_growth, 1.75), 2)
-            )
-        return Outcome(error, 3, found.sizes, (self._least_growth, math.inf))
+            return Outcome(error, bdf.past.order + 1, found.sizes, (min(growth, 1.75), 2))
+        return Outcome(error, 3, found.sizes, (growth, math.inf))
 
     def _attempt_explicitly(
         self, fields: np.ndarray, time: float, length: float, least: Floors, count: int
@@ -193,11 +199,22 @@ class Integrator:
             raise NoConvergenceError
         if error <= 1:
             np.copyto(fields, self._bounds.repaired(new, found))
+        assert self._spells is not None
         return Outcome(error, 3, found.sizes, (1, self._spells.most_growth(length)))
+
+    @property
+    def _opens_explicitly(self) -> bool:
+        shape = self._case.grid.shape
+        return bool(self._evolution) and len(shape) > 1 and math.prod(shape) >= _MANY_CELLS
+
+    def _radius(self, fields: np.ndarray, time: float) -> float:
+        rates = functools.partial(self._evolution.rates, time=time)
+        rows = [row for row in range(len(fields)) if row not in self._model.constraints]
+        return spectral_radius(rates, fields, rows, self._model.backgrounds, self._equations.domain)
 
     @functools.cached_property
     def _explicit(self) -> Explicit:
-        return Explicit(self._equations)
+        return Explicit(self._evolution, has_time=self._evolution.has_time)
 
     def _allowed(self, sizes: np.ndarray, length: float, accumulation: int) -> np.ndarray:
         """Each species' error in one step."""

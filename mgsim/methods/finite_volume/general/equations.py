@@ -83,15 +83,29 @@ class GeneralEquations:
 
     def read(self, symbols: Sequence[Expr], fields: np.ndarray, time: float) -> list[np.ndarray]:
         """Any arrays of the graph, to be used before the next reading."""
-        if (key := tuple(symbols)) not in self._plans:
-            self._plans[key] = Plan(self.balance.graph, symbols)
         with np.errstate(all="ignore"):
-            self._run(plan := self._plans[key], fields, time)
+            self._run(plan := self._plan_for(symbols), fields, time)
         return [plan[symbol] for symbol in symbols]
+
+    def residuals(self, fields: np.ndarray, time: float) -> list[np.ndarray]:
+        """Of the fields' equations alone, as from `read`."""
+        return self.read(self._residuals, fields, time)
+
+    @property
+    def has_linear_fields(self) -> bool:
+        """With coefficients that never change. It holds for this rank's cells."""
+        inputs = self.balance.graph.inputs
+        own = [*(inputs[row] for row in self.model.constraints), *self.balance.scalars]
+        return self._plan_for(self._residuals).has_fixed_slopes(own)
 
     def totals(self, symbols: Sequence[Expr], fields: np.ndarray, time: float) -> np.ndarray:
         """Over all ranks, of some scalars of the graph."""
         return summed(self.domain.comm, np.concatenate(self.read(symbols, fields, time)))
+
+    def _plan_for(self, symbols: Sequence[Expr]) -> Plan:
+        if (key := tuple(symbols)) not in self._plans:
+            self._plans[key] = Plan(self.balance.graph, symbols)
+        return self._plans[key]
 
     def _run(self, plan: Plan, fields: np.ndarray, time: float) -> None:
         self.balance.mesh.extend(fields, plan.inputs[: self._cells])
@@ -136,6 +150,10 @@ class GeneralEquations:
     @functools.cached_property
     def _rates(self) -> list[Expr]:
         return [self.balance.rate(row) for row in range(len(self.model.species))]
+
+    @property
+    def _residuals(self) -> list[Expr]:
+        return [self._rates[row] for row in self.model.constraints]
 
     @functools.cached_property
     def _diagonal(self) -> list[Expr]:

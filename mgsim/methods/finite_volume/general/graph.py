@@ -42,6 +42,8 @@ class Space:
 
 
 class Routine(abc.ABC):
+    has_time = True
+
     @abc.abstractmethod
     def bind(
         self, inputs: Sequence[np.ndarray], outputs: np.ndarray, time: Callable[[], float]
@@ -61,6 +63,13 @@ class Node(NamedTuple):
     outputs: list[Expr]
     action: list[csr_matrix] | Expr | Routine | None
     level: int  # above that of every input
+
+    @property
+    def has_time(self) -> bool:
+        action = self.action
+        if isinstance(action, Routine):
+            return action.has_time
+        return isinstance(action, Expr) and action.has(nodes.TIME)
 
 
 class Graph:

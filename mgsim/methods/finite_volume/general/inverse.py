@@ -10,10 +10,12 @@ them, `sweeps` or `turns` replace a factorisation.
 
 import functools
 from collections.abc import Callable
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from mgsim.methods.finite_volume.general.equations import GeneralEquations, Jacobian
+from mgsim.methods.finite_volume.general.evolution import Evolution
 from mgsim.methods.finite_volume.general.sweeps import Splitting, Sweeps
 from mgsim.methods.finite_volume.general.turns import Attempt, Turns
 from mgsim.methods.finite_volume.schemes import has_waves
@@ -22,6 +24,9 @@ from mgsim.parallel.collective import summed
 from mgsim.solvers.direct import SparseLU
 from mgsim.solvers.stages import Inverse
 from mgsim.solvers.woodbury import with_scalars
+
+if TYPE_CHECKING:
+    from mgsim.solvers.petsc.sparse import SparseKrylov
 
 _STAKE = 5  # exact solves, which is about a quarter of a factorisation
 _OVERHEAD = 10_000  # the entries that take as long as the calls of one iteration
@@ -36,79 +41,119 @@ class GeneralInverse:
     """
 
     is_direct = True  # each solve stands by itself
+    patience = 3
 
     def __init__(self, equations: GeneralEquations, *, is_factorised: bool) -> None:
         self._equations, self._mesh = equations, (mesh := equations.balance.mesh)
         model, count = equations.model, len(equations.model.species)
-        self._rows, self._columns = rows, columns = equations.plan.pattern
         self._shape = count * len(mesh.own), count * mesh.cells.size
-        self._is_sparse = kept = (rows < self._shape[0]) & (columns < self._shape[1])
         self._mass = np.repeat(
             [float(row not in model.constraints) for row in range(count)], len(mesh.own)
         )
-        self.credit = 0.0
-        self._matrix: SparseLU | None = None
-        self._factorise: Callable[[np.ndarray, float, np.ndarray], Inverse]
-        if is_factorised:
-            matrix = SparseLU(rows[kept], columns[kept], are_comparable=not model.constraints)
-            self._factorise, self.is_costly = matrix.factorise, not matrix.is_banded
-            self._matrix = matrix
-        else:
-            from mgsim.solvers.petsc.sparse import SparseKrylov
-
-            numbers = np.zeros(self._shape[1], np.int64)
-            self._krylov = SparseKrylov(equations.domain, count, model.constraints)
-            mesh.extend(self._krylov.numbers, numbers)
-            self._krylov.set_pattern(rows[kept], numbers[columns[kept]])
-            self._factorise, self.is_costly = self._krylov.factorise, False
-        self._is_banded, self.patience = is_factorised and not self.is_costly, 3
+        self.credit, self._is_factorised = 0.0, is_factorised
         # Traces, scalars, bound species and fixed steps need more digits than a few sweeps give.
-        needs_digits = (
-            equations.balance.scalars or model.surface_species or len(regrowing_rows(model))
-        )
+        self._is_delicate = bool(model.surface_species) or len(regrowing_rows(model)) > 0
+        needs_digits = self._is_delicate or equations.balance.scalars
         self._may_be_rough = not needs_digits and model.case.time.step is None
-        is_plain = not (needs_digits or model.constraints or model.case.noises or has_waves(model))
-        #: Of a state, a time and a step: a bound on dF/du's spectral radius, if that tells whether
-        #: an explicit step is stable.
-        self.radius = self._radius if is_plain else None
 
     def __call__(self, jacobian: Jacobian, tau: float) -> Inverse:
-        return self._inverse(jacobian.values, tau)
+        values = jacobian.values
+        sparse = values[self._is_sparse] if self._equations.balance.scalars else values
+        return self._bordered(self._sparse_inverse(sparse, tau), values, tau)
+
+    @property
+    def is_costly(self) -> bool:
+        return self._is_factorised and not self._matrix.is_banded
+
+    @functools.cached_property
+    def evolution(self) -> Evolution | None:
+        """If explicit steps may stand in."""
+        equations, model = self._equations, self._equations.model
+        if self._is_delicate or model.reductions or model.case.noises or not self._mass.any():
+            return None
+        if model.constraints and not (self._is_factorised and equations.has_linear_fields):
+            return None
+        return None if has_waves(model) else Evolution(equations, self.of_constraints)
 
     def of_constraints(self, jacobian: Jacobian) -> Inverse:
         """For the fields' own equations, with the other rows held fixed."""
-        is_moving = np.pad(self._mass, (0, len(self._equations.balance.scalars)))[self._rows]
-        return self._inverse(np.where(is_moving, 0, jacobian.values), 1.0)
+        mass = np.pad(self._mass, (0, len(self._equations.balance.scalars)))
+        values = np.where(mass[self._rows], 0, jacobian.values)
+        if not self._is_factorised:
+            sparse = self._krylov.factorise(values[self._is_sparse], 1.0, self._mass)
+        else:
+            values[mass[self._columns] > 0] = 0
+            sparse = self._of_fields.factorise(values[self._is_sparse], 1.0, self._mass)
+        return self._bordered(sparse, values, 1.0)
 
     def close(self) -> None:
-        if hasattr(self, "_krylov"):
-            self._krylov.close()
+        if krylov := vars(self).get("_krylov"):
+            krylov.close()
+
+    # All that needs the Jacobian's pattern waits, since explicit steps may take the whole run.
+
+    @property
+    def _rows(self) -> np.ndarray:
+        return self._equations.plan.pattern[0]
+
+    @property
+    def _columns(self) -> np.ndarray:
+        return self._equations.plan.pattern[1]
+
+    @functools.cached_property
+    def _is_sparse(self) -> np.ndarray:
+        """For each entry, whether it belongs to A."""
+        return (self._rows < self._shape[0]) & (self._columns < self._shape[1])
+
+    @property
+    def _pattern(self) -> tuple[np.ndarray, np.ndarray]:
+        """Of A."""
+        return self._rows[self._is_sparse], self._columns[self._is_sparse]
+
+    @functools.cached_property
+    def _matrix(self) -> SparseLU:
+        return SparseLU(*self._pattern, are_comparable=not self._equations.model.constraints)
+
+    @functools.cached_property
+    def _of_fields(self) -> SparseLU:
+        rows, columns = self._pattern
+        is_held = self._mass[rows] + self._mass[columns] > 0
+        return SparseLU(np.where(is_held, -1, rows), columns, are_comparable=False)
+
+    @functools.cached_property
+    def _krylov(self) -> "SparseKrylov":
+        from mgsim.solvers.petsc.sparse import SparseKrylov
+
+        (rows, columns), model = self._pattern, self._equations.model
+        krylov = SparseKrylov(self._equations.domain, len(model.species), model.constraints)
+        self._mesh.extend(krylov.numbers, numbers := np.zeros(self._shape[1], np.int64))
+        krylov.set_pattern(rows, numbers[columns])
+        return krylov
 
     @functools.cached_property
     def _earning(self) -> float:
-        assert self._matrix is not None
         return self._matrix.entries / (np.count_nonzero(self._is_sparse) + _OVERHEAD)
 
     @functools.cached_property
     def _splitting(self) -> Splitting:
-        pattern = self._rows[self._is_sparse], self._columns[self._is_sparse]
-        return Splitting(self._mesh, len(self._equations.model.species), *pattern)
+        return Splitting(self._mesh, len(self._equations.model.species), *self._pattern)
 
     @functools.cached_property
     def _turns(self) -> Turns:
         return Turns(self._rows, self._columns, self._mass > 0)
 
-    def _radius(self, fields: np.ndarray, time: float, length: float) -> float:
-        values = self._equations.jacobian(fields, time).values
-        return Sweeps(self._splitting, values, length).gain / length
-
     def _sparse_inverse(self, values: np.ndarray, tau: float) -> Inverse:
         """Of m - tau A, by the cheapest means that serves."""
         equations = self._equations
-        factorise = functools.partial(self._factorise, values, tau, self._mass)
-        if self._is_banded or equations.is_linear:  # for the last, one exact solve does
+
+        def factorise() -> Inverse:
+            solver = self._matrix if self._is_factorised else self._krylov
+            return solver.factorise(values, tau, self._mass)
+
+        is_banded = self._is_factorised and not self.is_costly
+        if is_banded or equations.is_linear:  # for the last, one exact solve does
             return factorise()
-        may_iterate = self._matrix and self._may_be_rough
+        may_iterate = self._is_factorised and self._may_be_rough
         if equations.model.constraints:
             may_pay = self._mass.any() and len(equations.model.axes) > 1
             if not (may_iterate and may_pay and self._turns.is_mild(values, tau)):
@@ -139,10 +184,10 @@ class GeneralInverse:
 
         return solve
 
-    def _inverse(self, values: np.ndarray, tau: float) -> Inverse:
+    def _bordered(self, sparse: Inverse, values: np.ndarray, tau: float) -> Inverse:
+        """The whole inverse, from that of m - tau A."""
         if not (count := len(self._equations.balance.scalars)):
-            return self._sparse_inverse(values, tau)
-        sparse = self._sparse_inverse(values[self._is_sparse], tau)
+            return sparse
         (height, width), comm = self._shape, self._equations.domain.comm
         rows, columns, values = (a[~self._is_sparse] for a in (self._rows, self._columns, values))
         borders, defining = np.zeros((count, height)), np.zeros((count, width + count))

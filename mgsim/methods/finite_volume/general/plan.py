@@ -11,7 +11,7 @@ from collections.abc import Sequence
 import numpy as np
 from sympy import Expr
 
-from mgsim.expressions.nodes import TIME
+from mgsim.methods.finite_volume.general.folding import folded
 from mgsim.methods.finite_volume.general.formulas import Action, Workspace, formulas_by_space
 from mgsim.methods.finite_volume.general.graph import Graph, Node, Routine
 from mgsim.methods.finite_volume.general.slopes import Slopes
@@ -24,8 +24,10 @@ class Plan:
     """
 
     def __init__(self, graph: Graph, outputs: Sequence[Expr], beside: Sequence[Expr] = ()) -> None:
-        self._graph, self.outputs = graph, list(outputs)
+        self._graph = graph = folded(graph, [*outputs, *beside])
+        self.outputs = list(outputs)
         needed = graph.needed_for([*outputs, *beside])
+        self.has_time = any(node.has_time for node in needed)
         fixed, changing = map(_stages, _fixed_and_changing(needed, graph.inputs))
         made = (symbol for stage in fixed + changing for node in stage for symbol in node.outputs)
         self._work = Workspace({s: graph.nodes[s].space.size for s in (*graph.inputs, *made)})
@@ -47,11 +49,17 @@ class Plan:
     @functools.cached_property
     def slopes(self) -> Slopes:
         """Of the outputs by the inputs, at the last call."""
-        return Slopes(self._graph, self.outputs, self._work)
+        return Slopes(self._graph, self.outputs, self._work, self._graph.inputs)
 
     @property
     def pattern(self) -> tuple[np.ndarray, np.ndarray]:
         return self.slopes.pattern
+
+    def has_fixed_slopes(self, inputs: Sequence[Expr]) -> bool:
+        """Whether the outputs are linear in some inputs, with coefficients that never change."""
+        changing = _fixed_and_changing(self._graph.needed_for(self.outputs), self._graph.inputs)[1]
+        varying = [*self._graph.inputs, *(symbol for node in changing for symbol in node.outputs)]
+        return Slopes(self._graph, self.outputs, self._work, inputs).are_free_of(varying)
 
     def _bind(self, stage: list[Node], *, runs_once: bool = False) -> list[Action]:
         if isinstance(stage[0].action, list):
@@ -91,9 +99,7 @@ def _fixed_and_changing(
 ) -> tuple[list[Node], list[Node]]:
     fixed, changing, changes = [], [], set(inputs)
     for node in needed:
-        action = node.action
-        is_timed = isinstance(action, Routine) or (isinstance(action, Expr) and action.has(TIME))
-        if is_timed or changes.intersection(node.inputs):
+        if node.has_time or changes.intersection(node.inputs):
             changing.append(node)
             changes.update(node.outputs)
         else:

@@ -7,7 +7,7 @@ is a list of products of one slope and one entry. A copy of a number shares that
 
 import functools
 import itertools
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -65,12 +65,14 @@ class _Chain(NamedTuple):
 
 
 class Slopes:
-    """`work` holds every array that the outputs need."""
+    """By some of the graph's `inputs`. `work` holds every array that the outputs need."""
 
-    def __init__(self, graph: Graph, outputs: Sequence[Expr], work: Workspace) -> None:
+    def __init__(
+        self, graph: Graph, outputs: Sequence[Expr], work: Workspace, inputs: Sequence[Expr]
+    ) -> None:
         self._inputs, self._outputs, self._work = graph.inputs, outputs, work
         self._nodes: list[Node] = []  # those that depend on the inputs
-        self._varying = varying = set(graph.inputs)
+        self._varying = varying = set(inputs)
         #: For each formula, its derivatives by the arrays that it reads and that vary.
         self._partials: dict[Expr, dict[Expr, Expr]] = {}
         for node in graph.needed_for(outputs):
@@ -92,8 +94,12 @@ class Slopes:
 
     @functools.cached_property
     def are_constant(self) -> bool:
+        return self.are_free_of(self._work.parts)
+
+    def are_free_of(self, arrays: Collection[Expr]) -> bool:
+        """And of the time."""
         partials = (slope for own in self._partials.values() for slope in own.values())
-        return self.is_linear and not any(s.has(TIME, *self._work.parts) for s in partials)
+        return self.is_linear and not any(s.has(TIME, *arrays) for s in partials)
 
     @property
     def pattern(self) -> tuple[np.ndarray, np.ndarray]:

@@ -67,10 +67,10 @@ class Sweeps:
         self._splitting, self._values, self._tau = splitting, values, tau
         self._diagonal, self._others = splitting.parts(values, tau)
         self._comm, self._maxima = splitting.mesh.domain.comm, np.zeros((2, splitting.shape[0]))
-        radius, self.gain = self._bounds()  # the gain bounds the spectral radius of tau A
-        converges = radius < 1 and radius**_MOST_SWEEPS * self.gain < _LEFT
+        radius, gain = self._bounds()
+        converges = radius < 1 and radius**_MOST_SWEEPS * gain < _LEFT
         #: Of Jacobi's sweeps that serve for any right side, or 0 if that would take too many.
-        self.count = max(1, math.ceil(math.log(_LEFT / self.gain, radius))) if converges else 0
+        self.count = max(1, math.ceil(math.log(_LEFT / gain, radius))) if converges else 0
 
     @property
     def is_mild(self) -> bool:

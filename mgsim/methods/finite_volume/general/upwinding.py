@@ -139,6 +139,8 @@ class Upwinding:
 class Upwind(Routine):
     """Its inputs are the first seven arguments of the kernel."""
 
+    has_time = False
+
     def __init__(self, links: int) -> None:
         table, self._known = "float64[:, ::1]", np.zeros((2, links))
         signature = "upwind", f"void({'float64[::1], ' * 7}{table}, float64[::1], {table})"

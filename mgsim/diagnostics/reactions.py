@@ -62,28 +62,24 @@ class Reactions:
         others hold them in check, as an inhibitor does its activator, the rate is that of all.
         """
         rates, jacobians = np.zeros(state.shape[1]), self.jacobian(state, place)
-        if self.transport:
+
+        def among(kind: np.ndarray, points: np.ndarray) -> np.ndarray:
+            blocks = jacobians[points][:, kind][:, :, kind]
+            if not self.transport:
+                return _abscissas(blocks, self.decays(kind))
             waves = self.waves(np.geomspace(1 / max(self.case.grid.shape), 1, _WAVES))
-            counts = members.any(axis=0)
-            values = {
-                s: np.broadcast_to(v, counts.shape)[counts]
-                for s, v in self.values(state, place).items()
-            }
-            matrices = jacobians[counts, None] + self.transport.matrices(values, waves)
-            is_in = members.T[counts, None, :]
-            own = _largest_real_parts(matrices * is_in[..., None] * is_in[..., None, :])
-            whole = _largest_real_parts(matrices)
-            rates[counts] = np.minimum(own, whole)
-            return rates
+            values = self.values(state, place).items()
+            there = {s: np.broadcast_to(v, points.shape)[points] for s, v in values}
+            moving = self.transport.matrices(there, waves)[..., kind, :][..., kind]
+            return _largest_real_parts(blocks[:, None] + moving)
+
         kinds, kind_of = np.unique(members.T, axis=0, return_inverse=True)
         for number, kind in enumerate(kinds):
             if kind.any():
                 points = kind_of.ravel() == number
-                blocks = jacobians[points][:, kind][:, :, kind]
-                rates[points] = _abscissas(blocks, self.decays(kind))
+                rates[points] = among(kind, points)
         if (partial := (rates > 0) & ~members.all(axis=0)).any():
-            whole = _abscissas(jacobians[partial], self.decays(np.ones(len(members), dtype=bool)))
-            rates[partial] = np.minimum(rates[partial], whole)
+            rates[partial] = np.minimum(rates[partial], among(np.ones(len(members), bool), partial))
         return rates
 
     @functools.cached_property

@@ -12,6 +12,7 @@ from mgsim.expressions.functions import BY_NODE
 from mgsim.expressions.tabulated import Tabulated
 
 _QUICK_POWERS: dict[Expr, np.ufunc] = {S(2): np.square, S.Half: np.sqrt}
+_MOST_FACTORS = 8  # NumPy's power costs as much as twenty products
 
 
 def evaluate(expression: Expr, values: Mapping[Expr, Any]) -> Any:
@@ -62,6 +63,9 @@ def _operation(node: Expr) -> Callable[..., Any]:
     if node.is_Pow and node.exp in _QUICK_POWERS:
         quick = _QUICK_POWERS[node.exp]
         return lambda base, _: quick(base, dtype=np.float64)
+    if node.is_Pow and node.exp.is_Integer and 2 < node.exp <= _MOST_FACTORS:
+        count = int(node.exp)
+        return lambda base, _: functools.reduce(operator.mul, [np.asarray(base, float)] * count)
     if node.is_Pow:
         return lambda base, exponent: np.asarray(base, dtype=np.float64) ** exponent
     return node.numeric if isinstance(node, Tabulated) else BY_NODE[node.func].numeric

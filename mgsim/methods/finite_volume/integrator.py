@@ -19,7 +19,6 @@ from mgsim.solvers.stages import LinearSolver, NoConvergenceError, StageSolver, 
 from mgsim.stepping.bdf import Bdf, Past
 from mgsim.stepping.bounds import Bounds
 from mgsim.stepping.explicit import Explicit
-from mgsim.stepping.radius import spectral_radius
 from mgsim.stepping.scales import carried_rounding, error_scales
 from mgsim.stepping.spells import Spells
 from mgsim.stepping.times import inside
@@ -85,8 +84,7 @@ class Integrator:
         self._traces = equations.traces if linear.is_direct and is_monotone else np.zeros(0, int)
         self._failures, self._reacts = 0, reacts
         self._spells: Spells | None = None  # until the first adaptive step
-        is_delicate = depletion.exhaustible or len(equations.levels)
-        self._evolution: Any = None if is_delicate else getattr(linear, "evolution", None)
+        self._evolution: Any = None if self._is_singular else getattr(linear, "evolution", None)
 
     @property
     def memory(self) -> dict[str, Any]:
@@ -130,24 +128,33 @@ class Integrator:
                 if floors is None:
                     np.copyto(fields, self.scheme.fixed_step(fields, time, length))
                     return Outcome(0.0, 3, np.zeros(0), (1, math.inf))
-                radius = functools.partial(self._radius, fields)
-                first, last = inside(time, length)
-                spells = self._spells = self._spells or (
-                    Spells.opening(radius(first)) if self._opens_explicitly else Spells()
-                )
-                if count := spells.substeps(length):
-                    outcome = self._attempt_explicitly(fields, time, length, floors, count)
+                if self._evolution:
+                    outcome = self._attempt_either_way(fields, time, length, floors)
                 else:
                     outcome = self._attempt(fields, time, length, floors)
-                if self._evolution and outcome.error <= 1:
-                    is_local = not self._model.constraints
-                    bound = functools.partial(radius, last)
-                    spells.note(length, outcome.error, bound, is_sure=is_local)
         except NoConvergenceError:
             outcome = Outcome(math.inf, 3, np.zeros(0), (1, math.inf))
         self._failures = 0 if outcome.error <= 1 else self._failures + 1
         if self._failures > 1:  # something has happened that the past knows nothing of
             self.forget_steps()
+        return outcome
+
+    def _attempt_either_way(
+        self, fields: np.ndarray, time: float, length: float, least: Floors
+    ) -> Outcome:
+        first, last = (
+            functools.partial(self._evolution.radius, fields, t) for t in inside(time, length)
+        )
+        if self._spells is None:
+            shape = self._case.grid.shape
+            is_large = len(shape) > 1 and math.prod(shape) >= _MANY_CELLS
+            self._spells = Spells.opening(first()) if is_large else Spells()
+        if count := self._spells.substeps(length):
+            outcome = self._attempt_explicitly(fields, time, length, least, count)
+        else:
+            outcome = self._attempt(fields, time, length, least)
+        if outcome.error <= 1:
+            self._spells.note(length, outcome.error, last, is_sure=not self._model.constraints)
         return outcome
 
     def _attempt(self, fields: np.ndarray, time: float, length: float, least: Floors) -> Outcome:
@@ -201,16 +208,6 @@ class Integrator:
             np.copyto(fields, self._bounds.repaired(new, found))
         assert self._spells is not None
         return Outcome(error, 3, found.sizes, (1, self._spells.most_growth(length)))
-
-    @property
-    def _opens_explicitly(self) -> bool:
-        shape = self._case.grid.shape
-        return bool(self._evolution) and len(shape) > 1 and math.prod(shape) >= _MANY_CELLS
-
-    def _radius(self, fields: np.ndarray, time: float) -> float:
-        rates = functools.partial(self._evolution.rates, time=time)
-        rows = [row for row in range(len(fields)) if row not in self._model.constraints]
-        return spectral_radius(rates, fields, rows, self._model.backgrounds, self._equations.domain)
 
     @functools.cached_property
     def _explicit(self) -> Explicit:

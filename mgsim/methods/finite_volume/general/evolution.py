@@ -10,7 +10,12 @@ from collections.abc import Callable
 import numpy as np
 
 from mgsim.methods.finite_volume.general.equations import GeneralEquations, Jacobian
+from mgsim.model.traces import regrowing_rows
 from mgsim.solvers.stages import Inverse
+from mgsim.stepping.explicit import STABLE
+from mgsim.stepping.radius import largest_by_row, spectral_radius
+
+_TRACE_SHARE = 0.25  # of its own time of growth or decay, in one step at the default tolerance
 
 
 class Evolution:
@@ -19,6 +24,7 @@ class Evolution:
     def __init__(self, equations: GeneralEquations, invert: Callable[[Jacobian], Inverse]) -> None:
         self._equations, self._invert, self._rows = equations, invert, equations.model.constraints
         self.domain, self.zeros = equations.domain, equations.zeros
+        self._traces = regrowing_rows(equations.model)
         self.has_time = self.domain.comm.allreduce(equations.plan.has_time) > 0
 
     def bind(self, fields: np.ndarray, result: np.ndarray) -> Callable[[float, float], object]:
@@ -32,10 +38,31 @@ class Evolution:
 
         return evaluate if self._rows else rates
 
-    def rates(self, fields: np.ndarray, time: float) -> np.ndarray:
-        """F, as a new array."""
-        self.bind(fields, result := self.zeros())(time, 1.0)
-        return result
+    def radius(self, fields: np.ndarray, time: float) -> float:
+        """The spectral radius of dF/du. It is raised to keep the steps short for a trace, and for a
+        rate that is steepest where its species is gone, as that of Michaelis and Menten is.
+        """
+        model = self._equations.model
+
+        def rates(state: np.ndarray) -> np.ndarray:
+            self.bind(state, result := self.zeros())(time, 1.0)
+            return result
+
+        moving = [row for row in range(len(fields)) if row not in self._rows]
+        found = spectral_radius(rates, fields, moving, model.backgrounds, self.domain)
+        if len(self._traces):
+            share = _TRACE_SHARE * min(1, model.case.time.tolerance / 1e-4) ** (1 / 3)
+            found = max(found, STABLE / share * self._own_slopes(fields, time)[self._traces].max())
+        for row, level, _ in self._equations.levels:
+            state = fields.copy()
+            state[row] = level
+            found = max(found, self._own_slopes(state, time)[row])
+        return found
+
+    def _own_slopes(self, state: np.ndarray, time: float) -> np.ndarray:
+        """The largest size of each dR_i/du_i."""
+        self._equations.bind(state, self.zeros(), diagonal := self.zeros())(time, 1.0)
+        return largest_by_row(diagonal, self.domain)
 
     def _solve(self, fields: np.ndarray, time: float, spare: np.ndarray) -> None:
         """Always from p = 0, so that the result depends on nothing earlier."""

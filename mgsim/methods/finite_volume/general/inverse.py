@@ -52,8 +52,9 @@ class GeneralInverse:
         )
         self.credit, self._is_factorised = 0.0, is_factorised
         # Traces, scalars, bound species and fixed steps need more digits than a few sweeps give.
-        self._is_delicate = bool(model.surface_species) or len(regrowing_rows(model)) > 0
-        needs_digits = self._is_delicate or equations.balance.scalars
+        needs_digits = (
+            equations.balance.scalars or model.surface_species or len(regrowing_rows(model))
+        )
         self._may_be_rough = not needs_digits and model.case.time.step is None
 
     def __call__(self, jacobian: Jacobian, tau: float) -> Inverse:
@@ -69,7 +70,7 @@ class GeneralInverse:
     def evolution(self) -> Evolution | None:
         """If explicit steps may stand in."""
         equations, model = self._equations, self._equations.model
-        if self._is_delicate or model.reductions or model.case.noises or not self._mass.any():
+        if model.surface_species or model.reductions or model.case.noises or not self._mass.any():
             return None
         if model.constraints and not (self._is_factorised and equations.has_linear_fields):
             return None

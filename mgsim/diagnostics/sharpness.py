@@ -4,7 +4,7 @@ Only equations up to second order count. A higher one smooths its own fronts, or
 """
 
 import numpy as np
-from sympy import Expr
+from sympy import Expr, S
 
 from mgsim.case.case import Case
 from mgsim.diagnostics.patches import Extremes, Patches
@@ -53,7 +53,8 @@ def sharp_fronts(
             if flat.min() < _DEGENERATE * max(flat.max(), steep.max()):
                 return f"the diffusivity of {name} all but vanishes, so its fronts are sharp"
     for row in ringing:
-        if any(along.velocity != 0 or along.drift != 0 for along in model.frozen[row]):
+        speeds = (S(speed) for along in model.frozen[row] for speed in (along.velocity, along.drift))
+        if any(speed.free_symbols - {TIME} for speed in speeds):  # a uniform one steepens nothing
             return f"by t = {time:.3g}, drift has made {names[row]} too steep for a spectral method"
     return None
 

@@ -51,6 +51,12 @@ class Extremes:
         record["gap"] = 1 if is_kink else min(max(2 * gap, record["gap"]), _LONGEST_GAP)
         record["due"] = min(((time + turn) / 2 - length for turn in turns), default=None)
 
+    def forget_the_course(self) -> None:
+        """The extremes so far stay, but the next value does not follow on from the last."""
+        for own in self.record["series"].values():
+            own["recent"] = []
+            own.pop("bend", None)
+
     def report(self) -> dict[str, dict[str, float | None]]:
         """For the summary. A series that was not followed from t = 0 says `since` when it was."""
         keys = "min", "min_time", "max", "max_time"

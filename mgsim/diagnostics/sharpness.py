@@ -53,7 +53,9 @@ def sharp_fronts(
             if flat.min() < _DEGENERATE * max(flat.max(), steep.max()):
                 return f"the diffusivity of {name} all but vanishes, so its fronts are sharp"
     for row in ringing:
-        speeds = (S(speed) for along in model.frozen[row] for speed in (along.velocity, along.drift))
+        speeds = (
+            S(speed) for along in model.frozen[row] for speed in (along.velocity, along.drift)
+        )
         if any(speed.free_symbols - {TIME} for speed in speeds):  # a uniform one steepens nothing
             return f"by t = {time:.3g}, drift has made {names[row]} too steep for a spectral method"
     return None

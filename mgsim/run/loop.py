@@ -51,6 +51,7 @@ def _take_steps(
     end, every_steps = exact_time(case.time.end), case.checkpoint.every_steps or math.inf
     goal = math.inf if isinstance(simulation.stepper, SteadySolver) else float(end)
     log.begin(float(simulation.time), goal, simulation.steps)
+    repetition = _Repetition(simulation, watch, log)
     try:
         while not (reached(simulation.time, end) or simulation.status):
             stop, checkpoint_due = watch.poll()
@@ -63,16 +64,32 @@ def _take_steps(
                 if stop := watch.poll()[0]:  # one more step would need another checkpoint
                     return stop
             with timings.phase("steps"):
-                simulation.step(earliest(end, recorder.events))
+                simulation.step(earliest(end, recorder.events), repetition.heed)
+            if repetition.stop:
+                recorder.turn_back()
+                return repetition.stop
             watch.is_asked_to_stop = callback(simulation)
-            while simulation.notes:
-                log.say(simulation.notes.pop(0))
+            log.tell(simulation.notes)
             log.warn(simulation.stepper.warnings)
             recorder.after_step()
             log.advance(float(simulation.time), simulation.steps, simulation.last_step)
     finally:
         log.finish()
     return None
+
+
+class _Repetition:
+    """Shows the progress of steps that are taken again, and keeps any reason to `stop` them."""
+
+    def __init__(self, simulation: Simulation, watch: Watch, log: Log) -> None:
+        self._simulation, self._watch, self._log = simulation, watch, log
+        self.stop: str | None = None
+
+    def heed(self, time: float, count: int, length: float) -> bool:
+        self._log.tell(self._simulation.notes)
+        self._log.advance(time, count, length)
+        self.stop = self._watch.poll()[0]
+        return not self.stop
 
 
 def _conclude(

@@ -28,6 +28,11 @@ class Log:
             with contextlib.suppress(BrokenPipeError):  # a reader that left must not end the run
                 print(text, flush=True)
 
+    def tell(self, notes: list[str]) -> None:
+        """Say each, and empty the list."""
+        while notes:
+            self.say(notes.pop(0))
+
     def warn(self, warnings: list[str]) -> None:
         """Report the warnings, and empty the list."""
         while warnings:
@@ -49,6 +54,9 @@ class Log:
 
     def advance(self, moment: float, steps: int, length: float) -> None:
         now, (then, earlier, steps_then) = time.monotonic(), self._last
+        if moment < earlier or steps < steps_then:  # steps are being taken again, or have been
+            self._last = now, moment, steps
+            return
         if not self._speaks or (now - then < self._interval and moment < self._end):
             return
         left = (self._end - moment) * (now - then) / max(moment - earlier, 1e-300)

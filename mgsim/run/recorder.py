@@ -101,6 +101,15 @@ class Recorder:
         every_step = output.series_every is None and bool(output.series)
         self.write_due(series=self._series_times.passed(time) or every_step, snapshot=snapshot)
 
+    def turn_back(self) -> None:
+        """After the time has gone back. What was written since stays until a restart drops it."""
+        self._series_time = time = float(self._simulation.time)
+        tracks = self.crossings.tracks.items()
+        self.crossings = Crossings({n: [p for p in track if p[0] < time] for n, track in tracks})
+        self.extremes.forget_the_course()
+        self._measured = None
+        self.measure_series()
+
     def write_due(self, *, series: bool, snapshot: bool) -> None:
         """Neither is written twice for one time."""
         time = float(self._simulation.time)

@@ -47,8 +47,11 @@ from mgsim.stepping.windows import Windows
 if TYPE_CHECKING:
     from mgsim.cmc.comparison import Comparison
 
-# Cells times steps. Starting again is one long step, with no checkpoint, so it must not take hours.
+# Cells times steps. Starting again writes no periodic checkpoints, so it must not take hours.
 _MOST_REPEATED = 1e10
+
+# While steps are taken again: whether to go on, given the time, the steps so far and their length.
+Heed = Callable[[float, int, float], bool]
 
 
 class Simulation:
@@ -110,8 +113,10 @@ class Simulation:
             self.comparison.start()
         self.test_for_the_end("at the start")
 
-    def step(self, target: Fraction) -> None:
-        """Take one step towards a time, or onto it."""
+    def step(self, target: Fraction, heed: Heed = lambda *_: True) -> None:
+        """Take one step towards a time, or onto it. If all steps must then be taken again, and
+        `heed` breaks that off, the time goes back to where they have come.
+        """
         watching = self.case.time.steady is not None
         if watching:
             self.steadiness.before_step()
@@ -135,7 +140,7 @@ class Simulation:
         self.status = "finished" if has_stopped else "steady" if is_steady else self.stepper.status
         if self._ranges.calls and (is_due or self.status):
             self.stepper.warnings += self._ranges.warnings(self.measure(), time)
-        self._review(time)
+        self._review(time, heed)
 
     def test_for_the_end(self, occasion: str | None = None) -> None:
         """Evaluate `time.stop` for fields that no step has led to. If it holds on this `occasion`,
@@ -285,7 +290,7 @@ class Simulation:
     def _field_at(self, expression: Expr, time: float) -> np.ndarray:
         return self.measure(time).field(expression)
 
-    def _review(self, time: float) -> None:
+    def _review(self, time: float, heed: Heed) -> None:
         selection = self.selection
         if self.steps * self._cells > _MOST_REPEATED:
             self._start = None
@@ -294,15 +299,23 @@ class Simulation:
         if action is Action.CARRY_ON:
             self._change_plan(self._deviations({}))
         elif action is Action.START_AGAIN:
-            self._change_plan(self._initial_deviation, 0.0)
-            self.notes[-1] += " The steps so far are taken again with it."
-            self.control.start_afresh(reached := Fraction(0))
-            while reached < self.time:
-                reached += self._advance(reached, self.time)
-            self.test_for_the_end("with the new method")
+            self._start_again(heed)
         elif step := selection.collapsed_step(time):
             raise explain_collapse(self.stepper, time, step, selection.remedies.known_trouble)
         self._pass_on_warnings()
+
+    def _start_again(self, heed: Heed) -> None:
+        self._change_plan(self._initial_deviation, 0.0)
+        self.notes[-1] += " The steps so far are taken again with it."
+        self.control.start_afresh(reached := Fraction(0))
+        count = 0
+        while reached < self.time:
+            length = self._advance(reached, self.time)
+            reached, count = reached + length, count + 1
+            if reached < self.time and not heed(float(reached), count, float(length)):
+                self.time, self.last_step, self.status = reached, float(length), None
+                self.steadiness.fields_were_set()
+        self.test_for_the_end("with the new method")
 
     def _change_plan(self, deviations: Deviations, time: float | None = None) -> None:
         """Replace the stepper of a simulation that has begun. The fields are at `time`, or now."""

@@ -13,8 +13,9 @@ from mgsim.stepping.explicit import STABLE
 _WATCH, _REVIEW = 32, 8  # steps between two bounds on the spectral radius: implicit, and explicit
 _STEADY = 0.02  # a relative change of that bound, below which the next is not due as soon
 _WORTH = 2  # explicit steps that cost less than an implicit one
+_MOST_SUBSTEPS = 3  # to which a step may grow. They share its bookkeeping
 _PAUSE = 512  # implicit steps after a spell that did not pay
-_MOST_HELD = 512  # steps at the limit of stability, after which implicit ones have another try
+_MOST_HELD = 512  # substeps at the limit of stability, after which implicit ones have another try
 _SLACK = 1e-3  # an error so far below the tolerance would allow a far longer implicit step
 
 
@@ -38,13 +39,14 @@ class Spells:
 
     def substeps(self, length: float) -> int:
         """For an explicit step, or 0 if it is to be implicit."""
-        self.is_on &= length * self.radius <= (_WORTH + 1) * STABLE
+        self.is_on &= length * self.radius <= (_MOST_SUBSTEPS + 1) * STABLE
         return max(1, math.ceil(length * self.radius / STABLE)) if self.is_on else 0
 
-    def most_growth(self, length: float) -> float:
-        """Without more substeps."""
+    def most_growth(self, length: float, error: float) -> float:
+        """It takes more substeps only if a single step of their length would be accurate."""
         needed = length * self.radius / STABLE + 1e-300
-        return math.ceil(needed) / needed
+        count = _MOST_SUBSTEPS if error * _MOST_SUBSTEPS**3 < 1 else math.ceil(needed)
+        return max(1, min(count, _MOST_SUBSTEPS) / needed)
 
     def note(
         self, length: float, error: float, radius: Callable[[], float], *, is_sure: bool
@@ -53,7 +55,9 @@ class Spells:
         `is_sure`, a mode that it misses may be holding any step.
         """
         is_held = self.is_on and 1.25 * length * self.radius > STABLE
-        self.held = self.held + 1 if is_held or (self.is_on and not is_sure) else 0
+        self.held = (
+            self.held + self.substeps(length) if is_held or (self.is_on and not is_sure) else 0
+        )
         self.countdown -= 1
         if self.countdown > 0:
             return

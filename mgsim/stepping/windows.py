@@ -78,12 +78,8 @@ class Windows:
             highest, deepest, fastest = extremes.tolist()
             reach = min(max(max(highest, deepest) + 8 * fastest, 1e-30), 1e60)
             windows = argument.below(256.0 ** math.ceil(math.log2(2 * reach) / 8), self._once)
-            if not windows:
+            if max(1, wanted) * fastest <= _in_order(windows, 1)[2]:  # that move is safe anywhere
                 continue
-            ends = [end for window in windows for end in window[:2]]
-            change *= max(1, 2 * wanted)
-            is_near = (new + change >= min(ends)) & (new - change <= max(ends))
-            old, new = old[is_near], new[is_near]
             followed = tuple(each for each in windows if each[2] > _FINEST * (highest + deepest))
             ways = (1, old, new), (-1, -old, -new)
             most = min(most, *(_room(followed, *way) for way in ways))

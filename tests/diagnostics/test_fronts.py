@@ -1,17 +1,23 @@
 """Fronts that invade an unstable state, where the error of transforms would grow."""
 
 import functools
+import signal
 import tomllib
 
 import numpy as np
 import pytest
 
 import mgsim
+from mgsim.diagnostics.reactions import Reactions
 from mgsim.errors import RunError
+from mgsim.model.model import model_of
+from mgsim.run import signals
+from mgsim.run.loop import _Repetition
 from tests.problems import FISHER
 from tests.reference import lines
 from tests.support import (
     box,
+    case_of,
     cli,
     difference,
     final_series,
@@ -19,7 +25,9 @@ from tests.support import (
     series,
     shipped,
     snapshot,
+    snapshot_times,
     solve,
+    species,
     summary,
     written,
 )
@@ -247,6 +255,37 @@ def test_a_short_run_that_is_extended_is_taken_again(tmp_path):
     assert run(FISHER, tmp_path, "time.end=5")["method"] == "exponential"
     assert run(FISHER, tmp_path, restart=True)["method"] == "differences"
     assert snapshot(tmp_path)["u"] == pytest.approx(fisher(50), abs=2e-3)
+
+
+def test_a_run_can_stop_while_its_steps_are_taken_again(tmp_path, monkeypatch):
+    rows = "output.series_every=1", "output.every=1", "time.steady=1e-9"
+    run(FISHER, tmp_path, "time.end=5", *rows)
+    heed = _Repetition.heed
+
+    def signalled(self, time, *rest):
+        monkeypatch.setattr(signals, "received", [signal.SIGTERM] * (time > 2))
+        return heed(self, time, *rest)
+
+    monkeypatch.setattr(_Repetition, "heed", signalled)
+    stopped = run(FISHER, tmp_path, *rows, restart=True)
+    monkeypatch.undo()
+    assert (stopped["status"], stopped["method"]) == ("stopped", "differences")
+    assert 2 < stopped["time"] < 5
+    assert stopped["series"]["total"] == pytest.approx(fisher(stopped["time"]).sum() / 2, rel=1e-3)
+    run(FISHER, tmp_path, *rows, restart=True)
+    assert list(series(tmp_path)["t"]) == list(snapshot_times(tmp_path)) == list(range(51))
+    assert snapshot(tmp_path)["u"] == pytest.approx(fisher(50), abs=2e-3)
+
+
+def test_only_the_flat_species_count_for_growth_with_any_transport():
+    """As in PFHub's Ostwald ripening: b is held down in a patch where a crosses its ridge."""
+    rate = "-5 * {0} * (1 - {0}) * (1 - 2 * {0}) - 100 * {0} * {1}**2 + laplacian({0}**3) / 1e9"
+    text = box(64) + "".join(species(a, rate=rate.format(a, b)) for a, b in ("ab", "ba"))
+    reactions = Reactions(model_of(case_of(text, "time.end=1")))
+    state, members = np.array([[0.5, 0.5], [0.0, 0.0]]), np.array([[False, True], [True, True]])
+    alone, both = reactions.growth_rates(state, {}, members)
+    assert alone == pytest.approx(-5 - 100 / 4)
+    assert both == pytest.approx(2.5, rel=1e-6)
 
 
 def test_one_that_cannot_be_taken_again_warns(tmp_path):

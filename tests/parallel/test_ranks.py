@@ -102,6 +102,42 @@ def test_explicit_spells_are_the_same_on_any_split_and_across_a_restart(tmp_path
     assert difference(snapshot(tmp_path / "whole"), snapshot(tmp_path / "alone")) < 1e-12
 
 
+@pytest.mark.parametrize(
+    "equations",
+    [
+        """species.c.rate = "div((1 + c**2) * grad(c)) / 300 - diff(c, x) / 9"
+        solver.linear = "iterative\"""",
+        """species.c.rate = "laplacian(c / 300) - div(c * ([0, c] - grad(p)))"
+        field.p.equation = "div([0, c] - grad(p)) = 0"
+        boundary.walls = { side = ["y_min", "y_max"], wall = ["p"] }""",
+    ],
+    ids=["local", "with a field"],
+)
+def test_a_large_grid_that_opens_explicitly_on_any_split_and_across_a_restart(tmp_path, equations):
+    text = f"""
+    grid = {{ x = {{ edges = [0, 1], cells = 67 }}, y = {{ edges = [0, 1], cells = 62 }} }}
+    {equations}
+    species.c.initial = "cos(3 * x) * y"
+    solver.method = "adi"
+    time.end = 0.6
+    output.every = 0.3
+    """
+    runs = ("whole", []), ("parts", ["time.end=0.3"]), ("parts", [])
+    common = {"text": text, "ranks": 3, "restart": True}
+    run_in_parallel([common | {"output": tmp_path / n, "settings": s} for n, s in runs], tmp_path)
+    is_on = []
+    run(
+        text,
+        tmp_path / "alone",
+        callback=lambda s: (
+            s.steps and is_on.append(s.stepper.record()["implicit"]["spells"]["is_on"])
+        ),
+    )
+    assert all(is_on)
+    assert difference(snapshot(tmp_path / "whole"), snapshot(tmp_path / "parts")) == 0
+    assert difference(snapshot(tmp_path / "whole"), snapshot(tmp_path / "alone")) < 1e-12
+
+
 def test_the_choice_of_method_is_the_same_on_any_split(tmp_path):
     """Some blocks are thinner than the stencil, and the walls' mirror images lie on other ranks."""
     across = "grid.y={ edges = [0, 9], cells = 7 }", "output.series.far=at(u, 190, 1)"

@@ -91,7 +91,7 @@ def test_a_fast_oscillation_is_not_hidden_by_slow_decay(tmp_path, monkeypatch, m
     text += species("w", diffusivity=1, rate="-w / 10")
     text += species("u", diffusivity=1, rate="u / 100 - 300 * v")
     text += species("v", diffusivity=2, rate="v / 100 + 300 * u")
-    monkeypatch.setattr("mgsim.solvers.steady.spectrum._MOST_DENSE", dense)
+    monkeypatch.setattr("mgsim.solvers.steady.searches._MOST_DENSE", dense)
     found = steady(text, tmp_path, f"solver.method={method}", modes=2)
     assert eigenvalues(found) == pytest.approx([0.01 + 300j, 0.01 - 300j], abs=1e-4)
 

@@ -268,6 +268,20 @@ def test_noise_at_the_start_is_not_taken_for_a_shock():
         assert simulation.method.name == "exponential"
 
 
+def test_a_uniform_drift_is_not_blamed_for_steep_reactions():
+    """Rietkerk's bands on a slope (2002), in metres and days, with a rain of seeds."""
+    uptake, soak = "0.05 * W / (W + 5) * P", "0.2 * O * (P + 1) / (P + 5)"
+    start = "5 + 2 * sin(pi * x / 50)"
+    text = species("P", diffusivity=0.1, rate=f"10 * {uptake} - 0.25 * P + 1e-3", initial=start)
+    text += species("W", diffusivity=0.1, rate=f"{soak} - {uptake} - 0.2 * W", initial=5)
+    text += species("O", rate=f"1.1 - {soak} + 10 * diff(O, x)", initial=10)
+    with started(box(32, edges="0, 100") + text, "time.end=1500") as simulation:
+        found = advance(simulation)[0].mean()
+        assert simulation.method.name == "exponential"
+    fine = solve(box(128, edges="0, 100") + text, "time.end=1500", "solver.method=exponential")
+    assert found == pytest.approx(fine[0].mean(), rel=0.01)
+
+
 def test_inviscid_burgers():
     """Behind its shock at pi, u = sin(x - u t)."""
     text = box(400, edges="0, '2 * pi'") + species("u", rate="-u * diff(u, x)", initial="sin(x)")

@@ -207,7 +207,7 @@ class Integrator:
         if error <= 1:
             np.copyto(fields, self._bounds.repaired(new, found))
         assert self._spells is not None
-        return Outcome(error, 3, found.sizes, (1, self._spells.most_growth(length)))
+        return Outcome(error, 3, found.sizes, (1, self._spells.most_growth(length, error)))
 
     @functools.cached_property
     def _explicit(self) -> Explicit:

@@ -126,8 +126,16 @@ def factor_bytes(model: Model, reach: int = 1) -> float:
 
 def steady_bytes(model: Model) -> tuple[float, float]:
     """`Method.jacobian_bytes`, for any method whose steady states these cells precondition."""
-    is_direct = suits_a_direct_solver(model, own := reach(model), is_hard=True)
-    return 150 * _cell_entries(model, own), factor_bytes(model, own) * is_direct
+    own = reach(model)
+    return 150 * _cell_entries(model, own), factor_bytes(model, own) * is_direct_when_steady(model)
+
+
+def is_direct_when_steady(model: Model) -> bool:
+    """No short step eases that solve. Only for a single second-order equation in 3D is multigrid
+    both sure and the quicker.
+    """
+    is_plain = len(model.axes) > 2 and [equation.order <= 2 for equation in model.species] == [True]
+    return suits_a_direct_solver(model, reach(model), is_hard=not is_plain)
 
 
 def _cell_entries(model: Model, reach: int) -> int:

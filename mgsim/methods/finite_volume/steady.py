@@ -8,8 +8,8 @@ import numpy as np
 from mgsim.methods.finite_volume.equations import Equations
 from mgsim.methods.finite_volume.general.equations import GeneralEquations
 from mgsim.methods.finite_volume.jacobian import Assembly
-from mgsim.methods.finite_volume.method import suits_a_direct_solver
-from mgsim.methods.finite_volume.schemes import is_general, reach
+from mgsim.methods.finite_volume.method import is_direct_when_steady
+from mgsim.methods.finite_volume.schemes import is_general
 from mgsim.parallel.collective import summed
 from mgsim.solvers.steady.assembled import Assembled, AssembledEquations, Outer
 
@@ -33,7 +33,7 @@ class FiniteVolumeSteady(AssembledEquations):
         self._state, self._rates = equations.zeros(), equations.zeros()
         self._evaluate = equations.bind(self._state, self._rates)
         has_scalars = isinstance(self._compact, GeneralEquations) and self._compact.balance.scalars
-        self.is_direct = suits_a_direct_solver(model, reach(model), is_hard=True)
+        self.is_direct = is_direct_when_steady(model)
         self.is_whole = order == 2 and (self.is_direct or not has_scalars)
 
     def rates(self, state: np.ndarray) -> np.ndarray:

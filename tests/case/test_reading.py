@@ -33,6 +33,7 @@ end = 1
         ("parameters.F=k * F", r"parameters.F: is defined by itself"),
         ("parameters.x=1", r"parameters.x: 'x' already means an axis"),
         ("parameters.D_u=-1", r"species.u.diffusivity: is negative"),
+        ("species.u.diffusivity=[1, 2]", r"species.u.diffusivity: .*a table with exactly the axes"),
         ("model=grey-scott", r"model: .*Did you mean 'gray-scott'"),
         ("grid.x.cells=2.5", r"grid.x.cells\[0\]: .*whole number"),
         ("grid.x.edges=[1, 0]", r"grid.x: edges must be .* increasing"),

@@ -27,11 +27,11 @@ class Job:
         self.monkeypatch, self.steps, self._failing_step = monkeypatch, 0, None
         step = Simulation.step
 
-        def counted(simulation, target):
+        def counted(simulation, *arguments):
             if self.steps == self._failing_step:
                 raise NodeFailure
             self.steps += 1
-            step(simulation, target)
+            step(simulation, *arguments)
 
         monkeypatch.setattr(Simulation, "step", counted)
         monkeypatch.setenv("PATH", "")

@@ -1,4 +1,6 @@
-"""Warnings of cells that are too wide for a front, and of steps too long for splitting."""
+"""Warnings of cells that are too wide, and of steps that are too long for splitting."""
+
+import math
 
 import numpy as np
 
@@ -8,7 +10,10 @@ from mgsim.diagnostics.patches import Patches
 from mgsim.diagnostics.reactions import Reactions
 from mgsim.diagnostics.stiffness import STIFF, fastest_reaction
 from mgsim.methods.method import Method
+from mgsim.parallel.collective import summed
 from mgsim.stepping.stepper import Solution
+
+_ERROR = 0.01  # of a second derivative
 
 
 def coarse_front(
@@ -27,6 +32,38 @@ def coarse_front(
     return (
         f"a front's leading edge is {length:.2g} long, so on these cells its speed may be over 1% "
         f"off. Make them narrower than {widest:.2g}."
+    )
+
+
+def coarse_for_second_order(stepper: Solution, method: Method) -> str | None:
+    """For a method that is to take over on the same equal cells. Collective.
+
+    On a wave, a second difference is (k h)^2 / 12 too small. With the first and the second
+    differences d and e along an axis, (k h)^2 is taken as sum(e^2) / sum(d^2).
+    """
+    case, domain, found = stepper.case, stepper.domain, []
+    for name, symbol in zip(case.species, case.unknowns, strict=False):
+        field = stepper.field(symbol).astype(np.float64)
+        sums = np.zeros((field.ndim, 2))
+        for axis, size in enumerate(domain.grid.shape):
+            below, above = (
+                np.expand_dims(p[0], axis) for p in domain.pencils.neighbours(field[None], axis)
+            )
+            padded = np.concatenate([below, field, above], axis)
+            is_inner = domain.layout.along(axis, np.arange(size) % max(size - 1, 1) > 0)
+            parts = field - np.delete(padded, [-2, -1], axis), np.diff(padded, 2, axis)
+            sums[axis] = [np.square(part * is_inner).sum() for part in parts]
+        slopes, bends = summed(domain.comm, sums).T
+        errors = bends / (12 * slopes.max() or 1)  # so an axis with next to no variation has none
+        found += [(error, name, x) for error, x in zip(errors, case.grid.axes, strict=True)]
+    error, name, _ = max(found)
+    if not (axes := sorted({f"grid.{x}" for own, _, x in found if own > _ERROR})):
+        return None
+    factor = math.ceil(math.sqrt(error / _ERROR))
+    return (
+        f"the {method.name} method is of second order, and on these cells its derivatives of "
+        f"{name} are about {error:.0%} off. Give {' and '.join(axes)} {factor} times as many "
+        "cells, or check the result with mgsim converge."
     )
 
 

@@ -19,7 +19,7 @@ from mgsim.diagnostics.patches import Extremes, Patches
 from mgsim.diagnostics.posedness import require_diffusing_fields, require_well_posed
 from mgsim.diagnostics.reactions import Reactions
 from mgsim.diagnostics.regrowth import Regrowth
-from mgsim.diagnostics.resolution import coarse_front, long_split_step
+from mgsim.diagnostics.resolution import coarse_for_second_order, coarse_front, long_split_step
 from mgsim.diagnostics.rounding import RoundingGrowth, Spoiling
 from mgsim.diagnostics.sharpness import Steepening, sharp_fronts
 from mgsim.diagnostics.stiffness import (
@@ -86,7 +86,7 @@ class Selection:
             if plan.method.has(Trait.TRANSFORMS) and not self._case.noises:
                 if plan.backgrounds:
                     fields = self._extremes(deviations, plan.backgrounds)
-                is_free = self.remedies.is_free(plan)
+                is_free = self._changes_on_suspicion(plan)
                 origins = backgrounds.all_backgrounds(self._case, plan.backgrounds)
                 if spoiling := self._rounding.look(fields, origins, time, cautious=is_free):
                     plan = self._avoid_rounding(plan, spoiling, can_start_again=True)
@@ -109,11 +109,14 @@ class Selection:
         """After each step."""
         self._history.note_step(length)
         self._warn_of_resolution(stepper, time, steps, length)
-        return (
-            self._act_on_transport(stepper, time, steps, can_start_again=can_start_again)
-            or self._act_on_exhaustion(stepper, time, steps)
-            or self._act_on_fields(stepper, time, steps, length, can_start_again=can_start_again)
-        )
+        action = self._act_on_transport(stepper, time, steps, can_start_again=can_start_again)
+        if action := action or self._act_on_exhaustion(stepper, time, steps):
+            return action
+        was_accurate = self.plan.method.has(Trait.HIGH_ORDER)
+        action = self._act_on_fields(stepper, time, steps, length, can_start_again=can_start_again)
+        if was_accurate and not self.plan.method.has(Trait.HIGH_ORDER):
+            self.remedies.report("cells", coarse_for_second_order(stepper, self.plan.method))
+        return action
 
     def collapsed_step(self, time: float) -> float | None:
         """The length at which the steps have long been stuck, if the end is out of their reach."""
@@ -288,6 +291,10 @@ class Selection:
     def _has_global_error(self) -> bool:
         return self.plan.method.has(Trait.TRANSFORMS) or self._has_inherited_error
 
+    def _changes_on_suspicion(self, plan: Plan) -> bool:
+        """With general transport a change costs accuracy, so it waits until the error has grown."""
+        return self.remedies.is_free(plan) and not self._reactions.transport
+
     def _rounding_is_due(self, stepper: Solution, time: float, steps: int) -> bool:
         if not self._reacts or "rounding" in self.remedies.troubles:
             return False
@@ -302,7 +309,7 @@ class Selection:
         state = fields, backgrounds.all_backgrounds(self._case, self.plan.backgrounds), time
         if self._has_global_error:
             roughness = stepper.roughness if isinstance(stepper, HasRoundingError) else np.zeros(())
-            is_free = self.remedies.is_free(self.plan) and can_start_again
+            is_free = self._changes_on_suspicion(self.plan) and can_start_again
             is_renewed = self.plan.method.has(Trait.TRANSFORMS)
             spoiling = self._rounding.look(
                 *state, roughness * is_renewed, cautious=is_free, is_renewed=is_renewed

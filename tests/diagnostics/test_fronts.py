@@ -277,6 +277,30 @@ def test_a_run_can_stop_while_its_steps_are_taken_again(tmp_path, monkeypatch):
     assert snapshot(tmp_path)["u"] == pytest.approx(fisher(50), abs=2e-3)
 
 
+STRIPES = species(
+    "u", rate="-0.7 * u - laplacian(2 * u + laplacian(u)) - u**3", initial="exp(-x**2 / 8)"
+)
+
+
+def test_a_pattern_keeps_the_spectral_method_while_its_error_is_harmless(tmp_path):
+    """Swift and Hohenberg's front. Differences of second order are 13% off on these cells."""
+    text = STRIPES + '[output.series]\nsquare = "mean(u**2)"'
+    coarse, fine = (box(cells, edges="-128, 128") + text for cells in (256, 1024))
+    result = run(coarse, tmp_path, "time.end=40")
+    assert (result["method"], result["warnings"]) == ("exponential", [])
+    assert result["series"] == pytest.approx(final_series(fine, "time.end=40"), rel=1e-3)
+
+
+@pytest.mark.parametrize(("cells", "is_coarse"), [(1024, True), (4096, False)])
+def test_a_change_to_second_order_warns_of_cells_that_are_too_wide(tmp_path, cells, is_coarse):
+    """The stripes have k = 1, so the error is about h^2 / 12. Their front moves at 2.3."""
+    result = run(box(cells, edges="-512, 512") + STRIPES, tmp_path, "time.end=130")
+    assert result["method"] == "adi"
+    assert np.abs(snapshot(tmp_path)["u"][: cells // 16]).max() < 1e-4
+    warnings = [warning for warning in result["warnings"] if "second order" in warning]
+    assert ["8% off. Give grid.x 3 times" in warning for warning in warnings] == [True] * is_coarse
+
+
 def test_only_the_flat_species_count_for_growth_with_any_transport():
     """As in PFHub's Ostwald ripening: b is held down in a patch where a crosses its ridge."""
     rate = "-5 * {0} * (1 - {0}) * (1 - 2 * {0}) - 100 * {0} * {1}**2 + laplacian({0}**3) / 1e9"

@@ -148,7 +148,8 @@ class Integrator:
         if self._spells is None:
             shape = self._case.grid.shape
             is_large = len(shape) > 1 and math.prod(shape) >= _MANY_CELLS
-            self._spells = Spells.opening(first()) if is_large else Spells()
+            worth = self._evolution.worth
+            self._spells = Spells.opening(worth, first()) if is_large else Spells(worth)
         if count := self._spells.substeps(length):
             outcome = self._attempt_explicitly(fields, time, length, least, count)
         else:
@@ -202,7 +203,7 @@ class Integrator:
         allowed = self._allowed(sizes, length, _ONE_STEP if self._reacts else _DAMPED)
         error = float((np.maximum(errors, self._bounds.depths(found)) / allowed).max())
         if not error + sizes.sum() < math.inf:
-            self._spells = Spells()
+            self._spells = Spells(self._evolution.worth)
             raise NoConvergenceError
         if error <= 1:
             np.copyto(fields, self._bounds.repaired(new, found))

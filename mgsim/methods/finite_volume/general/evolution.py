@@ -19,11 +19,16 @@ _TRACE_SHARE = 0.25  # of its own time of growth or decay, in one step at the de
 
 
 class Evolution:
-    """`invert` gives the inverse of -A. The fields' rates are 0. Every method is collective."""
+    """`invert` gives the inverse of -A, and `worth` is as in `Spells`. The fields' rates are 0.
 
-    def __init__(self, equations: GeneralEquations, invert: Callable[[Jacobian], Inverse]) -> None:
+    Every method is collective.
+    """
+
+    def __init__(
+        self, equations: GeneralEquations, invert: Callable[[Jacobian], Inverse], worth: int
+    ) -> None:
         self._equations, self._invert, self._rows = equations, invert, equations.model.constraints
-        self.domain, self.zeros = equations.domain, equations.zeros
+        self.domain, self.zeros, self.worth = equations.domain, equations.zeros, worth
         self._traces = regrowing_rows(equations.model)
         self.has_time = self.domain.comm.allreduce(equations.plan.has_time) > 0
 

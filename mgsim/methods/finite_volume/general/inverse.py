@@ -28,6 +28,7 @@ from mgsim.solvers.woodbury import with_scalars
 if TYPE_CHECKING:
     from mgsim.solvers.petsc.sparse import SparseKrylov
 
+_WORTH_OF_LU, _WORTH_OF_GMRES = 2, 16  # explicit steps that cost less than an implicit one
 _STAKE = 5  # exact solves, which is about a quarter of a factorisation
 _OVERHEAD = 10_000  # the entries that take as long as the calls of one iteration
 
@@ -74,7 +75,8 @@ class GeneralInverse:
             return None
         if model.constraints and not (self._is_factorised and equations.has_linear_fields):
             return None
-        return None if has_waves(model) else Evolution(equations, self.of_constraints)
+        worth = _WORTH_OF_LU if self._is_factorised else _WORTH_OF_GMRES
+        return None if has_waves(model) else Evolution(equations, self.of_constraints, worth)
 
     def of_constraints(self, jacobian: Jacobian) -> Inverse:
         """For the fields' own equations, with the other rows held fixed."""

@@ -42,7 +42,9 @@ class RoundingGrowth:
     def __init__(self, reactions: Reactions, patches: Patches) -> None:
         self._reactions, self._patches, self._case = reactions, patches, reactions.case
         self._rounding = 2 * float(np.finfo(self._case.dtype).eps)
-        self._limit = max(min(self._case.time.tolerance, 1e-3), 500 * self._rounding)
+        # With general transport the remedy is of second order, and would err by more than this.
+        least = 1e-4 if reactions.transport else 500 * self._rounding
+        self._limit = max(min(self._case.time.tolerance, 1e-3), least)
         self.start_afresh()
 
     def start_afresh(self, *, is_exact: bool = True) -> None:

@@ -8,8 +8,8 @@ import sympy
 from sympy import Expr
 
 from mgsim.expressions.evaluate import evaluate
-from mgsim.expressions.nodes import TIME, Absolute, Outflow, Partial, exact, unlabel
-from mgsim.model.linearisation import linearisation_of
+from mgsim.expressions.nodes import TIME, Absolute, Diff, Outflow, Partial, exact, unlabel
+from mgsim.model.linearisation import as_rate, linearisation_of
 from mgsim.model.model import Model
 from mgsim.stepping.stepper import floored_sizes
 
@@ -51,10 +51,10 @@ def above_rounding(model: Model, sizes: np.ndarray, tolerance: float) -> np.ndar
 
 @functools.lru_cache(maxsize=4)
 def carried_rounding(model: Model) -> np.ndarray | None:
-    """For each unknown, the error with which a flow or a field carries its background.
+    """For each unknown, the error with which transport carries its background.
 
     A flow with no divergence leaves a background as it is, but only to rounding. A species that is
-    still at its background then holds nothing but that error.
+    still at its background then holds nothing but that error. So it is with laplacian(c^3).
     """
     case, found = model.case, np.zeros(len(model.held))
     rows = [row for row in range(len(model.species)) if row not in model.constraints]
@@ -62,9 +62,21 @@ def carried_rounding(model: Model) -> np.ndarray | None:
     for row in (row for row in rows if model.backgrounds[row] and case.flow_type != "compressible"):
         speeds = sympy.Tuple(*(c.velocity + c.drift for c in model.frozen[row]))
         flat = {slope: sympy.S.Zero for slope in speeds.atoms(Partial) if slope.has(*species)}
-        if any(speed != 0 for speed in speeds.xreplace(flat)):
+        if any(speed != 0 for speed in speeds.xreplace(flat)) or _has_large_parts(model):
             found[row] = max(1e-13, 4 * np.finfo(case.dtype).eps) * abs(model.backgrounds[row])
     return found if found.any() else None
+
+
+def _has_large_parts(model: Model) -> bool:
+    """Whether a function of the unknowns that is not 0 at their backgrounds is differentiated, or
+    is the source of a field.
+    """
+    unknowns = model.case.unknowns
+    rates = sympy.Tuple(*(as_rate(term, model) for e in model.species for term in e.terms))
+    parts = [slope.args[0] for slope in rates.atoms(Diff)]
+    parts += [model.species[row].source for row in model.constraints]
+    at_rest = dict.fromkeys([*unknowns, *sympy.Tuple(*parts).atoms(Diff, Partial)], sympy.S.Zero)
+    return any(part.has(*unknowns) and part.xreplace(at_rest) != 0 for part in parts)
 
 
 @functools.lru_cache(maxsize=4)

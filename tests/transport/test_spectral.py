@@ -282,6 +282,53 @@ def test_a_uniform_drift_is_not_blamed_for_steep_reactions():
     assert found == pytest.approx(fine[0].mean(), rel=0.01)
 
 
+CAHN_HILLIARD = pytest.mark.parametrize(
+    "equations",
+    [
+        species("c", rate="laplacian(c**3 - c - laplacian(c))", initial="{}"),
+        species("c", rate="laplacian(m)", initial="{}")
+        + species("m", "field", equation="m = c**3 - c - laplacian(c)"),
+    ],
+    ids=["plain", "with a field"],
+)
+
+
+@CAHN_HILLIARD
+@pytest.mark.parametrize("method", ["exponential", "adi"])
+def test_the_steps_stay_long_once_only_rounding_is_left(equations, method):
+    text = box(24, edges="0, 64") + equations.format("0.6 + 1e-4 * cos(pi * x / 32)")
+    settings = "time.end=1e7", "species.c.background=0.6", f"solver.method={method}"
+    with started(text, *settings) as simulation:
+        while simulation.time < 10**7 and simulation.steps < 400:
+            simulation.step(Fraction(10**7))
+        assert simulation.time == 10**7
+        assert simulation.field("c") == pytest.approx(0.6, abs=1e-11)
+
+
+@CAHN_HILLIARD
+@pytest.mark.parametrize("settings", [["time.max_step=1"], ["time.step=0.5"]])
+def test_a_state_that_only_the_nonlinear_terms_make_stable_stays_so(equations, settings):
+    """Outside the spinodal, a wave decays at the rate k^2 (3 c^2 - 1 + k^2). The linear terms
+    alone would make rounding error grow by exp(t / 4).
+    """
+    start = "0.6 + 1e-4 * cos(pi * x / 32) + 1e-5 * noise()"
+    text = box(48, 40, edges="0, 64") + equations.format(start)
+    found, (x, _) = solve(text, "time.end=600", *settings)[0], centres(text, "time.end=0")
+    square = (np.pi / 32) ** 2
+    wave = 1e-4 * np.cos(np.pi * x / 32) * np.exp(-600 * square * (0.08 + square))
+    assert np.abs(found - 0.6 - wave).max() < 2e-6
+
+
+def test_a_tight_tolerance_is_no_reason_for_second_order():
+    """A seed with sharp edges, in a phase-field crystal's liquid that is barely unstable."""
+    rate = "laplacian(0.75 * p + 2 * laplacian(p) + laplacian(laplacian(p)) + p**3)"
+    start = "0.285 + where(abs(x) < 15, 0.4 * cos(x), 0)"
+    text = box(512, edges="-200, 200") + species("p", rate=rate, initial=start)
+    with started(text, "time.end=0.1", "time.tolerance=1e-8") as simulation:
+        advance(simulation)
+        assert simulation.method.name == "exponential"
+
+
 def test_inviscid_burgers():
     """Behind its shock at pi, u = sin(x - u t)."""
     text = box(400, edges="0, '2 * pi'") + species("u", rate="-u * diff(u, x)", initial="sin(x)")

@@ -42,7 +42,7 @@ from mgsim.stepping.times import inside
 if TYPE_CHECKING:
     from mgsim.solvers.steady.equations import SteadyEquations
 
-_GROWTH_BETWEEN_CLEANINGS = 5.0  # as an exponent
+_CLEANINGS = 3  # in the time that rounding error would take to grow to the size of the solution
 _CHECK_INTERVAL = 16  # fixed steps
 
 
@@ -64,7 +64,11 @@ class ExponentialStepper(
         self.scheme = self._choose_scheme(adaptive=reacts and case.time.step is None)
         self._decays = functools.cache(self._operator.decays)
         self._filters: dict[int, tuple[float, np.ndarray]] = {}  # by row, with its step
-        self._growth_rate = domain.comm.allreduce(self._operator.largest_growth_rate(), MPI.MAX)
+        growth = self._operator.largest_growth_rate()
+        if isinstance(system, GeneralTransport) and not all(b.ends for b in self.bases):
+            growth = max(growth, system.unseen_growth_rate())
+        exponent = -math.log(np.finfo(case.dtype).eps) / _CLEANINGS
+        self._cleaning_rate = domain.comm.allreduce(growth, MPI.MAX) / exponent
 
     def step(self, time: float, length: float) -> bool:
         with np.errstate(all="ignore"):
@@ -218,12 +222,14 @@ class ExponentialStepper(
         if self.model.constraints and isinstance(self.system, GeneralTransport):
             self.system.solve_fields(inside(time, length)[1], self.scheme.state)
         # Rounding gives a spectrum a part that belongs to no real field. The nonlinear terms cannot
-        # see it, so where L is unstable it would grow until it swamped the solution.
-        rate = self._growth_rate / _GROWTH_BETWEEN_CLEANINGS
+        # see it, so where the rest is unstable it would grow until it swamped the solution.
+        rate = self._cleaning_rate
         if math.floor(rate * (time + length)) > math.floor(rate * time):
             self._keep_real_part()
 
     def _keep_real_part(self) -> None:
-        for spectrum in self.scheme.state[: len(self.case.species)]:
+        """With general transport N has linear terms too, so its history could bring it back."""
+        past = self.scheme.history().values() if self.model.general_transport else ()
+        for spectrum in (*self.scheme.state[: len(self.case.species)], *past):
             self.transform.apply(lambda _, a, b: np.copyto(b[0], a[0]), [spectrum], [spectrum])
             self._drop_aliased(spectrum)

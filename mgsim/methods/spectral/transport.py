@@ -94,6 +94,23 @@ class GeneralTransport(System):
         parts = self.jacobian, self._exact, self._model.constraints
         return PolynomialOperator(*parts, transform, kept_fraction)
 
+    def unseen_growth_rate(self) -> float:
+        """On this rank, of the part of the spectra that belongs to no real field. The functions on
+        the grid cannot see it, so it lacks any damping that L has from them.
+        """
+        parts, unknowns = self._parts, self._model.case.unknowns
+        sums = list(parts.rates)
+        for field, (own, rest) in parts.fields.items():
+            sums[unknowns.index(field)] = rest | {field: own}
+        linear = {
+            (row, column): each[u]
+            for row, each in enumerate(sums)
+            for column, u in enumerate(unknowns)
+            if u in each
+        }
+        given = self.jacobian, linear, self._model.constraints, self._transform
+        return PolynomialOperator(*given, self._model.case.dealias).largest_growth_rate()
+
     def solve_fields(self, time: float, state: Sequence[np.ndarray]) -> None:
         """Set their spectra from those of the other rows."""
         held = dict(zip(self._model.case.unknowns, state, strict=True))

@@ -43,7 +43,7 @@ def coarse_for_second_order(stepper: Solution, method: Method) -> str | None:
     """
     case, domain, found = stepper.case, stepper.domain, []
     for name, symbol in zip(case.species, case.unknowns, strict=False):
-        field = stepper.field(symbol).astype(np.float64)
+        field = stepper.declared_field(symbol).astype(np.float64)
         sums = np.zeros((field.ndim, 2))
         for axis, size in enumerate(domain.grid.shape):
             below, above = (
@@ -54,7 +54,9 @@ def coarse_for_second_order(stepper: Solution, method: Method) -> str | None:
             parts = field - np.delete(padded, [-2, -1], axis), np.diff(padded, 2, axis)
             sums[axis] = [np.square(part * is_inner).sum() for part in parts]
         slopes, bends = summed(domain.comm, sums).T
-        errors = bends / (12 * slopes.max() or 1)  # so an axis with next to no variation has none
+        # Neither an axis with next to no variation counts, nor the ripple that stiffness leaves.
+        ripple = (100 * case.time.tolerance) ** 2 * summed(domain.comm, np.square(field).sum())
+        errors = bends / (12 * max(slopes.max(), ripple) or 1)
         found += [(error, name, x) for error, x in zip(errors, case.grid.axes, strict=True)]
     error, name, _ = max(found)
     if not (axes := sorted({f"grid.{x}" for own, _, x in found if own > _ERROR})):

@@ -367,6 +367,8 @@ class Selection:
                 cause = f"a coefficient at {place} is far above its value at the background"
             elif name := diffusing_by_slopes(stepper.model):
                 cause = f"the diffusion of {name} depends on a slope"
+            elif stepper.model.reductions:
+                cause = "a mean, an integral or a probe acts back on the species"
             else:
                 return False
         else:

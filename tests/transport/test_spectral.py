@@ -329,6 +329,14 @@ def test_a_tight_tolerance_is_no_reason_for_second_order():
         assert simulation.method.name == "exponential"
 
 
+def test_a_stiff_feedback_through_a_mean_does_not_hold_the_steps():
+    rate = "sin(t / 1e4) - mean(c) + laplacian(c)"
+    with started(box(16) + species("c", rate=rate), "time.end=3e4") as simulation:
+        while simulation.time < 30_000 and simulation.steps < 2000:
+            simulation.step(Fraction(30_000))
+        assert simulation.field("c") == pytest.approx(np.sin(3) - 1e-4 * np.cos(3), abs=1e-5)
+
+
 def test_inviscid_burgers():
     """Behind its shock at pi, u = sin(x - u t)."""
     text = box(400, edges="0, '2 * pi'") + species("u", rate="-u * diff(u, x)", initial="sin(x)")

@@ -17,6 +17,7 @@ from mgsim.stepping.stepper import Solution
 # Entries of the factors up to which a direct solver is the quicker: on any grid, and on a flat or a
 # solid one whose rates of diffusion span the wide range.
 _MOST_ENTRIES, _MOST_IF_FLAT, _MOST_IF_SOLID = 2.5e6, 6e7, 1e7
+_MOST_IF_GENERAL = 2e7  # on a flat grid. Beyond it, explicit steps gain too much from more ranks
 _WIDE_RANGE = 1e7
 
 
@@ -89,9 +90,12 @@ def history_arrays(model: Model) -> int:
 
 
 def is_factorised(model: Model) -> bool:
-    """For general equations. An incomplete LU does little for high orders and for fields."""
+    """For general equations. An incomplete LU does little for high orders and for fields, or
+    for long steps on a fine, flat grid.
+    """
     is_hard = bool(model.constraints) or any(equation.order > 2 for equation in model.species)
-    return suits_a_direct_solver(model, reach(model), is_hard=is_hard)
+    is_flat = len(model.axes) == 2 and _factor_entries(model, reach(model)) <= _MOST_IF_GENERAL
+    return suits_a_direct_solver(model, reach(model), is_hard=is_hard or is_flat)
 
 
 def suits_a_direct_solver(model: Model, reach: int = 1, *, is_hard: bool = False) -> bool:

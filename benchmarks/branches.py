@@ -49,7 +49,7 @@ def main() -> None:
         ["`steady` with its eigenvalues, over the run", f"{steady / run:.0f}"],
         ["`branch` to the fold, over the run", f"{branch / run:.0f}"],
         ["Its share for eigenvalues", f"{summary['timings']['eigenvalues'] / branch:.0%}"],
-        ["Its memory, in states", f"{states:.0f}"],
+        ["Its memory, in states", f"{states:.1f}"],
     ]
     report.publish("branches", report.table(["", "On two ranks"], rows), write=arguments.write)
 

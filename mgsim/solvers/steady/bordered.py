@@ -79,7 +79,8 @@ class BorderedSystem:
 
     def solve(self, right_side: np.ndarray, reduction: float) -> np.ndarray:
         """x, for s = 0. It is NaN if the solve fails."""
-        return self._solved(self._preconditioner.solve(right_side), 0.0, reduction)
+        right_side = self._preconditioner.solve(right_side)  # which frees a caller's temporary
+        return self._solved(right_side, 0.0, reduction)
 
     def solve_all(
         self, right_side: np.ndarray, last: float, reduction: float

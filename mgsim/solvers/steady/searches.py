@@ -266,8 +266,8 @@ class Searches:
         def apply(vector: np.ndarray) -> np.ndarray:
             if self._has_failed:
                 return np.zeros_like(vector)
-            given = self._problem.moving(vector.reshape(equations.shape) * scales)
-            found = system.solve(given, reduction or self.tolerance / 10)
+            moving, accuracy = self._problem.moving, reduction or self.tolerance / 10
+            found = system.solve(moving(vector.reshape(equations.shape) * scales), accuracy)
             found *= equations.mass / scales
             if not abs(summed(equations.domain.comm, found.sum())) < math.inf:
                 self._has_failed = True

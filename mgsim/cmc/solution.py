@@ -78,10 +78,7 @@ class ClosureSolution(
 
     def largest(self, array: np.ndarray) -> np.ndarray:
         """Of each row, on any rank. NaN counts as infinite. Collective."""
-        found = array.reshape(len(array), -1).max(axis=1)
-        found[np.isnan(found)] = np.inf
-        self.domain.comm.Allreduce(MPI.IN_PLACE, found, MPI.MAX)
-        return found
+        return self.domain.largest_by_row(array)
 
     @property
     def scale(self) -> float:

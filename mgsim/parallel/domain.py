@@ -81,6 +81,13 @@ class Domain:
     def volume(self) -> float:
         return float(np.prod([self.grid.cell_measures(name).sum() for name in self.grid.axes]))
 
+    def largest_by_row(self, array: np.ndarray) -> np.ndarray:
+        """On any rank. NaN counts as infinite, since MPI's maximum may drop it. Collective."""
+        found = array.reshape(len(array), -1).max(axis=1)
+        found[np.isnan(found)] = np.inf
+        self.comm.Allreduce(MPI.IN_PLACE, found, MPI.MAX)
+        return found
+
     def locate_largest(self, array: np.ndarray) -> tuple[float, str]:
         """The largest size in a field, NaN counting as infinite, and where it is. Collective."""
         sizes = np.nan_to_num(np.abs(array), nan=np.inf, posinf=np.inf, copy=False)

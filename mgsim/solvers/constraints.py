@@ -9,7 +9,6 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
-from mpi4py import MPI
 
 from mgsim.solvers.newton import Update, newton
 from mgsim.solvers.stages import Inverse, System
@@ -80,7 +79,4 @@ class _Constraints:
         return update
 
     def _sizes(self, array: np.ndarray) -> np.ndarray:
-        sizes = np.abs(array[self._rows]).reshape(len(self._rows), -1).max(axis=1).astype(float)
-        sizes[np.isnan(sizes)] = np.inf
-        self._system.domain.comm.Allreduce(MPI.IN_PLACE, sizes, MPI.MAX)
-        return sizes
+        return self._system.domain.largest_by_row(np.abs(array[self._rows])).astype(float)

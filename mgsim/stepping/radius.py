@@ -12,7 +12,6 @@ import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
-from mpi4py import MPI
 
 from mgsim.parallel.domain import Domain
 
@@ -28,7 +27,11 @@ def spectral_radius(
 
     The black and the white cells are raised in turn, since a rate may be undefined below zero.
     """
-    sizes = largest_by_row(fields, domain) + np.abs(backgrounds)
+
+    def largest(array: np.ndarray) -> np.ndarray:
+        return domain.largest_by_row(np.abs(array)).astype(float)
+
+    sizes = largest(fields) + np.abs(backgrounds)
     nudges = 10 * math.sqrt(np.finfo(fields.dtype).eps) * np.maximum(sizes, 1e-20)
     along = (domain.layout.along(a, np.arange(n) % 2 > 0) for a, n in enumerate(domain.grid.shape))
     is_black = np.logical_xor.reduce(np.broadcast_arrays(*along))
@@ -39,16 +42,6 @@ def spectral_radius(
         return rates(moved)
 
     blocks = np.array(
-        [
-            largest_by_row(raised(j, is_black) - raised(j, ~is_black), domain) / nudges[j]
-            for j in rows
-        ]
+        [largest(raised(j, is_black) - raised(j, ~is_black)) / nudges[j] for j in rows]
     )[:, rows]
     return float(np.abs(np.linalg.eigvals(blocks)).max()) if np.isfinite(blocks).all() else math.inf
-
-
-def largest_by_row(array: np.ndarray, domain: Domain) -> np.ndarray:
-    """Over all ranks. NaN counts as infinite, since MPI's maximum may drop it."""
-    sizes = np.fmin(np.abs(array).reshape(len(array), -1).max(axis=1), np.inf, dtype=np.float64)
-    domain.comm.Allreduce(MPI.IN_PLACE, sizes, MPI.MAX)
-    return sizes

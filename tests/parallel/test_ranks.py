@@ -80,6 +80,15 @@ def test_every_method_on_three_splits(tmp_path, subtests):
     check_every_method(tmp_path, subtests, is_thorough=False)
 
 
+def check_three_ranks_and_a_restart(text, tmp_path):
+    """Against a run on one rank, which is in the folder `alone`."""
+    runs = ("whole", []), ("parts", ["time.end=0.3"]), ("parts", [])
+    common = {"text": text, "ranks": 3, "restart": True}
+    run_in_parallel([common | {"output": tmp_path / n, "settings": s} for n, s in runs], tmp_path)
+    assert difference(snapshot(tmp_path / "whole"), snapshot(tmp_path / "parts")) == 0
+    assert difference(snapshot(tmp_path / "whole"), snapshot(tmp_path / "alone")) < 1e-12
+
+
 def test_explicit_spells_are_the_same_on_any_split_and_across_a_restart(tmp_path):
     text = """
     grid = { x = { edges = [0, 1], cells = 47 }, y = { edges = [0, 1], cells = 7 } }
@@ -90,16 +99,12 @@ def test_explicit_spells_are_the_same_on_any_split_and_across_a_restart(tmp_path
     time.end = 0.6
     output.every = 0.3
     """
-    runs = ("whole", []), ("parts", ["time.end=0.3"]), ("parts", [])
-    common = {"text": text, "ranks": 3, "restart": True}
-    run_in_parallel([common | {"output": tmp_path / n, "settings": s} for n, s in runs], tmp_path)
     with started(text) as alone:
         while alone.time < Fraction(3, 10):
             alone.step(Fraction(3, 10))
         assert alone.stepper.record()["implicit"]["spells"]["is_on"]
     run(text, tmp_path / "alone")
-    assert difference(snapshot(tmp_path / "whole"), snapshot(tmp_path / "parts")) == 0
-    assert difference(snapshot(tmp_path / "whole"), snapshot(tmp_path / "alone")) < 1e-12
+    check_three_ranks_and_a_restart(text, tmp_path)
 
 
 @pytest.mark.parametrize(
@@ -122,9 +127,6 @@ def test_a_large_grid_that_opens_explicitly_on_any_split_and_across_a_restart(tm
     time.end = 0.6
     output.every = 0.3
     """
-    runs = ("whole", []), ("parts", ["time.end=0.3"]), ("parts", [])
-    common = {"text": text, "ranks": 3, "restart": True}
-    run_in_parallel([common | {"output": tmp_path / n, "settings": s} for n, s in runs], tmp_path)
     is_on = []
     run(
         text,
@@ -134,8 +136,7 @@ def test_a_large_grid_that_opens_explicitly_on_any_split_and_across_a_restart(tm
         ),
     )
     assert all(is_on)
-    assert difference(snapshot(tmp_path / "whole"), snapshot(tmp_path / "parts")) == 0
-    assert difference(snapshot(tmp_path / "whole"), snapshot(tmp_path / "alone")) < 1e-12
+    check_three_ranks_and_a_restart(text, tmp_path)
 
 
 def test_the_choice_of_method_is_the_same_on_any_split(tmp_path):

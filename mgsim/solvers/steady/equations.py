@@ -163,10 +163,7 @@ class SteadyEquations(abc.ABC):
 
     def largest(self, array: np.ndarray) -> np.ndarray:
         """The largest value of each row on any rank, shaped `by_row`. NaN counts as infinite."""
-        found = array.reshape(len(array), -1).max(axis=1)
-        found[np.isnan(found)] = np.inf
-        self.domain.comm.Allreduce(MPI.IN_PLACE, found, MPI.MAX)
-        return self.by_row(found)
+        return self.by_row(self.domain.largest_by_row(array))
 
     def spreads(self, array: np.ndarray) -> np.ndarray:
         """Each row's largest value less its smallest."""

@@ -13,7 +13,7 @@ from mgsim.methods.finite_volume.general.equations import GeneralEquations, Jaco
 from mgsim.model.traces import regrowing_rows
 from mgsim.solvers.stages import Inverse
 from mgsim.stepping.explicit import STABLE
-from mgsim.stepping.radius import largest_by_row, spectral_radius
+from mgsim.stepping.radius import spectral_radius
 
 _TRACE_SHARE = 0.25  # of its own time of growth or decay, in one step at the default tolerance
 
@@ -67,7 +67,7 @@ class Evolution:
     def _own_slopes(self, state: np.ndarray, time: float) -> np.ndarray:
         """The largest size of each dR_i/du_i."""
         self._equations.bind(state, self.zeros(), diagonal := self.zeros())(time, 1.0)
-        return largest_by_row(diagonal, self.domain)
+        return self.domain.largest_by_row(np.abs(diagonal)).astype(float)
 
     def _solve(self, fields: np.ndarray, time: float, spare: np.ndarray) -> None:
         """Always from p = 0, so that the result depends on nothing earlier."""
